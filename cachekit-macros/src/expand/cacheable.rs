@@ -1,0 +1,111 @@
+//! ```text
+//! let miss = {
+//!     let key = KEY;
+//!     if let Some(value) = subject.hit(key, ..) { return Ok(value); }
+//!     Miss::new(subject, key, OPTIONS)
+//! };
+//! let loaded = miss.load(pin!(async move { BODY })).await?;
+//! Ok(loaded.store(VERDICT).await)
+//! ```
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::{Meta, Result};
+
+use super::detached::Detached;
+use crate::function::Function;
+use crate::key::{Renderer, Timing};
+use crate::options::{Allowed, Options};
+use crate::storing::{SHARED_OPTIONS, Storing};
+use crate::tokens::{local, locals};
+
+pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
+    let once = [&SHARED_OPTIONS[..], &["refresh_after", "background", "soft_timeout", "cron"]].concat();
+    let options = Options::parse(tokens, &Allowed { attribute: "cacheable", once: &once, repeatedly: &[] })?;
+    let storing = Storing::check(&options)?;
+    expand_next(function)?;
+
+    let detached = Detached::of(&options, function)?;
+    let bind_shape = storing.bind_shape(function.concrete_output()?);
+    let look_up = look_up(&options, &storing, function, detached.as_ref())?;
+    let (miss, load) = (local("miss"), load(&options, &storing, function)?);
+    function.replace_body(match detached {
+        None => quote!(#bind_shape let #miss = #look_up; #load),
+        Some(detached) => {
+            let (bind_run, finish) = (detached.bind_run(&quote!(#bind_shape #load)), detached.finish());
+            quote!(#bind_shape #bind_run let mut #miss = #look_up; #finish)
+        }
+    });
+    Ok(())
+}
+
+/// The compiler would put the last `#[cacheable]` outermost. Readers expect the first there.
+fn expand_next(function: &mut Function) -> Result<()> {
+    let attributes = &mut function.item.attrs;
+    let is_ours = |attribute: &syn::Attribute| attribute.path().segments.last().is_some_and(|last| last.ident == "cacheable");
+    let Some(position) = attributes.iter().position(is_ours) else { return Ok(()) };
+    match attributes.remove(position).meta {
+        Meta::List(list) => expand(list.tokens, function),
+        _ => expand(TokenStream::new(), function),
+    }
+}
+
+/// Returns from the function on a hit, and otherwise gives a `Miss`. The key ends with the block,
+/// so it takes no room in the future.
+fn look_up(options: &Options, storing: &Storing<'_>, function: &Function, detached: Option<&Detached>) -> Result<TokenStream> {
+    let private = options.private();
+    let [shape, subject, key, tags, value] = locals(["shape", "subject", "key", "tags", "value"]);
+    let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::BeforeBody);
+    let rendered_key = match options.value("key")? {
+        Some(source) => renderer.key(source)?.key,
+        None => renderer.default_key(),
+    };
+    let rendered_tags = storing.tags()?.iter().map(|tag| Ok(renderer.template(tag)?.key)).collect::<Result<Vec<_>>>()?;
+    let count = rendered_tags.len();
+    let bind_subject = storing.bind_subject(function, &storing.form(&function.output))?;
+    let (hit_arguments, mut runtime_options) = (storing.hit_arguments()?, storing.runtime_options()?);
+    runtime_options.extend((count > 0).then(|| quote!(.tags(&#tags))));
+    let start_schedule = detached.map(|detached| detached.start_schedule(&runtime_options));
+    let look = quote! {
+        let #key = #rendered_key;
+        let #tags: [#private::Key; #count] = [#(#rendered_tags),*];
+        #start_schedule
+        if let #private::Some(#value) = #subject.hit(#key.as_str(), &#tags, #hit_arguments) {
+            return #private::Shape::ok(#shape, #value);
+        }
+        #private::Miss::new(&#subject, #key.as_str(), #runtime_options)
+    };
+    Ok(match options.value("when")? {
+        None => quote!({ #bind_subject #look }),
+        Some(when) => {
+            let wanted = local("wanted");
+            quote!({
+                let #wanted: bool = #when;
+                #bind_subject
+                if #wanted { #look } else { #private::Miss::bypass(#subject.form) }
+            })
+        }
+    })
+}
+
+fn load(options: &Options, storing: &Storing<'_>, function: &Function) -> Result<TokenStream> {
+    let private = options.private();
+    let [shape, miss, loaded, output, value, verdict] = locals(["shape", "miss", "loaded", "output", "value", "verdict"]);
+    let (method, judged) = (storing.load_method(), storing.verdict()?);
+    let body = function.body(function.capture_for(&judged));
+    let judge = match judged {
+        None => quote!(#private::Verdict::Store),
+        Some(judged) => quote!(match #loaded.storable() {
+            #private::Some(#value) => #judged,
+            #private::None => #private::Verdict::Skip,
+        }),
+    };
+    Ok(quote! {
+        let #loaded = match #miss.#method(#shape, #private::pin!(#body)).await {
+            #private::Break(#output) => return #output,
+            #private::Continue(#loaded) => #loaded,
+        };
+        let #verdict = #judge;
+        #private::Shape::ok(#shape, #loaded.store(#verdict).await)
+    })
+}

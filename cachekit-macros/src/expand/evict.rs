@@ -1,0 +1,115 @@
+//! ```text
+//! let mut evict = Evict::new(target, site, WHEN);   // evicts if dropped
+//! evict.key(KEY);
+//! let value = match async move { BODY }.await {
+//!     Ok(value) => value,
+//!     Err(error) => { evict.dismiss(); return Err(error) }
+//! };
+//! evict.run().await;
+//! Ok(value)
+//! ```
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::{LitStr, Result};
+
+use crate::function::Function;
+use crate::key::{Renderer, Rendering, Timing};
+use crate::options::{self, Allowed, Options, attribute_error};
+use crate::storing::site;
+use crate::template::Template;
+use crate::tokens::locals;
+
+const ALLOWED: Allowed<'_> =
+    Allowed { attribute: "cache_evict", once: &["all", "before", "when", "cache"], repeatedly: &["key", "tags", "prefix", "pattern"] };
+
+pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
+    let options = Options::parse(tokens, &ALLOWED)?;
+    let private = options.private();
+    let [evict, target, output, shape, value, error] = locals(["evict", "target", "output", "shape", "value", "error"]);
+    let timing = if options.flag("before")?.is_some() { Timing::BeforeBody } else { Timing::AnyTime };
+
+    let (mut before, mut after) = (TokenStream::new(), TokenStream::new());
+    for (position, (method, rendering)) in targets(&options, function, timing)?.into_iter().enumerate() {
+        let key = rendering.key;
+        before.extend(rendering.early);
+        if rendering.is_late { &mut after } else { &mut before }.extend(quote!(#evict.#method(#position, #key.as_str());));
+    }
+
+    let (bind_target, when) = (options.bind_target()?, options.when()?);
+    let site = site(&private, function, options.value("key")?.and_then(options::text));
+    let body = function.body(function.capture_for(&after));
+    let rest = match timing {
+        Timing::BeforeBody => quote!(#evict.run().await; #body.await),
+        Timing::AnyTime => quote! {
+            let (#shape, #value) = {
+                use #private::{FallibleShape as _, PlainShape as _};
+                let #output = #body.await;
+                let #shape = (&#private::Returns::of(&#output)).shape();
+                match #private::Shape::split(#shape, #output) {
+                    #private::Ok(#value) => (#shape, #value),
+                    #private::Err(#error) => {
+                        #evict.dismiss();
+                        return #private::Shape::err(#shape, #error);
+                    }
+                }
+            };
+            #after
+            #evict.run().await;
+            #private::Shape::ok(#shape, #value)
+        },
+    };
+    function.replace_body(quote! {
+        let mut #evict = {
+            #bind_target
+            #private::Evict::new(#target, #site, #when)
+        };
+        #before
+        #rest
+    });
+    Ok(())
+}
+
+/// Each target in the order written, with the method of `Evict` that takes it.
+fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec<(TokenStream, Rendering)>> {
+    let private = options.private();
+    let mut renderer = Renderer::new(private.clone(), &function.arguments, timing);
+    let mut targets = Vec::new();
+    for setting in &options.settings {
+        let method = match setting.name.to_string().as_str() {
+            "key" => {
+                for source in setting.values()? {
+                    options::text(&source).map_or(Ok(()), refuse_wildcard)?;
+                    targets.push((quote!(key), renderer.key(&source)?));
+                }
+                continue;
+            }
+            "all" if setting.is_on()? => {
+                targets.push((quote!(prefix), Rendering { early: TokenStream::new(), key: quote!(#private::Key::new()), is_late: false }));
+                continue;
+            }
+            "tags" => quote!(tag),
+            "prefix" => quote!(prefix),
+            "pattern" => quote!(pattern),
+            _ => continue,
+        };
+        for template in setting.texts()? {
+            if setting.name != "pattern" {
+                refuse_wildcard(&template)?;
+            }
+            targets.push((method.clone(), renderer.template(&template)?));
+        }
+    }
+    if targets.is_empty() {
+        return Err(attribute_error("say what to evict: a template such as \"user:{id}\", or `tags`, `prefix`, `pattern` or `all`"));
+    }
+    Ok(targets)
+}
+
+fn refuse_wildcard(literal: &LitStr) -> Result<()> {
+    let template = Template::parse(literal)?;
+    if template.texts().any(|text| text.contains('*')) {
+        return Err(template.error(format!("`*` is plain text here; to match keys, write `pattern = {:?}`", literal.value())));
+    }
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! ```text
+//! let mut put = Put::new(subject, OPTIONS, WHEN);   // evicts if dropped
+//! put.key(KEY);
+//! put.begin().await;
+//! let value = async move { BODY }.await?;
+//! put.offer(&value, VERDICT);
+//! put.finish().await;
+//! Ok(value)
+//! ```
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::Result;
+
+use crate::function::Function;
+use crate::key::{Renderer, Timing};
+use crate::options::{Allowed, Options, attribute_error};
+use crate::storing::{SHARED_OPTIONS, Storing};
+use crate::tokens::locals;
+
+pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
+    let options = Options::parse(tokens, &Allowed { attribute: "cache_put", once: &SHARED_OPTIONS, repeatedly: &[] })?;
+    let storing = Storing::check(&options)?;
+    let key = options.value("key")?.ok_or_else(|| attribute_error("say which key to store under, as in `#[cache_put(\"user:{id}\")]`"))?;
+    let private = options.private();
+    let [shape, subject, put, value, error] = locals(["shape", "subject", "put", "value", "error"]);
+
+    let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::AnyTime);
+    let mut renderings = vec![(quote!(key), renderer.key(key)?)];
+    for tag in storing.tags()? {
+        renderings.push((quote!(tag), renderer.template(&tag)?));
+    }
+    let (mut before, mut after) = (TokenStream::new(), TokenStream::new());
+    for (method, rendering) in renderings {
+        let key = rendering.key;
+        before.extend(rendering.early);
+        if rendering.is_late { &mut after } else { &mut before }.extend(quote!(#put.#method(#key.as_str());));
+    }
+
+    let complete = after.is_empty();
+    let bind_shape = storing.bind_shape(function.concrete_output()?);
+    let bind_subject = storing.bind_subject(function, &storing.form(&function.output))?;
+    let (runtime_options, when, verdict) = (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
+    let body = function.body(function.capture_for(quote!(#after #verdict)));
+    function.replace_body(quote! {
+        #bind_shape
+        let mut #put = {
+            #bind_subject
+            #private::Put::new(&#subject, #runtime_options, #when)
+        };
+        #before
+        #put.begin(#complete).await;
+        let #value = match #private::Shape::split(#shape, #body.await) {
+            #private::Ok(#value) => #value,
+            #private::Err(#error) => return #private::Shape::err(#shape, #error),
+        };
+        #after
+        #put.offer(&#value, #verdict);
+        #put.finish().await;
+        #private::Shape::ok(#shape, #value)
+    });
+    Ok(())
+}

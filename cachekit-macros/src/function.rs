@@ -1,0 +1,158 @@
+//! The annotated function: where its async body is, and what that body returns.
+
+use proc_macro2::{TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::{Block, Error, Expr, GenericArgument, ItemFn, PathArguments, Result, ReturnType, Stmt, Type, TypeParamBound, parse_quote};
+
+use crate::arguments::{Arguments, bare};
+use crate::tokens::{self, local};
+
+pub(crate) struct Function {
+    pub(crate) item: ItemFn,
+    pub(crate) arguments: Arguments,
+    /// What the async body returns.
+    pub(crate) output: Type,
+    /// `#[async_trait]`'s statements that destructure arguments. They stay ahead of the expansion.
+    prelude: Vec<Stmt>,
+    body: Vec<Stmt>,
+}
+
+/// How the body's async block takes the arguments.
+#[derive(Clone, Copy)]
+pub(crate) enum Capture {
+    Move,
+    /// Leaves what it does not consume to the code after it.
+    AsNeeded,
+}
+
+impl Function {
+    pub(crate) fn parse(tokens: TokenStream) -> Result<Self> {
+        let mut item: ItemFn = syn::parse2(tokens).map_err(|error| {
+            Error::new(error.span(), "this attribute goes on an async function with a body; in a trait, put it on each implementation")
+        })?;
+        let not_async = Error::new(item.sig.fn_token.span, "this attribute needs an async function: write `async fn`");
+        let output = match (&item.sig.asyncness, &item.sig.output) {
+            (Some(_), ReturnType::Default) => Some(parse_quote!(())),
+            (Some(_), ReturnType::Type(_, ty)) => Some(bare(ty).clone()),
+            (None, ReturnType::Type(_, ty)) => future_output(ty).cloned(),
+            (None, ReturnType::Default) => None,
+        };
+        let mut arguments = Arguments::of(&item.sig);
+        let (output, block) = output.zip(async_block(&mut item)).ok_or(not_async)?;
+        let statements = block.stmts.clone().into_iter();
+        let (prelude, body) = statements.partition(|statement| restore_pattern(statement, &mut arguments));
+        Ok(Self { item, arguments, output, prelude, body })
+    }
+
+    /// The output, for attributes that store it and so must be able to name it.
+    pub(crate) fn concrete_output(&self) -> Result<&Type> {
+        if has_impl_trait(&self.output) {
+            return Err(Error::new_spanned(&self.output, "a cached function cannot return `impl Trait`; name the type"));
+        }
+        Ok(&self.output)
+    }
+
+    /// `AsNeeded` if code that runs after the body mentions an argument.
+    pub(crate) fn capture_for(&self, afterwards: impl ToTokens) -> Capture {
+        let arguments: Vec<_> = self.arguments.bindings().into_iter().chain(&self.arguments.receiver).collect();
+        let mentions_one = tokens::variables(afterwards).iter().any(|variable| arguments.contains(&variable));
+        if mentions_one { Capture::AsNeeded } else { Capture::Move }
+    }
+
+    /// The body as a future of its own, so that its `return` and `?` come back to the expansion.
+    /// The return that is never taken gives them the declared type.
+    pub(crate) fn body(&self, capture: Capture) -> TokenStream {
+        let (statements, never) = (&self.body, local("never"));
+        let capture = matches!(capture, Capture::Move).then(|| quote!(move));
+        let mut output = self.output.clone();
+        infer_impl_traits(&mut output);
+        quote! {
+            async #capture {
+                if let ::core::option::Option::Some(#never) = ::core::option::Option::None::<#output> {
+                    return #never;
+                }
+                { #(#statements)* }
+            }
+        }
+    }
+
+    pub(crate) fn replace_body(&mut self, statements: TokenStream) {
+        self.body = vec![Stmt::Expr(Expr::Verbatim(statements), None)];
+        let statements = self.prelude.iter().chain(&self.body).cloned().collect();
+        if let Some(block) = async_block(&mut self.item) {
+            block.stmts = statements;
+        }
+    }
+}
+
+/// The block of an `async fn`, or of a plain fn that is only `async move {..}`, boxed or not.
+fn async_block(item: &mut ItemFn) -> Option<&mut Block> {
+    if item.sig.asyncness.is_some() {
+        return Some(&mut item.block);
+    }
+    let [Stmt::Expr(tail, None)] = &mut item.block.stmts[..] else { return None };
+    let future = match tail {
+        Expr::Call(call) => {
+            let is_box = call.func.to_token_stream().to_string().replace(' ', "").ends_with("Box::pin");
+            call.args.first_mut().filter(|_| is_box)?
+        }
+        tail => tail,
+    };
+    let Expr::Async(future) = future else { return None };
+    // The key borrows arguments that the body may not mention.
+    future.capture.get_or_insert_with(Default::default);
+    Some(&mut future.block)
+}
+
+/// The `T` of `impl Future<Output = T>`, `Pin<Box<dyn Future<Output = T>>>` or `BoxFuture<'_, T>`.
+fn future_output(ty: &Type) -> Option<&Type> {
+    fn in_path(path: &syn::Path) -> Option<&Type> {
+        let segment = path.segments.last()?;
+        let PathArguments::AngleBracketed(generics) = &segment.arguments else { return None };
+        generics.args.iter().find_map(|argument| match argument {
+            GenericArgument::AssocType(binding) if binding.ident == "Output" => Some(&binding.ty),
+            GenericArgument::Type(ty) if segment.ident.to_string().ends_with("BoxFuture") => Some(ty),
+            GenericArgument::Type(ty) => future_output(ty),
+            _ => None,
+        })
+    }
+    let bounds = match bare(ty) {
+        Type::Path(path) => return in_path(&path.path),
+        Type::ImplTrait(bounded) => &bounded.bounds,
+        Type::TraitObject(bounded) => &bounded.bounds,
+        _ => return None,
+    };
+    bounds.iter().find_map(|bound| if let TypeParamBound::Trait(bound) = bound { in_path(&bound.path) } else { None })
+}
+
+/// `#[async_trait]` turns a pattern in the signature into `__argN` and a `let` in the body.
+fn restore_pattern(statement: &Stmt, arguments: &mut Arguments) -> bool {
+    let Stmt::Local(syn::Local { pat, init: Some(init), .. }) = statement else { return false };
+    let source = tokens::variables(&init.expr).pop().filter(|name| name.to_string().starts_with("__arg"));
+    let is_source = |argument: &&mut crate::arguments::Argument| argument.name().is_some_and(|name| Some(&name.ident) == source.as_ref());
+    let is_rebinding = matches!(pat, syn::Pat::Ident(binding) if Some(&binding.ident) == source.as_ref());
+    arguments.list.iter_mut().find(is_source).filter(|_| !is_rebinding).map(|argument| argument.pattern = pat.clone()).is_some()
+}
+
+pub(crate) fn has_impl_trait(ty: &Type) -> bool {
+    tokens::flatten(ty).iter().any(|token| matches!(token, TokenTree::Ident(ident) if ident == "impl"))
+}
+
+fn infer_impl_traits(ty: &mut Type) {
+    match ty {
+        Type::Path(path) => {
+            for segment in &mut path.path.segments {
+                let PathArguments::AngleBracketed(generics) = &mut segment.arguments else { continue };
+                for argument in &mut generics.args {
+                    if let GenericArgument::Type(ty) = argument {
+                        infer_impl_traits(ty);
+                    }
+                }
+            }
+        }
+        Type::Tuple(tuple) => tuple.elems.iter_mut().for_each(infer_impl_traits),
+        Type::Group(group) => infer_impl_traits(&mut group.elem),
+        ty if has_impl_trait(ty) => *ty = parse_quote!(_),
+        _ => {}
+    }
+}

@@ -1,0 +1,135 @@
+//! From a template or an expression to the code that renders a key.
+
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::{ToTokens, quote};
+use syn::{Expr, LitStr, Result};
+
+use crate::arguments::Arguments;
+use crate::options;
+use crate::template::{Placeholder, Segment, Template, is_number};
+use crate::tokens::{self, local, relocate};
+
+/// The code for one key, tag, prefix or pattern.
+pub(crate) struct Rendering {
+    /// Statements to run before the body, which may move or change the arguments.
+    pub(crate) early: TokenStream,
+    /// An expression of type `Key`.
+    pub(crate) key: TokenStream,
+    /// It needs the local `value`, the body's successful result.
+    pub(crate) is_late: bool,
+}
+
+/// Whether `result` can be used.
+#[derive(Clone, Copy)]
+pub(crate) enum Timing {
+    BeforeBody,
+    AnyTime,
+}
+
+pub(crate) struct Renderer<'a> {
+    private: TokenStream,
+    arguments: &'a Arguments,
+    timing: Timing,
+    early_parts: usize,
+}
+
+impl<'a> Renderer<'a> {
+    pub(crate) fn new(private: TokenStream, arguments: &'a Arguments, timing: Timing) -> Self {
+        Self { private, arguments, timing, early_parts: 0 }
+    }
+
+    /// Text in quotes is a template; anything else gives the whole key.
+    pub(crate) fn key(&mut self, source: &Expr) -> Result<Rendering> {
+        if let Some(template) = options::text(source) {
+            return self.template(template);
+        }
+        let result = tokens::variables(source).into_iter().find(|name| self.is_result(&name.to_string()));
+        let result = result.filter(|_| matches!(self.timing, Timing::AnyTime));
+        let (key, value, source) = (local("key"), local("value"), tokens::borrowed(source));
+        let binding = result.as_ref().map(|result| quote!(let #result = &#value;));
+        let key = assemble(&self.private, quote!(#binding #key.verbatim(#source);));
+        Ok(Rendering { early: TokenStream::new(), key, is_late: result.is_some() })
+    }
+
+    pub(crate) fn template(&mut self, literal: &LitStr) -> Result<Rendering> {
+        let template = Template::parse(literal)?;
+        template.check_near_misses(|name| self.arguments.named(name).is_some() || name == "result")?;
+        let is_late = template.placeholders().any(|placeholder| self.is_result(&placeholder.root));
+        if is_late && matches!(self.timing, Timing::BeforeBody) {
+            return Err(template.error("`result` is not known yet: this is rendered before the body runs; use an argument"));
+        }
+        let (private, key, mut early) = (self.private.clone(), local("key"), TokenStream::new());
+        let key = render(&private, &template, |placeholder| {
+            if self.is_result(&placeholder.root) {
+                return Ok(append(&private, local("value"), placeholder, literal.span()));
+            }
+            let root = self.arguments.resolve(&placeholder.root).map_err(|message| template.error(message))?;
+            let append = append(&private, root, placeholder, literal.span());
+            if !is_late {
+                return Ok(append);
+            }
+            self.early_parts += 1;
+            let (part, rendered) = (local(&format!("part_{}", self.early_parts)), assemble(&private, append));
+            early.extend(quote!(let #part = #private::String::from(#rendered.as_str());));
+            Ok(quote!(#key.literal(&#part);))
+        })?;
+        Ok(Rendering { early, key, is_late })
+    }
+
+    /// The function's path and all its arguments.
+    pub(crate) fn default_key(&self) -> TokenStream {
+        let (key, subject) = (local("key"), local("subject"));
+        let whole = Placeholder { root: String::new(), fields: Vec::new(), hashed: false, must_be_integer: false };
+        let arguments = self.arguments.bindings().into_iter().map(|name| append(&self.private, name, &whole, name.span()));
+        assemble(&self.private, quote!(#key.literal(#subject.instance.path()); #(#key.literal(":"); #arguments)*))
+    }
+
+    fn is_result(&self, name: &str) -> bool {
+        name == "result" && self.arguments.named(name).is_none()
+    }
+}
+
+/// A `Key` expression for `template`, with each placeholder's statements from `append`.
+pub(crate) fn render(private: &TokenStream, template: &Template, mut append: impl FnMut(&Placeholder) -> Result<TokenStream>) -> Result<TokenStream> {
+    let key = local("key");
+    let statements = template.segments.iter().map(|segment| match segment {
+        Segment::Text(text) => Ok(quote!(#key.literal(#text);)),
+        Segment::Placeholder(placeholder) => append(placeholder),
+    });
+    Ok(assemble(private, statements.collect::<Result<_>>()?))
+}
+
+fn assemble(private: &TokenStream, statements: TokenStream) -> TokenStream {
+    let key = local("key");
+    quote!({ let mut #key = #private::Key::new(); #statements #key })
+}
+
+/// Statements that append a placeholder's value. Their type errors show at `location`.
+pub(crate) fn append(private: &TokenStream, root: impl ToTokens, placeholder: &Placeholder, location: Span) -> TokenStream {
+    let key = local("key");
+    let fields = placeholder.fields.iter().map(|field| match field.parse() {
+        Ok(index) if is_number(field) => proc_macro2::Literal::u32_unsuffixed(index).into_token_stream(),
+        _ => identifier(field, location).into_token_stream(),
+    });
+    let value = quote!(&#root #(.#fields)*);
+    let statements = if placeholder.hashed {
+        quote!(#key.digest(#value);)
+    } else {
+        let check = placeholder.must_be_integer.then(|| quote!(#private::integer(#value);));
+        quote!({
+            use #private::{RenderAny as _, RenderFast as _};
+            #check
+            (&#private::Argument(#value)).render(&mut #key);
+        })
+    };
+    relocate(statements, location)
+}
+
+/// `name` as an identifier, raw if it is a keyword.
+pub(crate) fn identifier(name: &str, span: Span) -> Ident {
+    match syn::parse_str::<Ident>(&format!("r#{name}")) {
+        Ok(_) => Ident::new_raw(name, span),
+        Err(_) if is_number(name) => Ident::new(&format!("_{name}"), span),
+        Err(_) => Ident::new(name, span),
+    }
+}

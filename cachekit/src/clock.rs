@@ -1,0 +1,100 @@
+//! Time in whole milliseconds: monotonic for this process, Unix time for what other nodes read.
+
+use std::time::{Duration, SystemTime};
+
+#[cfg(feature = "testing")]
+use crate::testing::ManualClock;
+
+pub(crate) type Millis = u64;
+
+pub(crate) const NEVER: Millis = Millis::MAX;
+
+/// Ten years: within what every store accepts as a TTL.
+const LONGEST: Millis = 10 * 365 * 24 * 3_600_000;
+
+/// Rounds up, so that only a zero duration means "store nothing".
+#[inline]
+pub(crate) fn millis(duration: Duration) -> Millis {
+    let rounded = duration.as_nanos().div_ceil(1_000_000);
+    Millis::try_from(rounded).map_or(LONGEST, |rounded| rounded.min(LONGEST))
+}
+
+/// The time from `now` to `deadline`, at least 1 ms. `None` for [`NEVER`].
+pub(crate) fn time_left(now: Millis, deadline: Millis) -> Option<Duration> {
+    (deadline != NEVER).then(|| Duration::from_millis(deadline.saturating_sub(now).max(1)))
+}
+
+/// Real monotonic time, whichever clock the service uses. Cheap, and coarse by a few ms.
+#[inline]
+pub(crate) fn uptime() -> Millis {
+    coarsetime::Duration::from_ticks(coarsetime::Instant::now().as_ticks()).as_millis()
+}
+
+pub(crate) fn unix_time() -> Millis {
+    let elapsed = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Millis::try_from(elapsed.as_millis()).unwrap_or(NEVER)
+}
+
+/// The clock that entries age by.
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Clock {
+    #[default]
+    System,
+    #[cfg(feature = "testing")]
+    Manual(ManualClock),
+}
+
+impl Clock {
+    pub(crate) fn now(&self) -> Millis {
+        self.at(uptime())
+    }
+
+    /// [`now`](Self::now), for a caller that has just read [`uptime`].
+    #[inline]
+    pub(crate) fn at(&self, uptime: Millis) -> Millis {
+        match self {
+            Self::System => uptime,
+            #[cfg(feature = "testing")]
+            Self::Manual(clock) => clock.unix_time(),
+        }
+    }
+
+    pub(crate) fn wall(&self) -> Millis {
+        match self {
+            Self::System => unix_time(),
+            #[cfg(feature = "testing")]
+            Self::Manual(clock) => clock.unix_time(),
+        }
+    }
+
+    #[cfg(feature = "cron")]
+    pub(crate) async fn sleep_until(&self, wall: Millis) {
+        match self {
+            // In steps, to follow a wall clock that is set while we sleep.
+            Self::System => {
+                while let left @ 1.. = wall.saturating_sub(unix_time()) {
+                    tokio::time::sleep(Duration::from_millis(left.min(10_000))).await;
+                }
+            }
+            #[cfg(feature = "testing")]
+            Self::Manual(clock) => clock.sleep_until(wall).await,
+        }
+    }
+}
+
+/// When an entry falls due for refresh, expires and is dropped, all on one clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Lifespan {
+    /// What `refresh_after` counts from: the write, or later after a failed refresh.
+    pub(crate) aged_from: Millis,
+    pub(crate) expires: Millis,
+    /// Past `expires` by the window in which the value may be served stale.
+    pub(crate) kept_until: Millis,
+}
+
+impl Lifespan {
+    pub(crate) fn new(now: Millis, ttl: Millis, grace: Millis) -> Self {
+        let expires = now.saturating_add(ttl);
+        Self { aged_from: now, expires, kept_until: expires.saturating_add(grace) }
+    }
+}

@@ -1,0 +1,141 @@
+//! How values become bytes in a store.
+//!
+//! Each record names its codec, so a node reads [`Json`], `MessagePack` (with that feature) and
+//! every codec it was given, whichever one it writes.
+
+mod compression;
+mod erased;
+mod json;
+#[cfg(feature = "msgpack")]
+mod msgpack;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::{DeserializeOwned, DeserializeSeed};
+
+pub(crate) use self::compression::Compression;
+pub(crate) use self::erased::ErasedCodec;
+pub use self::json::Json;
+#[cfg(feature = "msgpack")]
+pub use self::msgpack::MessagePack;
+use crate::value::{Survey, Value};
+use crate::{BoxError, Error, ErrorKind};
+
+/// The largest encoded value, before compression.
+pub(crate) const MAX_VALUE_BYTES: usize = 64 << 20;
+
+/// A serde format for stored values.
+///
+/// ```
+/// use cachekit::{BoxError, codec::Codec};
+/// use serde::{Serialize, de::DeserializeSeed};
+///
+/// struct PrettyJson;
+///
+/// impl Codec for PrettyJson {
+///     fn name(&self) -> &str {
+///         "pretty-json"
+///     }
+///
+///     fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, BoxError> {
+///         Ok(serde_json::to_vec_pretty(value)?)
+///     }
+///
+///     fn decode<'de, S: DeserializeSeed<'de>>(
+///         &self,
+///         bytes: &'de [u8],
+///         seed: S,
+///     ) -> Result<S::Value, BoxError> {
+///         Ok(seed.deserialize(&mut serde_json::Deserializer::from_slice(bytes))?)
+///     }
+/// }
+/// ```
+pub trait Codec: Send + Sync + 'static {
+    /// The name written into each record. `json` and `msgpack` stand for the built-in formats.
+    fn name(&self) -> &str;
+
+    /// Encodes a value.
+    fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, BoxError>;
+
+    /// Hands `seed` a deserializer over `bytes`.
+    fn decode<'de, S: DeserializeSeed<'de>>(
+        &self,
+        bytes: &'de [u8],
+        seed: S,
+    ) -> Result<S::Value, BoxError>;
+
+    /// Whether `NaN` and the infinities come back unchanged. If not, such values are not stored.
+    fn keeps_non_finite_floats(&self) -> bool {
+        false
+    }
+
+    /// Whether `Some(None)` and `Some(())` come back unchanged. If not, such values are not stored.
+    fn keeps_nested_options(&self) -> bool {
+        false
+    }
+}
+
+/// A value as a record holds it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Encoded<'a> {
+    pub(crate) codec: &'a str,
+    pub(crate) compression: Compression,
+    pub(crate) bytes: Cow<'a, [u8]>,
+}
+
+/// The codecs of one service.
+#[derive(Clone)]
+pub(crate) struct Codecs {
+    writer: Arc<dyn ErasedCodec>,
+    readers: Vec<Arc<dyn ErasedCodec>>,
+    pub(crate) compress_above: Option<usize>,
+}
+
+impl Default for Codecs {
+    fn default() -> Self {
+        let readers: Vec<Arc<dyn ErasedCodec>> = vec![
+            #[cfg(feature = "msgpack")]
+            Arc::new(MessagePack::new()),
+        ];
+        Self { writer: Arc::new(Json::new()), readers, compress_above: None }
+    }
+}
+
+impl Codecs {
+    pub(crate) fn write_with(&mut self, codec: impl Codec) {
+        self.writer = Arc::new(codec);
+        self.readers.push(self.writer.clone());
+    }
+
+    pub(crate) fn encode(&self, value: &Value, survey: &Survey) -> Result<Encoded<'_>, Error> {
+        let value = value.as_serialize().ok_or_else(|| Error::codec("it has no serde form"))?;
+        let bytes = self.writer.encode_faithfully(value, survey)?;
+        if bytes.len() > MAX_VALUE_BYTES {
+            return Err(too_large(bytes.len(), MAX_VALUE_BYTES));
+        }
+        let (compression, bytes) = Compression::apply(bytes, self.compress_above);
+        Ok(Encoded { codec: self.writer.codec_name(), compression, bytes: bytes.into() })
+    }
+
+    pub(crate) fn decode<T: DeserializeOwned>(&self, encoded: &Encoded<'_>) -> Result<T, Error> {
+        let bytes = encoded.compression.undo(&encoded.bytes)?;
+        if encoded.codec == json::NAME {
+            return json::decode(&bytes);
+        }
+        match self.readers.iter().find(|codec| codec.codec_name() == encoded.codec) {
+            Some(codec) => erased::decode(&**codec, &bytes),
+            None => Err(Error::codec(format!("this node lacks the codec {:?}", encoded.codec))),
+        }
+    }
+}
+
+pub(crate) fn too_large(bytes: usize, limit: usize) -> Error {
+    Error::new(ErrorKind::TooLarge, format!("the value takes {bytes} bytes; the limit is {limit}"))
+}
+
+/// Leaves out the decoder's message, which may quote the value.
+fn mismatch<T>() -> Error {
+    Error::codec(format!("the entry does not decode as `{}`", std::any::type_name::<T>()))
+}

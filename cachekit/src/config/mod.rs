@@ -1,0 +1,124 @@
+//! Settings from a file or the environment.
+
+pub(crate) mod parse;
+mod settings;
+
+use std::env::{self, VarError};
+use std::fmt;
+
+use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
+
+use self::settings::{SETTINGS, Setting};
+use crate::{Builder, Error, store};
+
+/// Checked settings for [`Builder::config`], from the environment or from any serde format.
+/// An unknown field is an error. docs/configuration.md lists the settings.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let config: cachekit::Config = serde_json::from_str(r#"{"ttl": "5 min", "max_bytes": "64 MiB"}"#)?;
+/// let cache = cachekit::CacheService::builder().config(config).build().await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Default)]
+pub struct Config {
+    values: Vec<(&'static Setting, String)>,
+}
+
+impl Config {
+    /// Reads `CACHE_URL` (else `REDIS_URL`), `CACHE_NAMESPACE`, `CACHE_TTL`, `CACHE_ENABLED` and
+    /// the other settings by the same pattern. An empty variable counts as unset.
+    ///
+    /// # Errors
+    /// If a value is wrong or ambiguous. The message names the variable and what it accepts.
+    pub fn from_env() -> Result<Self, Error> {
+        let mut config = Self::default();
+        for setting in &SETTINGS {
+            config.read_variable(setting, &format!("CACHE_{}", setting.name.to_uppercase()))?;
+            if setting.name == "url" && config.url().is_none() {
+                config.read_variable(setting, "REDIS_URL")?;
+            }
+        }
+        Ok(config)
+    }
+
+    fn read_variable(&mut self, setting: &'static Setting, variable: &str) -> Result<(), Error> {
+        match env::var(variable) {
+            Ok(text) => self.add(setting, variable, &text).map_err(Error::config),
+            Err(VarError::NotPresent) => Ok(()),
+            Err(VarError::NotUnicode(_)) => Err(Error::config(format!("{variable} is not UTF-8 text"))),
+        }
+    }
+
+    fn add(&mut self, setting: &'static Setting, source: &str, text: &str) -> Result<(), String> {
+        let text = parse::clean(text);
+        if !text.is_empty() {
+            let wrong = |accepted| format!("{source} is {:?}, but takes {accepted}", shown(setting, text));
+            drop((setting.apply)(Builder::default(), text).map_err(wrong)?);
+            self.values.push((setting, text.to_owned()));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn url(&self) -> Option<&str> {
+        self.values.iter().find(|(setting, _)| setting.name == "url").map(|(_, url)| url.as_str())
+    }
+
+    pub(crate) fn apply(&self, builder: Builder) -> Builder {
+        // Each value was accepted when it was added.
+        self.values.iter().fold(builder, |builder, (setting, text)| (setting.apply)(builder.clone(), text).unwrap_or(builder))
+    }
+}
+
+fn shown(setting: &Setting, text: &str) -> String {
+    if setting.name.ends_with("url") { store::redact(text) } else { text.to_owned() }
+}
+
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.values.iter().map(|(setting, text)| (setting.name, shown(setting, text)))).finish()
+    }
+}
+
+impl<'de> Deserialize<'de> for Config {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(ConfigVisitor)
+    }
+}
+
+struct ConfigVisitor;
+
+impl<'de> Visitor<'de> for ConfigVisitor {
+    type Value = Config;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a table of cache settings")
+    }
+
+    // serde's own message would quote the text, which may well be a URL with a password.
+    fn visit_str<E: de::Error>(self, _: &str) -> Result<Config, E> {
+        Err(E::custom("expected a table of cache settings; a URL goes in its field `url`"))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Config, A::Error> {
+        let (mut config, mut seen) = (Config::default(), Vec::new());
+        while let Some(name) = map.next_key::<String>()? {
+            let Some(setting) = SETTINGS.iter().find(|setting| setting.name == name) else {
+                let known: Vec<_> = SETTINGS.iter().map(|setting| setting.name).collect();
+                return Err(de::Error::custom(format!("unknown field {name:?}, expected one of {}", known.join(", "))));
+            };
+            if seen.contains(&setting.name) {
+                return Err(de::Error::duplicate_field(setting.name));
+            }
+            seen.push(setting.name);
+            let text = match map.next_value()? {
+                serde_json::Value::Null => continue,
+                serde_json::Value::String(text) => text,
+                scalar @ (serde_json::Value::Bool(_) | serde_json::Value::Number(_)) => scalar.to_string(),
+                _ => return Err(de::Error::custom(format!("`{name}` takes one value, not a list or a table"))),
+            };
+            config.add(setting, &format!("`{name}`"), &text).map_err(de::Error::custom)?;
+        }
+        Ok(config)
+    }
+}

@@ -1,0 +1,81 @@
+//! Values as people type them. Each error says what is accepted.
+
+use std::time::Duration;
+
+pub(crate) type Parsed<T> = Result<T, &'static str>;
+
+/// Without surrounding white space, a byte-order mark or one pair of quotes.
+pub(crate) fn clean(text: &str) -> &str {
+    let text = text.trim_start_matches('\u{feff}').trim();
+    let unquoted = ['"', '\''].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote));
+    unquoted.map_or(text, str::trim)
+}
+
+pub(crate) fn flag(text: &str) -> Parsed<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "on" | "yes" | "1" | "enabled" => Ok(true),
+        "false" | "off" | "no" | "0" | "disabled" => Ok(false),
+        _ => Err("true or false (also on, off, yes, no, 1, 0)"),
+    }
+}
+
+pub(crate) fn duration(text: &str) -> Parsed<Duration> {
+    const ACCEPTED: &str = "seconds or a duration, such as 60, 500ms, 5 min or 1h30m";
+    if let Ok(seconds) = text.parse() {
+        return Ok(Duration::from_secs(seconds));
+    }
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("`min` for minutes or `months`; `M` could be either");
+    }
+    if has_ambiguous_dot(text) {
+        return Err(ACCEPTED);
+    }
+    humantime::parse_duration(&text.to_lowercase()).map_err(|_| ACCEPTED)
+}
+
+pub(crate) fn timeout(text: &str) -> Parsed<Duration> {
+    Some(duration(text)?).filter(|timeout| !timeout.is_zero()).ok_or("a duration above zero, such as 500ms")
+}
+
+pub(crate) fn ttl(text: &str) -> Parsed<Option<Duration>> {
+    if ["never", "none"].iter().any(|word| text.eq_ignore_ascii_case(word)) {
+        return Ok(None);
+    }
+    match duration(text)? {
+        Duration::ZERO => Err("a duration above zero, or `never`; 0 could mean either no expiry or no caching"),
+        ttl => Ok(Some(ttl)),
+    }
+}
+
+pub(crate) fn count(text: &str) -> Parsed<u64> {
+    text.replace('_', "").parse().ok().filter(|&count| count > 0).ok_or("a whole number above zero, such as 100000")
+}
+
+pub(crate) fn size(text: &str) -> Parsed<u64> {
+    const ACCEPTED: &str = "a size above zero in bytes, kB, MB, GB, KiB, MiB or GiB, such as 64MB";
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit: u64 = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" | "bytes" => 1,
+        "kb" => 1_000,
+        "mb" => 1_000_000,
+        "gb" => 1_000_000_000,
+        "kib" | "ki" => 1 << 10,
+        "mib" | "mi" => 1 << 20,
+        "gib" | "gi" => 1 << 30,
+        _ => return Err(ACCEPTED),
+    };
+    let number = number.trim().replace('_', "");
+    let bytes = match number.parse::<u64>() {
+        Ok(whole) => whole.checked_mul(unit),
+        Err(_) if unit == 1 || has_ambiguous_dot(&number) => None,
+        Err(_) => number.parse::<f64>().ok().map(|number| (number * unit as f64) as u64),
+    };
+    bytes.filter(|bytes| (1..u64::MAX).contains(bytes)).ok_or(ACCEPTED)
+}
+
+/// `1.500` is fifteen hundred to some and one and a half to others.
+fn has_ambiguous_dot(text: &str) -> bool {
+    text.split(|c: char| !c.is_ascii_digit() && c != '.').any(|number| {
+        number.split_once('.').is_some_and(|(whole, rest)| rest.len() == 3 && !whole.trim_start_matches('0').is_empty())
+    })
+}

@@ -1,0 +1,79 @@
+//! From a value that a body produced to what is stored.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Call;
+use crate::Error;
+use crate::clock::{Lifespan, Millis};
+use crate::local::{Entry, TagCell};
+use crate::record::{Content, TagVersion};
+use crate::shared::Session;
+use crate::value::{Survey, Top, Value};
+
+/// A value that its producer is willing to have stored.
+pub(crate) struct Offer {
+    pub(crate) value: Value,
+    /// A TTL computed from the value.
+    pub(crate) ttl: Option<Millis>,
+}
+
+pub(super) struct Candidate {
+    pub(super) value: Value,
+    pub(super) survey: Survey,
+    ttl: Millis,
+    grace: Millis,
+}
+
+impl Candidate {
+    pub(super) fn life(&self, now: Millis) -> Lifespan {
+        Lifespan::new(now, self.ttl, self.grace)
+    }
+
+    pub(super) fn is_failure(&self) -> bool {
+        self.survey.top == Top::Failure
+    }
+}
+
+impl Call {
+    /// `None` where the options say not to store it.
+    pub(super) fn candidate(&self, offer: Offer) -> Result<Option<Candidate>, Error> {
+        let survey = self.counted(offer.value.survey())?;
+        let none_ttl = self.policy.none_ttl.filter(|_| survey.top == Top::None);
+        let ttl = none_ttl.or(offer.ttl).unwrap_or_else(|| self.ttl());
+        let (ttl, grace) = (self.policy.jittered(ttl), self.policy.grace(ttl));
+        Ok((ttl > 0).then_some(Candidate { value: offer.value, survey, ttl, grace }))
+    }
+
+    fn ttl(&self) -> Millis {
+        self.policy.ttl.unwrap_or_else(|| self.core.default_ttl.load(SeqCst))
+    }
+
+    /// Until when to hold tags before a body runs, so that its fill seldom has to extend them.
+    /// A TTL without end is not assumed: the value may bring its own, or the body may fail.
+    pub(super) fn hold_until(&self, now: Millis, at_least: Millis) -> Millis {
+        let ttl = Some(self.ttl()).filter(|&ttl| ttl != crate::clock::NEVER).unwrap_or(0);
+        now.saturating_add(ttl.saturating_add(self.policy.grace(ttl)).max(at_least))
+    }
+
+    pub(super) fn entry(&self, candidate: &Candidate, life: Lifespan, tags: &[Arc<TagCell>]) -> Entry {
+        Entry::new(candidate.value.clone(), candidate.survey.bytes, life, self.policy.version(), self.instance, tags)
+    }
+
+    /// The candidate as an entry that lives in this call's tier.
+    pub(super) fn resident(&self, key: &str, candidate: &Candidate, tags: &[Arc<TagCell>]) -> Result<Entry, Error> {
+        let entry = self.entry(candidate, candidate.life(self.core.settings.clock.now()), tags);
+        self.counted(self.tier().check_fits(key, &entry)).map(|()| entry)
+    }
+
+    pub(super) fn encode(&self, store: Session<'_>, candidate: &Candidate, tags: Vec<TagVersion>) -> Result<Content<'_>, Error> {
+        let content = Content {
+            life: candidate.life(store.wall()),
+            version: self.policy.version(),
+            instance: self.instance.fingerprint(),
+            tags,
+            value: self.counted(self.core.settings.codecs.encode(&candidate.value, &candidate.survey))?,
+        };
+        self.counted(store.check_fits(&content)).map(|()| content)
+    }
+}

@@ -1,0 +1,54 @@
+//! The fast path: a fresh value of the right type in the local tier. It never allocates, and
+//! whatever it does not answer is looked at again by the general path.
+
+use super::Core;
+use crate::clock::{self, Millis};
+use crate::context::{Context, Mode};
+use crate::local::Reader;
+use crate::options::Placement;
+use crate::stats::Site;
+
+pub(crate) struct Probe<'a, Tag> {
+    pub(crate) site: &'static Site,
+    pub(crate) key: &'a str,
+    pub(crate) reader: Reader<'a, Tag>,
+    pub(crate) placement: Placement,
+    pub(crate) refresh_after: Option<Millis>,
+}
+
+impl Core {
+    #[inline]
+    pub(crate) fn hit<T: 'static>(&self, probe: &Probe<'_, impl AsRef<str>>, clone: impl FnOnce(&T) -> T) -> Option<T> {
+        let in_tier = match probe.placement {
+            Placement::Service => self.shared.is_none() || self.settings.local_tier,
+            Placement::Local => true,
+            Placement::Request => false,
+        };
+        if !in_tier || !self.is_enabled() || Context::with(|context| self.skips_tier(context)) == Some(true) {
+            return None;
+        }
+        let uptime = clock::uptime();
+        if !self.tier.is_trusted(uptime) {
+            return None;
+        }
+        let now = self.settings.clock.at(uptime);
+        let value = self.tier.read(probe.key, |entry| {
+            let usable = entry.is_fresh(now, probe.refresh_after) && entry.suits(&probe.reader);
+            entry.value.as_any().downcast_ref().filter(|_| usable).map(clone)
+        })?;
+        self.recorder.hit(probe.site);
+        Some(value)
+    }
+
+    #[inline]
+    fn skips_tier(&self, context: &Context) -> bool {
+        context.mode != Mode::Normal || context.deferred.is_some() || self.may_lag(context, 0)
+    }
+
+    /// Whether the caller is building a value for the store, which must not be built from a tier
+    /// that lags behind it. `depth` is how many such loads had begun when the tier was created.
+    #[inline]
+    pub(super) fn may_lag(&self, context: &Context, depth: u32) -> bool {
+        self.shared.is_some() && context.shared_depth() > depth
+    }
+}

@@ -1,0 +1,141 @@
+//! Looking at entries without decoding them.
+
+use std::fmt;
+use std::time::Duration;
+
+use smol_str::SmolStr;
+
+use super::call::{Call, Home};
+use crate::Error;
+use crate::clock::{self, Millis};
+use crate::eviction::Pattern;
+use crate::local::{Entry, Tier};
+use crate::shared::Session;
+
+/// What is known of an entry without decoding it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EntryInfo {
+    /// The key.
+    pub key: String,
+    /// The bytes of the encoded value; 0 for a value in process that has no encoded form.
+    pub size: u64,
+    /// The time until it expires, or `None` if it never does.
+    pub ttl: Option<Duration>,
+    /// Its tags.
+    pub tags: Vec<String>,
+    /// The `version` that it was written with.
+    pub version: u32,
+}
+
+impl Call {
+    pub(crate) async fn has(&self, key: &SmolStr) -> Result<bool, Error> {
+        self.check(key, &[])?;
+        if let Some(written) = self.context.deferred.as_ref().and_then(|deferred| deferred.written(&self.core, key)) {
+            return Ok(written.is_some());
+        }
+        match &self.home {
+            Home::Tier(tier) => Ok(self.trusts(tier).await && self.current(tier, key).is_some()),
+            _ => Ok(self.inspect(key).await?.is_some()),
+        }
+    }
+
+    pub(crate) async fn inspect(&self, key: &str) -> Result<Option<EntryInfo>, Error> {
+        self.check(key, &[])?;
+        Ok(match (&self.home, self.store()) {
+            (_, Some(store)) => describe_stored(store, &[key]).await?.pop(),
+            (Home::Tier(tier), _) if self.trusts(tier).await => self.describe_resident(tier, key),
+            _ => None,
+        })
+    }
+
+    fn current(&self, tier: &Tier, key: &str) -> Option<Entry> {
+        let now = self.core.settings.clock.now();
+        tier.peek(key, |entry| (now < entry.expires && entry.is_live()).then(|| entry.clone()))
+    }
+
+    fn describe_resident(&self, tier: &Tier, key: &str) -> Option<EntryInfo> {
+        let (entry, settings) = (self.current(tier, key)?, &self.core.settings);
+        let encoded = entry.value.survey().and_then(|survey| settings.codecs.encode(&entry.value, &survey));
+        let size = encoded.map_or(0, |encoded| encoded.bytes.len());
+        Some(info(key, size, settings.clock.now(), entry.expires, entry.tag_names(), entry.version))
+    }
+}
+
+async fn describe_stored(store: Session<'_>, keys: &[&str]) -> Result<Vec<EntryInfo>, Error> {
+    let sightings = store.look(keys, &[]).await?;
+    let now = store.wall();
+    let described = keys.iter().zip(&sightings).filter_map(|(key, sighting)| {
+        let content = sighting.as_ref()?.record()?.content.filter(|content| now < content.life.expires)?;
+        Some(info(key, content.value.bytes.len(), now, content.life.expires, content.tag_names(), content.version))
+    });
+    Ok(described.collect())
+}
+
+fn info<'a>(key: &str, size: usize, now: Millis, expires: Millis, tags: impl Iterator<Item = &'a SmolStr>, version: u32) -> EntryInfo {
+    let mut tags: Vec<_> = tags.map(SmolStr::to_string).collect();
+    tags.sort_unstable();
+    tags.dedup();
+    EntryInfo { key: key.to_owned(), size: size as u64, ttl: clock::time_left(now, expires), tags, version }
+}
+
+/// How many records a scan reads at once, values included.
+const RECORDS_PER_READ: usize = 128;
+
+/// The entries that match a pattern, a page at a time. See [`scan`](crate::CacheService::scan).
+pub struct Scan {
+    call: Call,
+    pattern: Pattern,
+    position: Position,
+}
+
+enum Position {
+    Start,
+    Shard(usize),
+    Cursor(Vec<u8>),
+    End,
+}
+
+impl Scan {
+    pub(crate) fn new(call: Call, pattern: Pattern) -> Self {
+        Self { call, pattern, position: Position::Start }
+    }
+
+    /// The next page, which may be empty, or `None` after the last.
+    ///
+    /// # Errors
+    /// If the store fails or cannot list keys. The same page can then be asked for again.
+    pub async fn next_page(&mut self) -> Result<Option<Vec<EntryInfo>>, Error> {
+        let matches = self.pattern.matcher();
+        let (shard, cursor) = match &self.position {
+            Position::Start => (0, None),
+            Position::Shard(shard) => (*shard, None),
+            Position::Cursor(cursor) => (0, Some(&cursor[..])),
+            Position::End => return Ok(None),
+        };
+        match (&self.call.home, self.call.store()) {
+            (_, Some(store)) => {
+                let page = store.list(&self.pattern.prefix, cursor).await?;
+                let keys: Vec<_> = page.keys.iter().map(String::as_str).filter(|key| matches(key)).collect();
+                let mut entries = Vec::with_capacity(keys.len());
+                for keys in keys.chunks(RECORDS_PER_READ) {
+                    entries.extend(describe_stored(store, keys).await?);
+                }
+                self.position = page.cursor.map_or(Position::End, Position::Cursor);
+                Ok(Some(entries))
+            }
+            (Home::Tier(tier), _) if self.call.trusts(tier).await => {
+                self.position = Position::Shard(shard + 1);
+                let describe = |keys: Vec<SmolStr>| keys.iter().filter_map(|key| self.call.describe_resident(tier, key)).collect();
+                Ok(tier.keys(shard, matches).map(describe))
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+impl fmt::Debug for Scan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scan").field("pattern", &self.pattern).finish_non_exhaustive()
+    }
+}

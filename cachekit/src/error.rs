@@ -1,0 +1,80 @@
+use std::fmt;
+
+/// The cause of an [`Error`], as a store or a codec reports it.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// A failure of the cache itself. Its message names the cause and never shows a password.
+#[derive(Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    cause: BoxError,
+}
+
+/// What went wrong, for callers that handle failures differently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A URL or a setting is wrong.
+    Config,
+    /// The store rejected the credentials.
+    Auth,
+    /// The store did not answer, or not in time. Only this kind can open the circuit breaker.
+    Unavailable,
+    /// The store answered with a failure, for example because it is full.
+    Store,
+    /// The store lacks the operation, for example listing keys.
+    Unsupported,
+    /// A value could not be encoded or decoded.
+    Codec,
+    /// A key, a tag or a value is over its limit.
+    TooLarge,
+}
+
+impl Error {
+    /// Creates an error from a message or from another error.
+    pub fn new(kind: ErrorKind, cause: impl Into<BoxError>) -> Self {
+        Self { kind, cause: cause.into() }
+    }
+
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    pub(crate) fn config(cause: impl Into<BoxError>) -> Self {
+        Self::new(ErrorKind::Config, cause)
+    }
+
+    pub(crate) fn codec(cause: impl Into<BoxError>) -> Self {
+        Self::new(ErrorKind::Codec, cause)
+    }
+
+    pub(crate) fn unavailable(cause: impl Into<BoxError>) -> Self {
+        Self::new(ErrorKind::Unavailable, cause)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let summary = match self.kind {
+            ErrorKind::Config => "invalid cache configuration",
+            ErrorKind::Auth => "the cache store rejected the credentials",
+            ErrorKind::Unavailable => "the cache store is unavailable",
+            ErrorKind::Store => "the cache store failed",
+            ErrorKind::Unsupported => "not supported by this cache store",
+            ErrorKind::Codec => "cannot convert the cached value",
+            ErrorKind::TooLarge => "too large to cache",
+        };
+        // Clients tend to keep the useful part ("connection refused") at the end of the chain.
+        let mut message = self.cause.to_string();
+        for source in std::iter::successors(self.cause.source(), |error| error.source()) {
+            let detail = source.to_string();
+            if !message.contains(&detail) {
+                message = format!("{message}: {detail}");
+            }
+        }
+        write!(f, "{summary}: {message}")
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,93 @@
+use std::fmt;
+
+use smol_str::SmolStr;
+use wildmatch::WildMatch;
+
+use crate::key;
+use crate::{Error, ErrorKind};
+
+/// One thing to evict.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Eviction {
+    Key(SmolStr),
+    Tag(SmolStr),
+    Matching(Pattern),
+}
+
+/// Whether the evictions of one call must land one after another.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Order {
+    AsWritten,
+    Any,
+}
+
+/// The keys that start with a literal prefix and whose rest matches a glob, if there is one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Pattern {
+    pub(crate) prefix: SmolStr,
+    pub(crate) glob: Option<SmolStr>,
+}
+
+impl Pattern {
+    pub(crate) fn prefix(prefix: &str) -> Self {
+        Self { prefix: prefix.into(), glob: None }
+    }
+
+    /// `glob` under the literal `prefix`. Its literal start joins the prefix, to narrow listings.
+    pub(crate) fn glob(prefix: &str, glob: &str) -> Self {
+        let (literal, rest) = glob.split_at(glob.find(['*', '?']).unwrap_or(glob.len()));
+        Self { prefix: format!("{prefix}{literal}").into(), glob: (rest != "*").then(|| rest.into()) }
+    }
+
+    pub(crate) fn matcher(&self) -> impl Fn(&str) -> bool + Send + Sync + use<> {
+        let (prefix, glob) = (self.prefix.clone(), self.glob.as_deref().map(WildMatch::new));
+        move |key| {
+            key.strip_prefix(prefix.as_str())
+                .is_some_and(|rest| glob.as_ref().is_none_or(|glob| glob.matches(rest)))
+        }
+    }
+}
+
+impl Eviction {
+    pub(crate) fn all() -> Self {
+        Self::Matching(Pattern::default())
+    }
+
+    pub(crate) fn tag(&self) -> Option<&SmolStr> {
+        match self {
+            Self::Tag(tag) => Some(tag),
+            _ => None,
+        }
+    }
+
+    /// Refuses a target too long for any entry to have been stored under it.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        match self {
+            Self::Key(text) => check_length("key", text),
+            Self::Tag(text) => check_length("tag", text),
+            Self::Matching(pattern) => check_length("prefix", &pattern.prefix),
+        }
+    }
+}
+
+pub(crate) fn check_length(what: &str, text: &str) -> Result<(), Error> {
+    if text.len() <= key::MAX_BYTES {
+        return Ok(());
+    }
+    let message = format!("the {what} has {} bytes; the limit is {}", text.len(), key::MAX_BYTES);
+    Err(Error::new(ErrorKind::TooLarge, message))
+}
+
+impl fmt::Display for Eviction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Key(key) => write!(f, "key {key:?}"),
+            Self::Tag(tag) => write!(f, "tag {tag:?}"),
+            Self::Matching(Pattern { prefix, glob: Some(glob) }) => {
+                write!(f, "pattern {:?}", format!("{prefix}{glob}"))
+            }
+            Self::Matching(Pattern { prefix, .. }) if prefix.is_empty() => f.write_str("all"),
+            Self::Matching(Pattern { prefix, .. }) => write!(f, "prefix {prefix:?}"),
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Many ids in one call: one look for the hits, one run of the body for the misses.
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, Hash};
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::Pin;
+
+use smol_str::SmolStr;
+
+use super::miss::run_body;
+use super::{Shape, Subject, Verdict};
+use crate::Options;
+use crate::engine::{Call, Load, Slot};
+use crate::value::Form;
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a map from id to value",
+    label = "expected a `HashMap` or a `BTreeMap`, or a `Result` of one"
+)]
+pub trait IdMap: Default {
+    type Id;
+    type Value;
+
+    fn value(&self, id: &Self::Id) -> Option<&Self::Value>;
+    fn add(&mut self, id: Self::Id, value: Self::Value);
+}
+
+impl<K: Eq + Hash, V, S: BuildHasher + Default> IdMap for HashMap<K, V, S> {
+    type Id = K;
+    type Value = V;
+
+    fn value(&self, id: &K) -> Option<&V> {
+        self.get(id)
+    }
+
+    fn add(&mut self, id: K, value: V) {
+        self.insert(id, value);
+    }
+}
+
+impl<K: Ord, V> IdMap for BTreeMap<K, V> {
+    type Id = K;
+    type Value = V;
+
+    fn value(&self, id: &K) -> Option<&V> {
+        self.get(id)
+    }
+
+    fn add(&mut self, id: K, value: V) {
+        self.insert(id, value);
+    }
+}
+
+pub struct Batch<Id, T> {
+    /// `None` where the cache is bypassed.
+    load: Option<Box<Load>>,
+    /// The distinct ids in the order asked, each with its slot, if it has one.
+    ids: Vec<(Id, Option<usize>)>,
+    form: Form<Option<T>>,
+    clone: fn(&T) -> T,
+}
+
+/// The ids' keys, in the making.
+pub struct Keys<Id, T> {
+    call: Call,
+    tags: Vec<SmolStr>,
+    /// With each slot, its id's position.
+    slots: BTreeMap<SmolStr, (usize, Vec<SmolStr>)>,
+    batch: Batch<Id, T>,
+}
+
+impl<Id: Clone, T> Keys<Id, T> {
+    pub fn add(&mut self, id: &Id, key: &str, tags: &[impl AsRef<str>]) {
+        self.slots.entry(key.into()).or_insert_with(|| {
+            self.batch.ids.push((id.clone(), None));
+            (self.batch.ids.len() - 1, self.tags.iter().cloned().chain(tags.iter().map(SmolStr::new)).collect())
+        });
+    }
+
+    pub fn finish(self) -> Batch<Id, T> {
+        let Self { call, slots: keys, mut batch, .. } = self;
+        if call.may_load() {
+            let mut slots = Vec::with_capacity(keys.len());
+            for (key, (position, tags)) in keys.into_iter().filter(|(key, (_, tags))| call.check(key, tags).is_ok()) {
+                batch.ids[position].1 = Some(slots.len());
+                slots.push(Slot::new(key, tags));
+            }
+            batch.load = Some(Box::new(Load::new(call, slots)));
+        }
+        batch
+    }
+}
+
+impl<Id: Clone, T> Batch<Id, T> {
+    pub fn keys(subject: &Subject<'_, Option<T>>, clone: fn(&T) -> T, options: Options) -> Keys<Id, T> {
+        let (call, tags) = subject.call(options);
+        Keys { call, tags, slots: BTreeMap::new(), batch: Self::bypass(subject.form, clone, &[]) }
+    }
+
+    pub fn bypass(form: Form<Option<T>>, clone: fn(&T) -> T, ids: &[Id]) -> Self {
+        Self { load: None, ids: ids.iter().map(|id| (id.clone(), None)).collect(), form, clone }
+    }
+
+    fn slot(&self, index: Option<usize>) -> Option<&Slot> {
+        self.load.as_ref()?.slots.get(index?)
+    }
+
+    fn missing(&self) -> impl Iterator<Item = &Id> {
+        let missing = self.ids.iter().filter(|&&(_, index)| self.slot(index).is_none_or(|slot| slot.found.is_none()));
+        missing.map(|(id, _)| id)
+    }
+
+    /// The ids for the body.
+    pub async fn resolve(&mut self) -> Vec<Id> {
+        if let Some(load) = &mut self.load {
+            load.resolve().await;
+        }
+        self.missing().cloned().collect()
+    }
+
+    /// Continues with the body's map, or an empty one if no id is missing.
+    pub async fn load<S, F>(&mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, S::Value>
+    where
+        S: Shape<Value: IdMap<Id = Id, Value = T>>,
+        F: Future<Output = S::Output>,
+    {
+        if self.missing().next().is_none() {
+            return Continue(S::Value::default());
+        }
+        match shape.split(run_body(self.load.as_deref_mut(), body).await) {
+            Ok(map) => Continue(map),
+            Err(error) => {
+                self.load.iter_mut().for_each(|load| load.fail());
+                Break(shape.err(error))
+            }
+        }
+    }
+
+    /// [`load`](Self::load), answering a failure with cached values if every id has one.
+    pub async fn load_or_fall_back<S, F>(&mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, S::Value>
+    where
+        S: Shape<Value: IdMap<Id = Id, Value = T>>,
+        F: Future<Output = S::Output>,
+    {
+        let failure = match self.load(shape, body).await {
+            Break(failure) => failure,
+            loaded => return loaded,
+        };
+        let all_have_slots = self.ids.iter().all(|(_, index)| index.is_some());
+        match self.load.as_mut().filter(|_| all_have_slots) {
+            Some(load) => if load.fall_back().await { Continue(S::Value::default()) } else { Break(failure) },
+            None => Break(failure),
+        }
+    }
+
+    /// Offers each loaded value for storing, and adds the cached ones to `map`.
+    pub fn merge(&mut self, map: &mut impl IdMap<Id = Id, Value = T>, verdict: impl Fn(&T) -> Verdict) {
+        let Some(load) = &mut self.load else { return };
+        for (id, index) in self.ids.drain(..) {
+            let Some(slot) = index.and_then(|index| load.slots.get_mut(index)) else { continue };
+            if let Some(found) = slot.found.take() {
+                self.form.recover(found).flatten().into_iter().for_each(|value| map.add(id.clone(), value));
+            } else if slot.is_leading() {
+                let value = map.value(&id);
+                slot.offer = value.map_or(Verdict::Store, &verdict).offer(&self.form, || value.map(self.clone));
+            }
+        }
+    }
+
+    pub async fn store(self) {
+        if let Some(filling) = self.load.and_then(Load::fill) {
+            filling.await;
+        }
+    }
+}

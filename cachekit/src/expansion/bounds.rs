@@ -1,0 +1,154 @@
+//! What the attributes require of users' types, each as one trait with its own error message.
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{IdMap, Shape};
+use crate::key::Integer;
+use crate::value::Form;
+
+/// The form of a batch's entries, and how to clone a value out of the body's map.
+type BatchForm<T> = (Form<Option<T>>, fn(&T) -> T);
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be cached",
+    label = "needs `Clone + Serialize + Deserialize + Send + Sync + 'static`",
+    note = "add `#[derive(Clone, serde::Serialize, serde::Deserialize)]` to the type",
+    note = "without `Clone`, return it in an `Arc`; without serde, add the option `local`"
+)]
+pub trait Cacheable: Sized {
+    fn form() -> Form<Self>;
+    fn batch_form() -> BatchForm<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Cacheable for T {
+    #[inline]
+    fn form() -> Form<Self> {
+        Form::portable()
+    }
+
+    fn batch_form() -> BatchForm<Self> {
+        (Form::portable_or_absent(), T::clone)
+    }
+}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be cached in process",
+    label = "needs `Clone + Send + Sync + 'static`",
+    note = "add `#[derive(Clone)]` to the type, or return it in an `Arc`"
+)]
+pub trait CacheableInProcess: Sized {
+    fn form(is_none: fn(&Self) -> bool) -> Form<Self>;
+    fn batch_form() -> BatchForm<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Clone + Send + Sync + 'static> CacheableInProcess for T {
+    #[inline]
+    fn form(is_none: fn(&Self) -> bool) -> Form<Self> {
+        Form::opaque(is_none)
+    }
+
+    fn batch_form() -> BatchForm<Self> {
+        (Form::opaque_or_absent(), T::clone)
+    }
+}
+
+#[inline]
+pub fn portable_form<T: Cacheable>(_: impl Shape<Value = T>) -> Form<T> {
+    T::form()
+}
+
+#[inline]
+pub fn opaque_form<T: CacheableInProcess>(is_none: fn(&T) -> bool) -> Form<T> {
+    T::form(is_none)
+}
+
+pub fn portable_values<T: Cacheable>(_: impl Shape<Value: IdMap<Value = T>>) -> BatchForm<T> {
+    T::batch_form()
+}
+
+pub fn opaque_values<T: CacheableInProcess>(_: impl Shape<Value: IdMap<Value = T>>) -> BatchForm<T> {
+    T::batch_form()
+}
+
+/// `NoneTest::of(shape).test()` finds the inherent method for an `Option`, else [`NotAnOption`].
+pub struct NoneTest<T>(PhantomData<fn() -> T>);
+
+impl<T> NoneTest<T> {
+    #[inline]
+    pub fn of(_: impl Shape<Value = T>) -> Self {
+        Self(PhantomData)
+    }
+}
+
+impl<T> NoneTest<Option<T>> {
+    #[inline]
+    pub fn test(&self) -> fn(&Option<T>) -> bool {
+        Option::is_none
+    }
+}
+
+pub trait NotAnOption<T> {
+    #[inline]
+    fn test(&self) -> fn(&T) -> bool {
+        |_| false
+    }
+}
+
+impl<T> NotAnOption<T> for NoneTest<T> {}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a duration",
+    label = "expected a `std::time::Duration` or a whole number of seconds"
+)]
+pub trait IntoDuration {
+    fn into_duration(self) -> Duration;
+}
+
+#[diagnostic::do_not_recommend]
+impl IntoDuration for Duration {
+    #[inline]
+    fn into_duration(self) -> Duration {
+        self
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: IntoDuration + Copy> IntoDuration for &T {
+    fn into_duration(self) -> Duration {
+        (*self).into_duration()
+    }
+}
+
+macro_rules! seconds {
+    ($($integer:ty)*) => {$(
+        #[diagnostic::do_not_recommend]
+        impl IntoDuration for $integer {
+            #[inline]
+            fn into_duration(self) -> Duration {
+                Duration::from_secs(u64::try_from(self.max(0)).unwrap_or(u64::MAX))
+            }
+        }
+    )*};
+}
+
+seconds!(u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize);
+
+#[inline]
+pub fn duration(duration: impl IntoDuration) -> Duration {
+    duration.into_duration()
+}
+
+#[inline]
+pub fn integer(_: &(impl Integer + ?Sized)) {}
+
+/// Calls a user's closure, which gets its argument's type from here.
+#[inline]
+pub fn apply<'a, T: ?Sized, R>(value: &'a T, closure: impl FnOnce(&'a T) -> R) -> R {
+    closure(value)
+}

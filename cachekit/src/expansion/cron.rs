@@ -1,0 +1,38 @@
+use super::Miss;
+use crate::engine::Core;
+use crate::expansion::Subject;
+use crate::options::Placement;
+use crate::schedule::{Job, Runners};
+use crate::service::Target;
+use crate::{CacheService, Options};
+
+/// The schedule of an annotated function, which this call is the one to start.
+pub struct Cron<T> {
+    core: std::sync::Arc<Core>,
+    key: String,
+    subject: Subject<'static, T>,
+}
+
+impl<T: 'static> Cron<T> {
+    pub fn unstarted(subject: &Subject<'_, T>, key: &str) -> Option<Self> {
+        let core = subject.target.with(|core| (!core.schedules.is_running(key)).then(|| core.clone()))?;
+        let Subject { site, instance, form, .. } = *subject;
+        Some(Self { core, key: key.to_owned(), subject: Subject { target: Target::Global, site, instance, form } })
+    }
+
+    pub fn start<F>(self, cron: &str, options: Options, run: impl Fn(Miss<T>) -> F + Send + 'static)
+    where
+        F: Future + Send + 'static,
+    {
+        let Self { core, key, subject } = self;
+        let runners = if options.policy.placement == Placement::Service { Runners::OneNode } else { Runners::EveryNode };
+        let (site, name) = (subject.site, key.clone());
+        let job: Job = Box::new(move |service: CacheService| {
+            let load = run(Miss::new(&Subject { target: Target::Service(&service), ..subject }, &key, options.clone()));
+            Box::pin(async move { drop(load.await) })
+        });
+        if let Err(error) = crate::schedule::start(&core, cron, |_| Some(name), runners, job) {
+            core.recorder.error(site, &error);
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Loads that may outlive their caller: `background`, `soft_timeout` and `cron`.
+
+use std::borrow::Borrow;
+use std::pin::pin;
+
+use smol_str::SmolStr;
+use tokio::runtime::Handle;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout_at};
+use tracing::Instrument;
+
+use super::{Miss, Shape};
+use crate::engine::{Age, Call, Load};
+use crate::value::{Form, Value};
+
+pub enum Plan<T> {
+    Ready(T),
+    /// Load in place, with the arguments as they are.
+    Inline,
+    /// Load in a task, with owned arguments.
+    Detach(Handoff<T>),
+}
+
+pub struct Handoff<T> {
+    runtime: Handle,
+    permit: OwnedSemaphorePermit,
+    form: Form<T>,
+    meanwhile: Meanwhile<T>,
+}
+
+/// What the caller does while the task loads.
+enum Meanwhile<T> {
+    Return(T),
+    Wait(Box<SoftTimeout>),
+}
+
+struct SoftTimeout {
+    deadline: Instant,
+    call: Call,
+    key: SmolStr,
+    tags: Vec<SmolStr>,
+}
+
+impl SoftTimeout {
+    fn of(load: &Load) -> Option<Box<Self>> {
+        let (timeout, slot) = (load.call.policy.soft_timeout?, load.slots.first()?);
+        let (call, key, tags) = (load.call.clone(), slot.key.clone(), slot.tags.clone());
+        Some(Box::new(Self { deadline: Instant::now() + timeout, call, key, tags }))
+    }
+
+    /// The work's output, or the cached value if the deadline passes and there is one.
+    async fn race<F: Future>(&self, work: F) -> Result<F::Output, Value> {
+        let mut work = pin!(work);
+        if let Ok(output) = timeout_at(self.deadline, &mut work).await {
+            return Ok(output);
+        }
+        let cached = Box::pin(self.call.fallback(&[(&self.key, &self.tags)])).await;
+        match cached.and_then(|mut values| values.pop()) {
+            Some(value) => Err(value),
+            None => Ok(work.await),
+        }
+    }
+}
+
+impl<T> Miss<T> {
+    pub async fn plan(&mut self) -> Plan<T> {
+        let (Some(load), Ok(runtime)) = (&mut self.load, Handle::try_current()) else { return Plan::Inline };
+        if load.call.is_forced() {
+            return Plan::Inline;
+        }
+        self.resolved = true;
+        let soft = SoftTimeout::of(load);
+        match &soft {
+            None => load.resolve().await,
+            Some(soft) => {
+                if let Err(cached) = soft.race(load.resolve()).await {
+                    self.load = None;
+                    return self.form.recover(cached).map_or(Plan::Inline, Plan::Ready);
+                }
+            }
+        }
+        if let Some(value) = self.take_found() {
+            return Plan::Ready(value);
+        }
+        self.hand_off(runtime, soft).unwrap_or(Plan::Inline)
+    }
+
+    fn hand_off(&mut self, runtime: Handle, soft: Option<Box<SoftTimeout>>) -> Option<Plan<T>> {
+        let load = self.load.as_mut()?;
+        let (cached, age) = load.slots.first()?.replaces.clone()?;
+        let meanwhile = match age {
+            Age::Due if load.call.policy.background => Meanwhile::Return(self.form.recover(cached)?),
+            _ => Meanwhile::Wait(soft?),
+        };
+        match (load.call.core.background.clone().try_acquire_owned(), meanwhile) {
+            (Ok(permit), meanwhile) => {
+                load.call.context = load.call.context.detached();
+                Some(Plan::Detach(Handoff { runtime, permit, form: self.form, meanwhile }))
+            }
+            // Too much is running already: a later caller refreshes.
+            (Err(_), Meanwhile::Return(cached)) => Some(Plan::Ready(cached)),
+            (Err(_), Meanwhile::Wait(_)) => None,
+        }
+    }
+}
+
+impl<T> Handoff<T> {
+    pub async fn run<S>(self, shape: S, load: impl Future<Output = S::Output> + Send + 'static) -> S::Output
+    where
+        S: Shape<Value = T, Output: Send + 'static>,
+    {
+        let Self { runtime, permit, form, meanwhile } = self;
+        let load = Box::pin(load.in_current_span());
+        let mut task = runtime.spawn(async move {
+            let _permit = permit;
+            load.await
+        });
+        let joined = match meanwhile {
+            Meanwhile::Return(cached) => return shape.ok(cached),
+            Meanwhile::Wait(soft) => match soft.race(&mut task).await.map_err(|cached| form.recover(cached)) {
+                Ok(joined) => joined,
+                Err(Some(cached)) => return shape.ok(cached),
+                Err(None) => task.await,
+            },
+        };
+        match joined.map_err(tokio::task::JoinError::try_into_panic) {
+            Ok(output) => output,
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            // Only a runtime that is shutting down cancels the task, and it drops this one too.
+            Err(Err(_)) => std::future::pending().await,
+        }
+    }
+}
+
+#[diagnostic::on_unimplemented(
+    message = "a background load cannot keep its own `{Self}`",
+    label = "needs an owned form that is `Send + Sync + 'static`",
+    note = "derive `Clone` for it or take it in an `Arc`, as in `self: Arc<Self>`",
+    note = "`refresh_after` without `background` works with any argument"
+)]
+pub trait Detachable {
+    fn to_detached(&self) -> Owned<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> Detachable for T {
+    fn to_detached(&self) -> Owned<Self> {
+        Owned(Box::new(self.to_owned()))
+    }
+}
+
+/// The owned form of a reference argument.
+pub struct Owned<T: ?Sized>(Box<dyn Borrow<T> + Send + Sync>);
+
+impl<T: ?Sized> Owned<T> {
+    pub fn get(&self) -> &T {
+        (*self.0).borrow()
+    }
+}
+
+pub fn owned<T: Detachable + ?Sized>(argument: &T) -> Owned<T> {
+    argument.to_detached()
+}
+
+#[diagnostic::on_unimplemented(
+    message = "a background load cannot take `{Self}` to another thread",
+    label = "needs `Send + 'static`",
+    note = "`refresh_after` without `background` works with any argument"
+)]
+pub trait Sendable {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Send + 'static> Sendable for T {}
+
+pub fn sendable<T: Sendable>(argument: T) -> T {
+    argument
+}
+
+#[diagnostic::on_unimplemented(
+    message = "a schedule cannot keep its own `{Self}`",
+    label = "needs `Clone + Send + 'static`",
+    note = "derive `Clone` for it, or take it in an `Arc`"
+)]
+pub trait Repeatable {
+    fn repeat(&self) -> Self;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Clone + Send + 'static> Repeatable for T {
+    fn repeat(&self) -> Self {
+        self.clone()
+    }
+}
+
+pub fn repeated<T: Repeatable>(argument: &T) -> T {
+    argument.repeat()
+}

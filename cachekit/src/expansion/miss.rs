@@ -1,0 +1,140 @@
+//! A call that the fast path did not answer.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::Pin;
+use std::time::Duration;
+
+use tracing::Instrument;
+
+use super::{Shape, Subject};
+use crate::engine::{Call, Load, Offer, Slot};
+use crate::value::Form;
+use crate::{Options, clock};
+
+pub struct Miss<T> {
+    /// `None` where the cache is bypassed.
+    pub(crate) load: Option<Box<Load>>,
+    pub(super) form: Form<T>,
+    pub(super) resolved: bool,
+}
+
+/// What the options that look at a value make of it.
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    Skip,
+    Store,
+    StoreFor(Duration),
+}
+
+impl Verdict {
+    pub(super) fn offer<T>(self, form: &Form<T>, value: impl FnOnce() -> T) -> Option<Offer> {
+        let ttl = match self {
+            Self::Skip => return None,
+            Self::Store => None,
+            Self::StoreFor(ttl) => Some(clock::millis(ttl)),
+        };
+        Some(Offer { value: form.erase(value())?, ttl })
+    }
+}
+
+/// A value from the body, not yet stored.
+pub struct Loaded<T> {
+    pub(crate) miss: Miss<T>,
+    value: T,
+}
+
+fn open(call: Call, key: &str, tags: Vec<smol_str::SmolStr>) -> Option<Box<Load>> {
+    let usable = call.may_load() && call.check(key, &tags).is_ok();
+    usable.then(|| Box::new(Load::new(call, vec![Slot::new(key.into(), tags)])))
+}
+
+/// Awaits `body` in place, as part of `load`.
+pub(super) async fn run_body<F: Future>(mut load: Option<&mut Load>, body: Pin<&mut F>) -> F::Output {
+    let Some((context, span)) = load.as_mut().map(|load| load.start_body()) else { return body.await };
+    let output = context.enter(body).instrument(span).await;
+    load.iter().for_each(|load| load.end_body());
+    output
+}
+
+impl<T> Miss<T> {
+    pub fn new(subject: &Subject<'_, T>, key: &str, options: Options) -> Self {
+        let (call, tags) = subject.call(options);
+        Self { load: open(call, key, tags), form: subject.form, resolved: false }
+    }
+
+    pub fn bypass(form: Form<T>) -> Self {
+        Self { load: None, form, resolved: true }
+    }
+
+    /// The value, unless it falls to this caller to load it.
+    pub(crate) async fn resolve(&mut self) -> Option<T> {
+        let load = self.load.as_mut()?;
+        if !std::mem::replace(&mut self.resolved, true) {
+            load.resolve().await;
+        }
+        self.take_found()
+    }
+
+    pub(super) fn take_found(&mut self) -> Option<T> {
+        self.form.recover(self.load.as_mut()?.slots.first_mut()?.found.take()?)
+    }
+
+    /// Never holds the error across an await, so the future is `Send` even if the error is not.
+    pub async fn load<S, F>(mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, Loaded<T>>
+    where
+        S: Shape<Value = T>,
+        F: Future<Output = S::Output>,
+    {
+        if let Some(value) = self.resolve().await {
+            return Break(shape.ok(value));
+        }
+        match shape.split(run_body(self.load.as_deref_mut(), body).await) {
+            Ok(value) => Continue(Loaded { miss: self, value }),
+            Err(error) => {
+                self.load.iter_mut().for_each(|load| load.fail());
+                Break(shape.err(error))
+            }
+        }
+    }
+
+    /// [`load`](Self::load), answering a failure with the cached value where the options allow.
+    pub async fn load_or_fall_back<S, F>(mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, Loaded<T>>
+    where
+        S: Shape<Value = T>,
+        F: Future<Output = S::Output>,
+    {
+        if let Some(value) = self.resolve().await {
+            return Break(shape.ok(value));
+        }
+        let error = match shape.split(run_body(self.load.as_deref_mut(), body).await) {
+            Ok(value) => return Continue(Loaded { miss: self, value }),
+            Err(error) => error,
+        };
+        if let Some(load) = &mut self.load {
+            load.fail();
+            load.fall_back().await;
+        }
+        Break(self.take_found().map_or_else(|| shape.err(error), |value| shape.ok(value)))
+    }
+}
+
+impl<T> Loaded<T> {
+    /// The value, if this caller may store it.
+    pub fn storable(&self) -> Option<&T> {
+        let leads = self.miss.load.as_ref().is_some_and(|load| load.slots.iter().any(Slot::is_leading));
+        leads.then_some(&self.value)
+    }
+
+    pub async fn store(self, verdict: Verdict) -> T {
+        let verdict = if self.storable().is_some() { verdict } else { Verdict::Skip };
+        let Self { miss: Miss { load, form, .. }, value } = self;
+        let filling = load.and_then(|mut load| {
+            load.slots.first_mut()?.offer = verdict.offer(&form, || form.clone_value(&value));
+            load.fill()
+        });
+        if let Some(filling) = filling {
+            filling.await;
+        }
+        value
+    }
+}

@@ -1,0 +1,39 @@
+//! What the attributes expand to. Not public API: it changes with the macros, in any release.
+//!
+//! `wrap` and its variants are written in the same terms, so both take one path.
+
+#![allow(missing_docs, missing_debug_implementations)]
+
+mod batch;
+mod bounds;
+#[cfg(feature = "cron")]
+mod cron;
+mod detach;
+mod miss;
+pub(crate) mod shape;
+mod subject;
+mod write;
+
+pub use std::ops::ControlFlow::{Break, Continue};
+pub use std::option::Option::{self, None, Some};
+pub use std::pin::pin;
+pub use std::result::Result::{Err, Ok};
+pub use std::string::String;
+pub use std::time::Duration;
+
+pub use self::batch::{Batch, IdMap};
+pub use self::bounds::{NoneTest, NotAnOption, apply, duration, integer, opaque_form, opaque_values, portable_form, portable_values};
+#[cfg(feature = "cron")]
+pub use self::cron::Cron;
+pub use self::detach::{Owned, Plan, owned, repeated, sendable};
+pub use self::miss::{Miss, Verdict};
+pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};
+pub use self::subject::Subject;
+pub use self::write::{Evict, Put};
+#[cfg(feature = "http")]
+pub use crate::http::attribute as http;
+pub use crate::key::{Argument, Key, RenderAny, RenderFast};
+pub use crate::options::Placement;
+pub use crate::service::{Target, operate};
+pub use crate::stats::Site;
+pub use crate::value::{Form, Instance};

@@ -1,0 +1,96 @@
+//! `#[cache_put]` and `#[cache_evict]`. Both evict when dropped, which covers panics and
+//! cancellation. Their failures are counted and retried by the engine, never returned.
+
+use smol_str::SmolStr;
+
+use super::{Subject, Verdict};
+use crate::Options;
+use crate::engine::{self, Evictor, Item};
+use crate::eviction::{Eviction, Order, Pattern};
+use crate::service::Target;
+use crate::stats::Site;
+use crate::value::Form;
+
+pub struct Put<T> {
+    put: Box<engine::Put>,
+    form: Form<T>,
+    wanted: bool,
+}
+
+impl<T> Put<T> {
+    pub fn new(subject: &Subject<'_, T>, options: Options, when: bool) -> Self {
+        let (call, tags) = subject.call(options);
+        Self { put: Box::new(engine::Put::new(call, tags)), form: subject.form, wanted: when }
+    }
+
+    pub fn key(&mut self, key: &str) {
+        self.put.add(Item { key: key.into(), offer: None });
+    }
+
+    pub fn tag(&mut self, tag: &str) {
+        self.put.add_tags([SmolStr::new(tag)]);
+    }
+
+    /// `complete` says that neither the key nor a tag comes from the result.
+    pub async fn begin(&mut self, complete: bool) {
+        if self.wanted {
+            self.put.begin(complete).await;
+        } else {
+            self.put.withdraw();
+        }
+    }
+
+    pub fn offer(&mut self, value: &T, verdict: impl FnOnce(&T) -> Verdict) {
+        let verdict = if self.wanted { verdict(value) } else { Verdict::Skip };
+        if let Some(offer) = verdict.offer(&self.form, || self.form.clone_value(value)) {
+            self.put.offer(offer);
+        }
+    }
+
+    pub async fn finish(self) {
+        let _ = self.put.finish().await;
+    }
+}
+
+/// `None` inside where `when` is false.
+pub struct Evict(Option<Box<Evictor>>);
+
+impl Evict {
+    pub fn new(target: Target<'_>, site: &'static Site, when: bool) -> Self {
+        Self(when.then(|| Box::new(Evictor::new(target.core(), site, Order::AsWritten))))
+    }
+
+    /// `position` is the target's among those written. Targets from the result come in late.
+    fn add(&mut self, position: usize, eviction: Eviction) {
+        if let Some(Evictor { evictions, .. }) = self.0.as_deref_mut() {
+            evictions.insert(position.min(evictions.len()), eviction);
+        }
+    }
+
+    pub fn key(&mut self, position: usize, key: &str) {
+        self.add(position, Eviction::Key(key.into()));
+    }
+
+    pub fn tag(&mut self, position: usize, tag: &str) {
+        self.add(position, Eviction::Tag(tag.into()));
+    }
+
+    pub fn prefix(&mut self, position: usize, prefix: &str) {
+        self.add(position, Eviction::Matching(Pattern::prefix(prefix)));
+    }
+
+    pub fn pattern(&mut self, position: usize, pattern: &str) {
+        self.add(position, Eviction::Matching(Pattern::glob("", pattern)));
+    }
+
+    /// The body returned an error.
+    pub fn dismiss(self) {
+        self.0.into_iter().for_each(|mut evictor| evictor.evictions.clear());
+    }
+
+    pub async fn run(self) {
+        if let Some(evictor) = self.0 {
+            let _ = evictor.run().await;
+        }
+    }
+}

@@ -1,0 +1,112 @@
+use std::sync::Arc;
+
+use smol_str::SmolStr;
+
+use super::tags::TagCell;
+use crate::clock::{Lifespan, Millis};
+use crate::value::{Instance, Value};
+
+/// An entry's share of the tables, and the allocator's header on its value.
+const ENTRY_OVERHEAD: usize = 256;
+const TAG_OVERHEAD: usize = 128;
+
+/// A value in process. It is kept small because the tier's ghost entries take the same room.
+#[derive(Clone)]
+pub(crate) struct Entry {
+    pub(crate) value: Value,
+    aged_from: Millis,
+    pub(crate) expires: Millis,
+    first_tag: Option<Arc<TagCell>>,
+    rare: Option<Box<Rare>>,
+    pub(crate) version: u32,
+    pub(super) bytes: u32,
+}
+
+#[derive(Clone)]
+struct Rare {
+    kept_until: Millis,
+    instance: Instance,
+    more_tags: Vec<Arc<TagCell>>,
+}
+
+/// What a reader requires of an entry, apart from its age.
+#[derive(Clone, Copy)]
+pub(crate) struct Reader<'a, Tag> {
+    pub(crate) version: u32,
+    pub(crate) instance: Instance,
+    pub(crate) tags: &'a [Tag],
+}
+
+impl Entry {
+    pub(crate) fn new(
+        value: Value,
+        bytes: usize,
+        life: Lifespan,
+        version: u32,
+        instance: Instance,
+        tags: &[Arc<TagCell>],
+    ) -> Self {
+        let tag_bytes: usize = tags.iter().map(|tag| TAG_OVERHEAD + tag.name.len()).sum();
+        let more_tags = tags.get(1..).unwrap_or_default();
+        let is_rare = life.kept_until != life.expires || instance.is_generic() || !more_tags.is_empty();
+        let rare = || Rare { kept_until: life.kept_until, instance, more_tags: more_tags.to_vec() };
+        Self {
+            value,
+            aged_from: life.aged_from,
+            expires: life.expires,
+            first_tag: tags.first().cloned(),
+            rare: is_rare.then(|| Box::new(rare())),
+            version,
+            bytes: u32::try_from(bytes.saturating_add(ENTRY_OVERHEAD + tag_bytes)).unwrap_or(u32::MAX),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn life(&self) -> Lifespan {
+        let kept_until = self.rare.as_ref().map_or(self.expires, |rare| rare.kept_until);
+        Lifespan { aged_from: self.aged_from, expires: self.expires, kept_until }
+    }
+
+    pub(super) fn age_from(&mut self, moment: Millis) {
+        self.aged_from = moment;
+    }
+
+    /// Not expired, and not due for a refresh.
+    #[inline]
+    pub(crate) fn is_fresh(&self, now: Millis, refresh_after: Option<Millis>) -> bool {
+        now < self.expires && refresh_after.is_none_or(|age| now < self.aged_from.saturating_add(age))
+    }
+
+    #[inline]
+    pub(crate) fn suits(&self, reader: &Reader<'_, impl AsRef<str>>) -> bool {
+        self.version == reader.version
+            && self.rare.as_ref().is_none_or(|rare| rare.instance.matches(reader.instance))
+            && self.is_live()
+            && reader.tags.iter().all(|wanted| self.any_tag(|cell| cell.name == wanted.as_ref()))
+    }
+
+    #[inline]
+    pub(crate) fn is_live(&self) -> bool {
+        !self.any_tag(|cell| !cell.is_live())
+    }
+
+    #[inline]
+    fn any_tag(&self, test: impl Fn(&TagCell) -> bool) -> bool {
+        self.first_tag.as_ref().is_some_and(|first| {
+            test(first) || self.rare.as_ref().is_some_and(|rare| rare.more_tags.iter().any(|cell| test(cell)))
+        })
+    }
+
+    pub(crate) fn tag_names(&self) -> impl Iterator<Item = &SmolStr> {
+        let more = self.rare.iter().flat_map(|rare| &rare.more_tags);
+        self.first_tag.iter().chain(more).map(|cell| &cell.name)
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        Identity(Arc::as_ptr(&self.value).addr())
+    }
+}
+
+/// Tells whether a key still holds the entry that a caller saw.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Identity(usize);

@@ -1,0 +1,137 @@
+//! The local tier: typed values in process, with no serialization on a hit.
+
+mod entry;
+mod flight;
+pub(crate) mod janitor;
+mod limits;
+mod remove;
+mod shard;
+mod tags;
+mod tiers;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use smol_str::SmolStr;
+
+pub(crate) use self::entry::{Entry, Identity, Reader};
+pub(crate) use self::flight::{Bid, Claim, Flight, Landing, Lead, Sequence};
+pub(crate) use self::limits::Limits;
+use self::limits::ShardLimits;
+use self::shard::{HashedKey, Shard};
+pub(crate) use self::tags::TagCell;
+use self::tags::TagTable;
+pub(crate) use self::tiers::Tiers;
+pub(crate) use self::write::{BeforeRead, Proviso};
+use crate::clock::{Millis, NEVER};
+use crate::sync::{AtomicBool, AtomicU64, RwLock};
+use crate::{Error, codec};
+
+#[repr(align(128))]
+struct Padded<T>(T);
+
+pub(crate) struct Tier {
+    shards: Box<[Padded<RwLock<Shard>>]>,
+    limits: ShardLimits,
+    /// The uptime until which this tier is known to have heard other nodes' evictions.
+    trusted_until: AtomicU64,
+    tags: Arc<TagTable>,
+    has_dead_tags: AtomicBool,
+    /// Moves on every write and eviction. Boxed apart from what each hit reads.
+    write_epoch: Box<AtomicU64>,
+    /// Moves on every tag invalidation.
+    tag_epoch: AtomicU64,
+}
+
+impl Tier {
+    pub(crate) fn new(limits: Limits) -> Self {
+        let (shards, limits) = limits.split();
+        Self::with_shards(shards, limits)
+    }
+
+    /// A tier with the same bounds that is cheap to create, for one request.
+    fn unsharded(limits: Limits) -> Self {
+        let (shards, mut limits) = limits.split();
+        limits.weight *= shards as u64;
+        Self::with_shards(1, limits)
+    }
+
+    fn with_shards(shards: usize, limits: ShardLimits) -> Self {
+        Self {
+            shards: (0..shards).map(|_| Padded(RwLock::new(Shard::new(limits)))).collect(),
+            limits,
+            trusted_until: AtomicU64::new(NEVER),
+            tags: Arc::default(),
+            has_dead_tags: AtomicBool::new(false),
+            write_epoch: Box::default(),
+            tag_epoch: AtomicU64::new(0),
+        }
+    }
+
+    #[inline]
+    fn shard(&self, key: HashedKey<'_>) -> &RwLock<Shard> {
+        // The middle bits: the table inside the shard uses the lowest and the highest.
+        &self.shards[(key.hash >> 32) as usize & (self.shards.len() - 1)].0
+    }
+
+    fn shards(&self) -> impl Iterator<Item = &RwLock<Shard>> {
+        self.shards.iter().map(|shard| &shard.0)
+    }
+
+    /// Shows `read` the entry under `key`, whatever its state.
+    #[inline]
+    pub(crate) fn read<R>(&self, key: &str, read: impl FnOnce(&Entry) -> Option<R>) -> Option<R> {
+        let key = HashedKey::new(key);
+        read(self.shard(key).read().entries.get(&key)?)
+    }
+
+    /// [`read`](Self::read), without counting as a use of the entry.
+    pub(crate) fn peek<R>(&self, key: &str, read: impl FnOnce(&Entry) -> Option<R>) -> Option<R> {
+        let key = HashedKey::new(key);
+        read(self.shard(key).read().entries.peek(&key)?)
+    }
+
+    /// The keys that pass `test`, a shard at a time.
+    pub(crate) fn keys(&self, shard: usize, test: impl Fn(&str) -> bool) -> Option<Vec<SmolStr>> {
+        let shard = self.shards.get(shard)?.0.read();
+        let passing = shard.entries.iter().filter(|(key, _)| test(&key.0));
+        Some(passing.map(|(key, _)| key.0.clone()).collect())
+    }
+
+    pub(crate) fn flight(&self, key: &str) -> Option<Arc<Flight>> {
+        self.shard(HashedKey::new(key)).read().flights.get(key).cloned()
+    }
+
+    pub(crate) fn cells<'a>(&self, tags: impl IntoIterator<Item = &'a SmolStr>) -> Vec<Arc<TagCell>> {
+        tags.into_iter().map(|tag| self.tags.cell(tag)).collect()
+    }
+
+    pub(crate) fn check_fits(&self, key: &str, entry: &Entry) -> Result<(), Error> {
+        let ShardLimits { least_weight, .. } = self.limits;
+        match (shard::weight(key, entry, least_weight), self.limits.heaviest()) {
+            (weight, heaviest) if weight <= heaviest => Ok(()),
+            (weight, heaviest) => Err(codec::too_large(weight as usize, heaviest as usize)),
+        }
+    }
+
+    pub(crate) fn tag_epoch(&self) -> u64 {
+        self.tag_epoch.load(SeqCst)
+    }
+
+    #[inline]
+    pub(crate) fn is_trusted(&self, uptime: Millis) -> bool {
+        uptime < self.trusted_until.load(SeqCst)
+    }
+
+    pub(crate) fn trust_until(&self, uptime: Millis) {
+        self.trusted_until.store(uptime, SeqCst);
+    }
+
+    /// The number of entries and their estimated bytes.
+    pub(crate) fn size(&self) -> (u64, u64) {
+        self.shards().map(RwLock::read).fold((0, 0), |(entries, bytes), shard| {
+            (entries + shard.entries.len() as u64, bytes + shard.entries.weight())
+        })
+    }
+}

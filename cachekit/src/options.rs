@@ -1,0 +1,193 @@
+use std::time::Duration;
+
+use smol_str::SmolStr;
+
+use crate::clock::{self, Millis, NEVER};
+use crate::random;
+
+/// How one entry is cached. What is left unset follows the service's defaults.
+///
+/// A `Duration` converts into options with that TTL, and `None` into the defaults.
+///
+/// ```
+/// # use std::time::Duration;
+/// let options = cachekit::Options::new().ttl(Duration::from_secs(60)).tags(["org:5"]);
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Options {
+    pub(crate) policy: Policy,
+    pub(crate) tags: Vec<SmolStr>,
+}
+
+/// Where an entry lives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Placement {
+    /// Wherever the service keeps values.
+    #[default]
+    Service,
+    /// In this process.
+    Local,
+    /// In the enclosing request scope.
+    Request,
+}
+
+/// The options apart from the tags, which differ between the keys of a batch.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Policy {
+    pub(crate) ttl: Option<Millis>,
+    pub(crate) none_ttl: Option<Millis>,
+    pub(crate) version: Option<u32>,
+    pub(crate) placement: Placement,
+    pub(crate) refresh_after: Option<Millis>,
+    pub(crate) background: bool,
+    pub(crate) stale_if_error: Option<Millis>,
+    pub(crate) soft_timeout: Option<Duration>,
+    pub(crate) jitter: Option<f64>,
+}
+
+impl Options {
+    /// The service's defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Expires the entry after `ttl`. Zero stores nothing; more than ten years means ten years.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.policy.ttl = Some(clock::millis(ttl));
+        self
+    }
+
+    /// Keeps the entry until it is evicted, whatever the service's default TTL.
+    pub fn never_expire(mut self) -> Self {
+        self.policy.ttl = Some(NEVER);
+        self
+    }
+
+    /// The TTL of a `None` value, in place of [`ttl`](Self::ttl).
+    pub fn none_ttl(mut self, ttl: Duration) -> Self {
+        self.policy.none_ttl = Some(clock::millis(ttl));
+        self
+    }
+
+    /// Whether a `None` value is stored. It is by default.
+    pub fn cache_none(mut self, cache_none: bool) -> Self {
+        self.policy.none_ttl = match cache_none {
+            true => self.policy.none_ttl.filter(|&ttl| ttl > 0),
+            false => Some(0),
+        };
+        self
+    }
+
+    /// Adds tags, by which [`invalidate_tags`](crate::CacheService::invalidate_tags) evicts.
+    pub fn tags(mut self, tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.tags.extend(tags.into_iter().map(SmolStr::new));
+        self
+    }
+
+    /// An entry of another version is a miss. The key stays the same.
+    pub fn version(mut self, version: u32) -> Self {
+        self.policy.version = Some(version);
+        self
+    }
+
+    /// Keeps the entry in this process, even where the service has a store.
+    pub fn local(mut self) -> Self {
+        self.policy.placement = Placement::Local;
+        self
+    }
+
+    /// Keeps the entry for the enclosing [`request_scope`](crate::request_scope) only.
+    pub fn request(mut self) -> Self {
+        self.policy.placement = Placement::Request;
+        self
+    }
+
+    /// Once the entry is this old, one caller reloads it while the others get the cached value.
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.policy.refresh_after = Some(clock::millis(age));
+        self
+    }
+
+    /// The caller that starts a refresh does not wait for it either.
+    /// Takes effect in [`wrap_owned`](crate::CacheService::wrap_owned).
+    pub fn background(mut self) -> Self {
+        self.policy.background = true;
+        self
+    }
+
+    /// When the loader fails, returns a value that expired at most this long ago.
+    pub fn stale_if_error(mut self, window: Duration) -> Self {
+        self.policy.stale_if_error = Some(clock::millis(window));
+        self
+    }
+
+    /// When the loader takes longer than this, returns the expired value and lets the load go on.
+    /// Takes effect in [`wrap_owned`](crate::CacheService::wrap_owned).
+    ///
+    /// Expired values are kept for the [`stale_if_error`](Self::stale_if_error) window, or
+    /// without one for one more TTL.
+    pub fn soft_timeout(mut self, timeout: Duration) -> Self {
+        self.policy.soft_timeout = Some(Duration::from_millis(clock::millis(timeout)));
+        self
+    }
+
+    /// Shortens each TTL by a random part of at most `fraction`, which is clamped to `0.0..=1.0`.
+    pub fn jitter(mut self, fraction: f64) -> Self {
+        self.policy.jitter = Some(if fraction > 0.0 { fraction.min(1.0) } else { 0.0 });
+        self
+    }
+
+    /// These options, with what they leave unset taken from `defaults`, and the tags of both.
+    pub(crate) fn or(mut self, defaults: &Self) -> Self {
+        let (own, other) = (self.policy, defaults.policy);
+        self.policy = Policy {
+            ttl: own.ttl.or(other.ttl),
+            none_ttl: own.none_ttl.or(other.none_ttl),
+            version: own.version.or(other.version),
+            placement: match own.placement {
+                Placement::Service => other.placement,
+                chosen => chosen,
+            },
+            refresh_after: own.refresh_after.or(other.refresh_after),
+            background: own.background || other.background,
+            stale_if_error: own.stale_if_error.or(other.stale_if_error),
+            soft_timeout: own.soft_timeout.or(other.soft_timeout),
+            jitter: own.jitter.or(other.jitter),
+        };
+        self.tags(&defaults.tags)
+    }
+}
+
+impl Policy {
+    pub(crate) fn version(&self) -> u32 {
+        self.version.unwrap_or(0)
+    }
+
+    pub(crate) fn jittered(&self, ttl: Millis) -> Millis {
+        match self.jitter {
+            Some(jitter) if ttl != NEVER && ttl > 0 => {
+                let cut = (ttl as f64 * jitter * random::fraction()) as Millis;
+                ttl.saturating_sub(cut).max(1)
+            }
+            _ => ttl,
+        }
+    }
+
+    /// How long past its expiry an entry with this `ttl` is kept.
+    pub(crate) fn grace(&self, ttl: Millis) -> Millis {
+        self.stale_if_error.or(self.soft_timeout.map(|_| ttl)).unwrap_or(0)
+    }
+}
+
+impl From<Duration> for Options {
+    fn from(ttl: Duration) -> Self {
+        Self::new().ttl(ttl)
+    }
+}
+
+impl From<Option<Duration>> for Options {
+    fn from(ttl: Option<Duration>) -> Self {
+        ttl.map_or_else(Self::new, Self::from)
+    }
+}

@@ -1,0 +1,220 @@
+//! The bytes under a key in a store: format version 1, laid out in docs/format.md.
+
+use smol_str::SmolStr;
+
+use crate::clock::{Lifespan, Millis};
+use crate::codec::{Compression, Encoded};
+use crate::random;
+use crate::store::Stamp;
+
+const FORMAT_VERSION: u8 = 1;
+
+const HAS_LEASE: u8 = 1;
+const HAS_CONTENT: u8 = 2;
+const HAS_COUNTER: u8 = 4;
+const AFTER_FAILURE: u8 = 8;
+
+/// A record with nothing in it is a marker: it only lends its stamp to a conditional write.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Record<'a> {
+    pub(crate) lease: Option<Lease>,
+    pub(crate) content: Option<Content<'a>>,
+    pub(crate) counter: Option<Counter>,
+    /// The last load stored nothing, so whoever waited for it should not wait for the next.
+    pub(crate) after_failure: bool,
+}
+
+/// Somebody is loading this key.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Lease {
+    pub(crate) lapses: Millis,
+    /// The load is void once one of these has changed.
+    pub(crate) tags: Vec<TagVersion>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Content<'a> {
+    pub(crate) life: Lifespan,
+    pub(crate) version: u32,
+    pub(crate) instance: u64,
+    pub(crate) tags: Vec<TagVersion>,
+    pub(crate) value: Encoded<'a>,
+}
+
+/// Bookkeeping: a tag's version or a schedule's last tick.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Counter {
+    pub(crate) value: u128,
+    pub(crate) expires: Millis,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct TagVersion {
+    pub(crate) tag: Tag,
+    pub(crate) version: u128,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Tag {
+    Named(SmolStr),
+    /// On every entry of a store that cannot list keys.
+    Everything,
+}
+
+/// The first bytes of a record: the format version, then randomness.
+pub(crate) fn fresh_stamp() -> Stamp {
+    let mut bytes = random::u128().to_be_bytes();
+    bytes[0] = FORMAT_VERSION;
+    Stamp::of(&bytes)
+}
+
+impl<'a> Record<'a> {
+    pub(crate) fn encode(&self, stamp: Stamp) -> Vec<u8> {
+        let payload = self.content.as_ref().map_or(0, |content| content.value.bytes.len());
+        let mut out = Writer(Vec::with_capacity(payload + 96));
+        let flag = |present: bool, flag| if present { flag } else { 0 };
+        out.fixed(stamp.as_bytes());
+        out.fixed(&[flag(self.lease.is_some(), HAS_LEASE)
+            | flag(self.content.is_some(), HAS_CONTENT)
+            | flag(self.counter.is_some(), HAS_COUNTER)
+            | flag(self.after_failure, AFTER_FAILURE)]);
+        if let Some(lease) = &self.lease {
+            out.fixed(&lease.lapses.to_be_bytes());
+            out.tags(&lease.tags);
+        }
+        if let Some(counter) = self.counter {
+            out.fixed(&counter.value.to_be_bytes());
+            out.fixed(&counter.expires.to_be_bytes());
+        }
+        if let Some(content) = &self.content {
+            let Lifespan { aged_from, expires, kept_until } = content.life;
+            for number in [aged_from, expires, kept_until, content.instance] {
+                out.fixed(&number.to_be_bytes());
+            }
+            out.fixed(&content.version.to_be_bytes());
+            out.tags(&content.tags);
+            out.sized(content.value.codec.as_bytes());
+            out.fixed(&[content.value.compression as u8]);
+            out.sized(&content.value.bytes);
+        }
+        out.0
+    }
+
+    /// `None` for anything but a whole record of a known format version.
+    pub(crate) fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let mut input = Reader(bytes);
+        let [FORMAT_VERSION, .., flags] = input.fixed::<17>()? else { return None };
+        if flags > HAS_LEASE | HAS_CONTENT | HAS_COUNTER | AFTER_FAILURE {
+            return None;
+        }
+        let mut record = Self { after_failure: flags & AFTER_FAILURE != 0, ..Self::default() };
+        if flags & HAS_LEASE != 0 {
+            record.lease = Some(Lease { lapses: input.u64()?, tags: input.tags()? });
+        }
+        if flags & HAS_COUNTER != 0 {
+            record.counter = Some(Counter { value: input.u128()?, expires: input.u64()? });
+        }
+        if flags & HAS_CONTENT != 0 {
+            record.content = Some(Content {
+                life: Lifespan { aged_from: input.u64()?, expires: input.u64()?, kept_until: input.u64()? },
+                instance: input.u64()?,
+                version: input.u32()?,
+                tags: input.tags()?,
+                value: Encoded {
+                    codec: input.text()?,
+                    compression: Compression::from_byte(u8::from_be_bytes(input.fixed()?))?,
+                    bytes: input.sized()?.into(),
+                },
+            });
+        }
+        input.0.is_empty().then_some(record)
+    }
+}
+
+impl Content<'_> {
+    pub(crate) fn tag_names(&self) -> impl Iterator<Item = &SmolStr> {
+        self.tags.iter().filter_map(|tagged| match &tagged.tag {
+            Tag::Named(name) => Some(name),
+            Tag::Everything => None,
+        })
+    }
+}
+
+struct Writer(Vec<u8>);
+
+impl Writer {
+    fn fixed(&mut self, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
+    }
+
+    // A record too long for this is over every store's limit and is never written.
+    fn length(&mut self, length: usize) {
+        self.fixed(&u32::try_from(length).unwrap_or(u32::MAX).to_be_bytes());
+    }
+
+    fn sized(&mut self, bytes: &[u8]) {
+        self.length(bytes.len());
+        self.fixed(bytes);
+    }
+
+    fn tags(&mut self, tags: &[TagVersion]) {
+        self.length(tags.len());
+        for TagVersion { tag, version } in tags {
+            self.fixed(&version.to_be_bytes());
+            match tag {
+                Tag::Everything => self.fixed(&[0]),
+                Tag::Named(name) => {
+                    self.fixed(&[1]);
+                    self.sized(name.as_bytes());
+                }
+            }
+        }
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn fixed<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (head, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*head)
+    }
+
+    fn u32(&mut self) -> Option<u32> {
+        self.fixed().map(u32::from_be_bytes)
+    }
+
+    fn u64(&mut self) -> Option<u64> {
+        self.fixed().map(u64::from_be_bytes)
+    }
+
+    fn u128(&mut self) -> Option<u128> {
+        self.fixed().map(u128::from_be_bytes)
+    }
+
+    fn sized(&mut self) -> Option<&'a [u8]> {
+        let length = usize::try_from(self.u32()?).ok()?;
+        let (head, rest) = self.0.split_at_checked(length)?;
+        self.0 = rest;
+        Some(head)
+    }
+
+    fn text(&mut self) -> Option<&'a str> {
+        std::str::from_utf8(self.sized()?).ok()
+    }
+
+    fn tags(&mut self) -> Option<Vec<TagVersion>> {
+        let mut tags = Vec::new();
+        for _ in 0..self.u32()? {
+            let version = self.u128()?;
+            let tag = match self.fixed()? {
+                [0] => Tag::Everything,
+                [1] => Tag::Named(self.text()?.into()),
+                _ => return None,
+            };
+            tags.push(TagVersion { tag, version });
+        }
+        Some(tags)
+    }
+}

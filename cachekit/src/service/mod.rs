@@ -1,0 +1,122 @@
+//! [`CacheService`] and the types around it.
+
+mod builder;
+mod direct;
+mod global;
+mod group;
+pub mod operate;
+mod view;
+mod wrap;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use self::builder::Builder;
+pub use self::global::Target;
+pub use self::group::Group;
+use crate::engine::{Core, Settings};
+use crate::{Config, Error, Stats};
+
+/// A cache: in process by default, or on a store that several nodes share.
+///
+/// Clones are cheap and share everything. The attributes use the service that was
+/// [installed](Self::install). They and the `wrap` methods fail open: a failure of the cache costs
+/// a miss and shows in [`stats`](Self::stats). The other methods return it.
+///
+/// ```
+/// # use std::time::Duration;
+/// # #[tokio::main] async fn main() -> Result<(), cachekit::Error> {
+/// let cache = cachekit::CacheService::default();
+/// let answer = cache.wrap_value("answer", Duration::from_secs(60), || async { 42 }).await;
+/// assert_eq!(cache.get::<i32>("answer").await?, Some(answer));
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct CacheService {
+    pub(crate) core: Arc<Core>,
+}
+
+/// What [`CacheService::shutdown`] could not finish.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ShutdownReport {
+    /// The evictions that never reached the store, each described as in `key "user:7"`.
+    /// Other nodes serve those entries until they expire.
+    pub pending_evictions: Vec<String>,
+    /// Whether the store or another node's local tier may have missed an eviction.
+    pub incomplete: bool,
+}
+
+impl CacheService {
+    /// A builder, for every setting beyond the URL.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Connects to the store at `url`: `memory://`, `moka://`, `redis://`, `postgres://`,
+    /// `memcached://`, `etcd://`, `mongodb://` or `file://`.
+    ///
+    /// # Errors
+    /// If the URL is wrong, its store's feature is off, or the store cannot be reached.
+    pub async fn connect(url: impl AsRef<str>) -> Result<Self, Error> {
+        Self::builder().url(url).build().await
+    }
+
+    /// Builds the service that the environment describes. See [`Config::from_env`].
+    ///
+    /// # Errors
+    /// If a variable is wrong or the store cannot be reached.
+    pub async fn from_env() -> Result<Self, Error> {
+        Self::builder().config(Config::from_env()?).build().await
+    }
+
+    /// The counters, in total and per template, and the state of the tier and the store.
+    pub fn stats(&self) -> Stats {
+        self.core.stats()
+    }
+
+    /// Whether values are read and stored.
+    pub fn is_enabled(&self) -> bool {
+        self.core.is_enabled()
+    }
+
+    /// Switches caching on or off. Evictions go through either way, and while it is off a write
+    /// is one, so switching it back on serves nothing stale.
+    pub fn set_enabled(&self, enabled: bool) {
+        self.core.set_enabled(enabled);
+    }
+
+    /// Changes the TTL of entries stored from now on without one of their own. `None` is no expiry.
+    pub fn set_default_ttl(&self, ttl: Option<Duration>) {
+        self.core.set_default_ttl(ttl);
+    }
+
+    /// Stops the schedules and waits, for at most the builder's `shutdown_timeout`, until the
+    /// evictions being retried have landed. Call it before the process exits.
+    pub async fn shutdown(&self) -> ShutdownReport {
+        #[cfg(feature = "cron")]
+        self.core.schedules.stop_all();
+        let Some(shared) = &self.core.shared else { return ShutdownReport::default() };
+        let incomplete = tokio::time::timeout(self.core.settings.shutdown_timeout, shared.drained()).await.is_err();
+        let pending = shared.health.backlog.in_order();
+        ShutdownReport { pending_evictions: pending.iter().map(|(eviction, _)| eviction.to_string()).collect(), incomplete }
+    }
+}
+
+impl Default for CacheService {
+    /// A service in process, bounded to 256 MiB. It needs no runtime.
+    fn default() -> Self {
+        Self { core: Core::new(Settings::default(), None) }
+    }
+}
+
+impl fmt::Debug for CacheService {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheService")
+            .field("namespace", &self.core.settings.namespace)
+            .field("has_store", &self.core.shared.is_some())
+            .field("enabled", &self.is_enabled())
+            .finish_non_exhaustive()
+    }
+}

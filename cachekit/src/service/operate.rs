@@ -1,0 +1,62 @@
+//! What the `cachekit` command needs beyond the public API. It is pinned to this exact version.
+
+#![allow(missing_docs, reason = "public only for the command")]
+
+use std::sync::Arc;
+
+use super::CacheService;
+use crate::eviction::{Eviction, Pattern};
+use crate::shared::Message;
+use crate::store::{Store, Subscription};
+use crate::{Config, Error, ErrorKind, Options};
+
+/// The config's URL, without its password.
+pub fn shown_url(config: &Config) -> Option<String> {
+    config.url().map(crate::store::redact)
+}
+
+pub fn store(service: &CacheService) -> Option<Arc<dyn Store>> {
+    service.core.shared.as_ref().map(|shared| shared.remote.store.clone())
+}
+
+pub fn namespace(service: &CacheService) -> &str {
+    &service.core.settings.namespace
+}
+
+/// Waits until a heartbeat has come back through the backplane.
+pub async fn check_backplane(service: &CacheService) -> Result<(), Error> {
+    let shared = service.core.shared.as_ref().filter(|shared| shared.remote.backplane.is_some());
+    shared.ok_or_else(no_backplane)?.listen().await
+}
+
+pub async fn get_version<T>(service: &CacheService, key: &str, version: u32) -> Result<Option<T>, Error>
+where
+    T: serde::Serialize + serde::de::DeserializeOwned + Clone + Send + Sync + 'static,
+{
+    let defaults = Options::new().version(version);
+    super::view::View { defaults: Some(&defaults), ..service.view() }.get_one(key).await
+}
+
+fn no_backplane() -> Error {
+    Error::new(ErrorKind::Unsupported, "it has no backplane")
+}
+
+pub struct Watch(Box<dyn Subscription>);
+
+impl Watch {
+    pub async fn start(service: &CacheService) -> Result<Self, Error> {
+        service.core.shared.as_ref().ok_or_else(no_backplane)?.subscribe().await.map(Self)
+    }
+
+    /// The kind and the target of each invalidation in the next message.
+    pub async fn next(&mut self) -> Result<Vec<(&'static str, String)>, Error> {
+        let describe = |eviction| match eviction {
+            Eviction::Key(key) => ("key", key.into()),
+            Eviction::Tag(tag) => ("tag", tag.into()),
+            Eviction::Matching(Pattern { prefix, glob: Some(glob) }) => ("pattern", format!("{prefix}{glob}")),
+            Eviction::Matching(Pattern { prefix, .. }) if prefix.is_empty() => ("all", String::new()),
+            Eviction::Matching(Pattern { prefix, .. }) => ("prefix", prefix.into()),
+        };
+        Ok(Message::parse(&self.0.next().await?).evictions.into_iter().map(describe).collect())
+    }
+}

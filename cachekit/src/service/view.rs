@@ -1,0 +1,117 @@
+//! The direct operations, once, for a whole service and for a group.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use smol_str::SmolStr;
+
+use super::CacheService;
+use crate::engine::{Call, EntryInfo, Evictor, Item, Offer, Put, Scan};
+use crate::eviction::{Eviction, Order, Pattern};
+use crate::stats::DIRECT;
+use crate::value::{self, Form, Instance, Wanted};
+use crate::{Error, Options};
+
+#[derive(Clone, Copy)]
+pub(super) struct View<'a> {
+    pub(super) service: &'a CacheService,
+    pub(super) prefix: &'a str,
+    pub(super) defaults: Option<&'a Options>,
+}
+
+impl View<'_> {
+    #[inline]
+    pub(super) fn key<'k>(self, key: &'k str) -> Cow<'k, str> {
+        if self.prefix.is_empty() { key.into() } else { [self.prefix, key].concat().into() }
+    }
+
+    pub(super) fn keys(self, keys: impl IntoIterator<Item: AsRef<str>>) -> Vec<SmolStr> {
+        keys.into_iter().map(|key| self.key(key.as_ref()).into()).collect()
+    }
+
+    #[inline]
+    pub(super) fn options(self, options: impl Into<Options>) -> Options {
+        match self.defaults {
+            Some(defaults) => options.into().or(defaults),
+            None => options.into(),
+        }
+    }
+
+    fn call(self, options: impl Into<Options>, wanted: Wanted) -> (Call, Vec<SmolStr>) {
+        let Options { policy, tags } = self.options(options);
+        (Call::new(self.service.core.clone(), &DIRECT, policy, Instance::default(), wanted), tags)
+    }
+
+    pub(super) async fn get<T>(self, keys: Vec<SmolStr>) -> Result<Vec<Option<T>>, Error>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        let form = Form::<T>::portable();
+        let (call, tags) = self.call(None, form.wanted());
+        let values = Box::pin(call.get(&keys, &tags)).await?;
+        Ok(values.into_iter().map(|value| form.recover(value?)).collect())
+    }
+
+    /// Of several values for one key, the last counts.
+    pub(super) fn put<K: AsRef<str>, T>(self, entries: impl IntoIterator<Item = (K, T)>, options: impl Into<Options>) -> Put
+    where
+        T: Serialize + Send + Sync + 'static,
+    {
+        let (call, tags) = self.call(options, Wanted::nothing());
+        let mut put = Put::new(call, tags);
+        let entries = entries.into_iter().map(|(key, value)| (SmolStr::new(self.key(key.as_ref())), value));
+        for (key, value) in entries.collect::<HashMap<_, _>>() {
+            put.add(Item { key, offer: Some(Offer { value: value::portable(value), ttl: None }) });
+        }
+        put
+    }
+
+    pub(super) async fn set_if_absent<T>(self, key: &str, value: T, options: Options) -> Result<bool, Error>
+    where
+        T: Serialize + Send + Sync + 'static,
+    {
+        let (call, tags) = self.call(options, Wanted::nothing());
+        Box::pin(call.put_if_absent(self.key(key).into(), tags, Offer { value: value::portable(value), ttl: None })).await
+    }
+
+    pub(super) async fn has(self, key: &str) -> Result<bool, Error> {
+        Box::pin(self.call(None, Wanted::nothing()).0.has(&self.key(key).into())).await
+    }
+
+    pub(super) async fn inspect(self, key: &str) -> Result<Option<EntryInfo>, Error> {
+        let info = Box::pin(self.call(None, Wanted::nothing()).0.inspect(&self.key(key))).await?;
+        Ok(info.map(|info| EntryInfo { key: key.to_owned(), ..info }))
+    }
+
+    pub(super) fn scan(self, pattern: &str) -> Scan {
+        Scan::new(self.call(None, Wanted::nothing()).0, Pattern::glob(self.prefix, pattern))
+    }
+
+    pub(super) async fn matching_keys(self, pattern: &str) -> Result<Vec<String>, Error> {
+        let (mut scan, mut keys) = (self.scan(pattern), Vec::new());
+        while let Some(page) = Box::pin(scan.next_page()).await? {
+            keys.extend(page.iter().filter_map(|entry| entry.key.strip_prefix(self.prefix)).map(str::to_owned));
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        Ok(keys)
+    }
+
+    pub(super) async fn delete(self, keys: Vec<SmolStr>) -> Result<(), Error> {
+        self.evict(keys.into_iter().map(Eviction::Key).collect()).await
+    }
+
+    pub(super) async fn delete_matching(self, pattern: Pattern) -> Result<(), Error> {
+        self.evict(vec![Eviction::Matching(pattern)]).await
+    }
+
+    /// A target over the limit is reported after the others have been evicted.
+    pub(super) async fn evict(self, evictions: Vec<Eviction>) -> Result<(), Error> {
+        let checked = evictions.iter().try_for_each(Eviction::check);
+        let mut evictor = Evictor::new(self.service.core.clone(), &DIRECT, Order::Any);
+        evictor.evictions = evictions;
+        evictor.run().await.and(checked)
+    }
+}

@@ -1,0 +1,202 @@
+//! Cache-aside without the attributes.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::hash::Hash;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::pin;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::view::View;
+use super::{CacheService, Target};
+use crate::expansion::shape::fallible;
+use crate::expansion::{Batch, Miss, Plan, Subject, Verdict};
+use crate::stats::DIRECT;
+use crate::value::{Form, Instance};
+use crate::{Error, Options};
+
+/// These never fail because of the cache, and never store an error.
+impl CacheService {
+    /// The value under `key`, from the cache or else from `loader`. Concurrent callers on all
+    /// nodes share one load.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # async fn read_name(id: u64) -> std::io::Result<String> { Ok("Ada".into()) }
+    /// # #[tokio::main] async fn main() -> std::io::Result<()> {
+    /// # let cache = cachekit::CacheService::default();
+    /// let id = 7;
+    /// let name = cache.wrap(cachekit::key!("name:{id}"), Duration::from_secs(60), || read_name(id)).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn wrap<T, E, F>(&self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = Result<T, E>>,
+    {
+        self.view().wrap(key, options, loader).await
+    }
+
+    /// [`wrap`](Self::wrap) for a loader that cannot fail.
+    pub async fn wrap_value<T, F>(&self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> T
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = T>,
+    {
+        self.view().wrap_value(key, options, loader).await
+    }
+
+    /// [`wrap`](Self::wrap) for a loader that owns what it uses, so that it can go on without its
+    /// caller, as [`Options::background`] and [`Options::soft_timeout`] need.
+    pub async fn wrap_owned<T, E, F>(
+        &self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+        loader: impl FnOnce() -> F + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        E: Send + 'static,
+        F: Future<Output = Result<T, E>> + Send + 'static,
+    {
+        let mut miss = match self.view().look_up(key, options) {
+            Break(value) => return Ok(value),
+            Continue(miss) => miss,
+        };
+        match miss.plan().await {
+            Plan::Ready(value) => Ok(value),
+            Plan::Inline => load(miss, loader).await,
+            Plan::Detach(handoff) => handoff.run(fallible(), load(miss, loader)).await,
+        }
+    }
+
+    /// The values of many ids: one round trip for those in the cache, and one call of `loader`
+    /// with the rest. An id that the loader leaves out is cached as `None`.
+    ///
+    /// ```
+    /// # use std::collections::HashMap;
+    /// # #[tokio::main] async fn main() -> std::io::Result<()> {
+    /// # let cache = cachekit::CacheService::default();
+    /// let squares = cache
+    ///     .wrap_many([1, 2, 3], |n| cachekit::key!("square:{n}"), None, |missing| async move {
+    ///         std::io::Result::Ok(missing.into_iter().map(|n: u64| (n, n * n)).collect())
+    ///     })
+    ///     .await?;
+    /// assert_eq!(squares[&3], 9);
+    /// # Ok(()) }
+    /// ```
+    pub async fn wrap_many<Id, K, T, E, F>(
+        &self,
+        ids: impl IntoIterator<Item = Id>,
+        key: impl Fn(&Id) -> K,
+        options: impl Into<Options>,
+        loader: impl FnOnce(Vec<Id>) -> F,
+    ) -> Result<HashMap<Id, T>, E>
+    where
+        Id: Clone + Eq + Hash,
+        K: AsRef<str>,
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = Result<HashMap<Id, T>, E>>,
+    {
+        self.view().wrap_many(ids, key, options, loader).await
+    }
+}
+
+async fn load<T, E, F>(miss: Miss<T>, loader: impl FnOnce() -> F) -> Result<T, E>
+where
+    F: Future<Output = Result<T, E>>,
+{
+    let loaded = match miss.load_or_fall_back(fallible(), pin!(async move { loader().await })).await {
+        Break(result) => return result,
+        Continue(loaded) => loaded,
+    };
+    Ok(loaded.store(Verdict::Store).await)
+}
+
+impl<'a> View<'a> {
+    #[inline]
+    fn subject<T>(self, form: Form<T>) -> Subject<'a, T> {
+        Subject { target: Target::Service(self.service), site: &DIRECT, instance: Instance::default(), form }
+    }
+
+    #[inline]
+    fn hit<T>(self, key: &str, Options { policy, tags }: &Options) -> Option<T>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        let refresh_after = policy.refresh_after.map(Duration::from_millis);
+        self.subject(Form::portable()).hit(key, tags, policy.version(), policy.placement, refresh_after)
+    }
+
+    #[inline]
+    fn look_up<T>(self, key: impl AsRef<str>, options: impl Into<Options>) -> ControlFlow<T, Miss<T>>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        let (key, options) = (self.key(key.as_ref()), self.options(options));
+        match self.hit(&key, &options) {
+            Some(value) => Break(value),
+            None => Continue(Miss::new(&self.subject(Form::portable()), &key, options)),
+        }
+    }
+
+    pub(super) async fn get_one<T>(self, key: impl AsRef<str>) -> Result<Option<T>, Error>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        if let Some(value) = self.hit(&self.key(key.as_ref()), &self.options(None)) {
+            return Ok(Some(value));
+        }
+        Ok(self.get(self.keys([key])).await?.pop().flatten())
+    }
+
+    pub(super) async fn wrap<T, E, F>(self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = Result<T, E>>,
+    {
+        let miss = match self.look_up(key, options) {
+            Break(value) => return Ok(value),
+            Continue(miss) => miss,
+        };
+        load(miss, loader).await
+    }
+
+    pub(super) async fn wrap_value<T, F>(self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> T
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = T>,
+    {
+        let Ok(value) = self.wrap(key, options, move || async move { Ok::<_, Infallible>(loader().await) }).await;
+        value
+    }
+
+    pub(super) async fn wrap_many<Id, K, T, E, F>(
+        self,
+        ids: impl IntoIterator<Item = Id>,
+        key: impl Fn(&Id) -> K,
+        options: impl Into<Options>,
+        loader: impl FnOnce(Vec<Id>) -> F,
+    ) -> Result<HashMap<Id, T>, E>
+    where
+        Id: Clone + Eq + Hash,
+        K: AsRef<str>,
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = Result<HashMap<Id, T>, E>>,
+    {
+        let mut keys = Batch::keys(&self.subject(Form::portable_or_absent()), T::clone, self.options(options));
+        ids.into_iter().for_each(|id| keys.add(&id, &self.key(key(&id).as_ref()), &[] as &[&str]));
+        let mut batch = keys.finish();
+        let missing = batch.resolve().await;
+        let mut map = match batch.load_or_fall_back(fallible(), pin!(async move { loader(missing).await })).await {
+            Break(result) => return result,
+            Continue(map) => map,
+        };
+        batch.merge(&mut map, |_| Verdict::Store);
+        batch.store().await;
+        Ok(map)
+    }
+}

@@ -1,0 +1,66 @@
+use crate::Error;
+use crate::key::Key;
+use crate::record::Tag;
+
+const MAX_NAMESPACE_BYTES: usize = 256;
+
+/// The store keys of one namespace: `{namespace}:{key}` for entries, `{namespace}#..` for
+/// bookkeeping. The namespace is percent-encoded, so it holds neither separator.
+#[derive(Clone, Debug)]
+pub(crate) struct Keyspace(String);
+
+/// A record whose stamp changes with certain events, for writers that learn late what to watch.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Epoch {
+    /// Every write and every eviction.
+    Writes,
+    /// Every tag invalidation.
+    Tags,
+}
+
+impl Keyspace {
+    pub(crate) fn new(namespace: &str) -> Result<Self, Error> {
+        if namespace.is_empty() || namespace.len() > MAX_NAMESPACE_BYTES {
+            let length = namespace.len();
+            return Err(Error::config(format!("the namespace has {length} bytes; it takes 1 to {MAX_NAMESPACE_BYTES}")));
+        }
+        let mut encoded = Key::new();
+        encoded.escaped(namespace);
+        Ok(Self(encoded.as_str().to_owned()))
+    }
+
+    pub(crate) fn entry(&self, key: &str) -> String {
+        [&self.0, ":", key].concat()
+    }
+
+    pub(crate) fn key_of<'a>(&self, entry: &'a str) -> Option<&'a str> {
+        entry.strip_prefix(&self.0)?.strip_prefix(':')
+    }
+
+    pub(crate) fn tag(&self, tag: &Tag) -> String {
+        match tag {
+            Tag::Named(name) => [&self.0, "#tag:", name].concat(),
+            Tag::Everything => self.bookkeeping("everything"),
+        }
+    }
+
+    pub(crate) fn epoch(&self, epoch: Epoch) -> String {
+        self.bookkeeping(match epoch {
+            Epoch::Writes => "epoch:writes",
+            Epoch::Tags => "epoch:tags",
+        })
+    }
+
+    pub(crate) fn channel(&self) -> String {
+        self.bookkeeping("invalidations")
+    }
+
+    pub(crate) fn bookkeeping(&self, name: &str) -> String {
+        [&self.0, "#", name].concat()
+    }
+}
+
+/// Whether `key` is an entry's, in any namespace.
+pub(crate) fn is_entry_key(key: &str) -> bool {
+    key.matches([':', '#']).next() != Some("#")
+}

@@ -1,0 +1,131 @@
+//! Counters, and their snapshots.
+
+#[cfg(feature = "metrics")]
+mod metrics;
+mod recorder;
+mod site;
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::time::Duration;
+
+#[cfg(feature = "metrics")]
+pub(crate) use self::metrics::Exporter;
+pub(crate) use self::recorder::{Count, Recorder};
+pub use self::site::Site;
+pub(crate) use self::site::{DIRECT, UPKEEP};
+
+/// What a service has done since it was built, and its state now.
+///
+/// It dereferences to the [`Counts`] of all templates together, so `stats.hits` works.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Stats {
+    total: Counts,
+    /// The counts of each template. Calls through the service's methods are under `(direct)`.
+    pub templates: BTreeMap<&'static str, Counts>,
+    /// Entries in the local tier.
+    pub local_entries: u64,
+    /// How much of `max_bytes` the local tier uses.
+    pub local_bytes: u64,
+    /// Evictions that the store has not acknowledged and that are being retried.
+    pub pending_evictions: u64,
+    /// Whether the store is being called.
+    pub breaker: BreakerState,
+}
+
+/// The counters of one template, or of a whole service.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Keys that were found.
+    pub hits: u64,
+    /// Keys that were not. Concurrent misses share one load.
+    pub misses: u64,
+    /// Runs of a body or loader, refreshes included.
+    pub loads: u64,
+    /// Loads that returned an error.
+    pub load_failures: u64,
+    /// The time that all loads took.
+    pub load_time: Duration,
+    /// Expired values returned under `stale_if_error` or `soft_timeout`.
+    pub stale_answers: u64,
+    /// Values not stored because their key was evicted or written meanwhile.
+    pub refused_fills: u64,
+    /// Keys, tags, prefixes and patterns evicted on request.
+    pub evictions: u64,
+    /// Store or backplane calls that failed, or were skipped because the breaker was open.
+    pub store_errors: u64,
+    /// Values that would not encode, and entries that would not decode.
+    pub codec_errors: u64,
+    /// Keys, tags and values over their limit.
+    pub oversized: u64,
+}
+
+/// The state of the circuit breaker in front of the store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BreakerState {
+    /// Calls go to the store. Also the state of a service that has none.
+    #[default]
+    Closed,
+    /// The store is down; only probes go to it.
+    Open,
+}
+
+impl Counts {
+    /// Hits as a fraction of hits and misses; 0 before the first call.
+    pub fn hit_rate(&self) -> f64 {
+        self.hits as f64 / (self.hits + self.misses).max(1) as f64
+    }
+
+    fn plus(self, other: &Self) -> Self {
+        Self {
+            hits: self.hits + other.hits,
+            misses: self.misses + other.misses,
+            loads: self.loads + other.loads,
+            load_failures: self.load_failures + other.load_failures,
+            load_time: self.load_time + other.load_time,
+            stale_answers: self.stale_answers + other.stale_answers,
+            refused_fills: self.refused_fills + other.refused_fills,
+            evictions: self.evictions + other.evictions,
+            store_errors: self.store_errors + other.store_errors,
+            codec_errors: self.codec_errors + other.codec_errors,
+            oversized: self.oversized + other.oversized,
+        }
+    }
+}
+
+impl Deref for Stats {
+    type Target = Counts;
+
+    fn deref(&self) -> &Counts {
+        &self.total
+    }
+}
+
+/// The parts of a service that its stats come from. It does not keep the store open.
+pub(crate) struct Sources {
+    pub(crate) recorder: std::sync::Arc<Recorder>,
+    pub(crate) tier: std::sync::Arc<crate::local::Tier>,
+    pub(crate) health: Option<std::sync::Arc<crate::shared::Health>>,
+}
+
+impl Sources {
+    pub(crate) fn snapshot(&self) -> Stats {
+        let templates = self.recorder.by_template();
+        let (local_entries, local_bytes) = self.tier.size();
+        let health = self.health.as_deref();
+        Stats {
+            total: templates.values().fold(Counts::default(), Counts::plus),
+            templates,
+            local_entries,
+            local_bytes,
+            pending_evictions: health.map_or(0, |health| health.backlog.len() as u64),
+            breaker: match health.is_some_and(|health| health.is_open()) {
+                true => BreakerState::Open,
+                false => BreakerState::Closed,
+            },
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! For tests: a clock to move by hand, a store that fails on demand, and the suite that every
+//! store must pass.
+
+mod clock;
+mod conformance;
+mod faulty;
+
+pub use self::clock::ManualClock;
+pub use self::conformance::{Nonconformance, check_store};
+pub use self::faulty::{Fault, FaultyStore};

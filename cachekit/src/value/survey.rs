@@ -1,0 +1,76 @@
+//! What one pass over a value's serde form tells the cache.
+
+use serde::Serialize;
+
+use super::walk::{self, Event, Group, Sink};
+use crate::Error;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Survey {
+    /// The serialized content plus what its strings and collections cost in memory.
+    pub(crate) bytes: usize,
+    pub(crate) top: Top,
+    /// Holds a `NaN` or an infinity.
+    pub(crate) non_finite: bool,
+    /// Holds a `Some` around something that most formats write as they do `None`.
+    pub(crate) some_null: bool,
+}
+
+/// What the value is at its outermost level.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Top {
+    None,
+    /// The `Err` of a `Result` that reached us behind a type parameter.
+    Failure,
+    #[default]
+    Other,
+}
+
+/// A pointer, a length, a capacity, and the allocator's header and rounding.
+const ALLOCATION: usize = 40;
+
+impl Survey {
+    pub(crate) fn of(value: &(impl Serialize + ?Sized)) -> Result<Self, Error> {
+        let mut surveyor = Surveyor::default();
+        walk::walk(value, &mut surveyor).map_err(Error::codec)?;
+        Ok(surveyor.survey)
+    }
+}
+
+#[derive(Default)]
+struct Surveyor {
+    survey: Survey,
+    started: bool,
+    inside_some: bool,
+}
+
+impl Sink for Surveyor {
+    #[inline(always)]
+    fn take(&mut self, event: Event<'_>) {
+        let survey = &mut self.survey;
+        match event {
+            Event::None if !self.started => survey.top = Top::None,
+            Event::Variant { of: "Result", name: "Err" } if !self.started => {
+                survey.top = Top::Failure;
+            }
+            Event::None | Event::Unit => survey.some_null |= self.inside_some,
+            Event::Float(value) => survey.non_finite |= !value.is_finite(),
+            _ => {}
+        }
+        self.started = true;
+        if !matches!(event, Event::Newtype) {
+            self.inside_some = matches!(event, Event::Some);
+        }
+        survey.bytes += match event {
+            Event::Bool(_) => 1,
+            Event::Integer { bytes, .. } => bytes,
+            Event::Text(text) => ALLOCATION + text.len(),
+            Event::Bytes(bytes) => ALLOCATION + bytes.len(),
+            Event::Open(Group::List | Group::Set | Group::Map) => ALLOCATION,
+            Event::None => 16,
+            Event::Float(_) | Event::Some | Event::Variant { .. } => 8,
+            Event::Field(_) => 4,
+            Event::Unit | Event::Newtype | Event::Open(Group::Fields) | Event::Item | Event::Close => 0,
+        };
+    }
+}

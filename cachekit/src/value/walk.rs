@@ -1,0 +1,243 @@
+//! A serializer that reports a value's serde form as a flat stream of events.
+
+use std::any::type_name;
+use std::fmt;
+
+use serde::Serialize;
+use serde::ser;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Event<'a> {
+    Bool(bool),
+    Integer { negative: bool, magnitude: u128, bytes: usize },
+    Float(f64),
+    Text(&'a str),
+    Bytes(&'a [u8]),
+    None,
+    /// Followed by its content, as are `Newtype`, `Variant` and `Field`.
+    Some,
+    Unit,
+    Newtype,
+    Variant { of: &'static str, name: &'static str },
+    Field(&'static str),
+    Open(Group),
+    /// Starts an element of a list or set, or an entry of a map.
+    Item,
+    Close,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Group {
+    List,
+    Set,
+    Map,
+    /// A struct or a tuple.
+    Fields,
+}
+
+pub(crate) trait Sink {
+    fn take(&mut self, event: Event<'_>);
+}
+
+pub(crate) fn walk(value: &(impl Serialize + ?Sized), sink: &mut impl Sink) -> Walked {
+    value.serialize(&mut Walker(sink))
+}
+
+type Walked<T = ()> = Result<T, WalkError>;
+
+/// The value's `Serialize` failed.
+#[derive(Debug)]
+pub(crate) struct WalkError(String);
+
+impl fmt::Display for WalkError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for WalkError {}
+
+impl ser::Error for WalkError {
+    fn custom<T: fmt::Display>(message: T) -> Self {
+        Self(message.to_string())
+    }
+}
+
+struct Walker<'a, S>(&'a mut S);
+
+impl<S: Sink> Walker<'_, S> {
+    #[inline]
+    fn emit(&mut self, event: Event<'_>) -> Walked {
+        self.0.take(event);
+        Ok(())
+    }
+
+    #[inline]
+    fn emit_before(&mut self, event: Event<'_>, content: &(impl Serialize + ?Sized)) -> Walked {
+        self.0.take(event);
+        content.serialize(self)
+    }
+
+    #[inline]
+    fn open(&mut self, group: Group) -> Walked<&mut Self> {
+        self.0.take(Event::Open(group));
+        Ok(self)
+    }
+}
+
+macro_rules! integers {
+    ($($signed:ident $signed_type:ty, $unsigned:ident $unsigned_type:ty;)*) => {$(
+        fn $signed(self, value: $signed_type) -> Walked {
+            let (magnitude, bytes) = (value.unsigned_abs().into(), size_of_val(&value));
+            self.emit(Event::Integer { negative: value < 0, magnitude, bytes })
+        }
+
+        fn $unsigned(self, value: $unsigned_type) -> Walked {
+            let (magnitude, bytes) = (value.into(), size_of_val(&value));
+            self.emit(Event::Integer { negative: false, magnitude, bytes })
+        }
+    )*};
+}
+
+type Name = &'static str;
+
+impl<S: Sink> ser::Serializer for &mut Walker<'_, S> {
+    type Ok = ();
+    type Error = WalkError;
+    type SerializeSeq = Self;
+    type SerializeTuple = Self;
+    type SerializeTupleStruct = Self;
+    type SerializeTupleVariant = Self;
+    type SerializeMap = Self;
+    type SerializeStruct = Self;
+    type SerializeStructVariant = Self;
+
+    integers! {
+        serialize_i8 i8, serialize_u8 u8;
+        serialize_i16 i16, serialize_u16 u16;
+        serialize_i32 i32, serialize_u32 u32;
+        serialize_i64 i64, serialize_u64 u64;
+        serialize_i128 i128, serialize_u128 u128;
+    }
+
+    fn serialize_bool(self, value: bool) -> Walked {
+        self.emit(Event::Bool(value))
+    }
+
+    fn serialize_f32(self, value: f32) -> Walked {
+        self.emit(Event::Float(value.into()))
+    }
+
+    fn serialize_f64(self, value: f64) -> Walked {
+        self.emit(Event::Float(value))
+    }
+
+    fn serialize_char(self, value: char) -> Walked {
+        self.emit(Event::Text(value.encode_utf8(&mut [0; 4])))
+    }
+
+    fn serialize_str(self, value: &str) -> Walked {
+        self.emit(Event::Text(value))
+    }
+
+    fn serialize_bytes(self, value: &[u8]) -> Walked {
+        self.emit(Event::Bytes(value))
+    }
+
+    fn serialize_none(self) -> Walked {
+        self.emit(Event::None)
+    }
+
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Walked {
+        self.emit_before(Event::Some, value)
+    }
+
+    fn serialize_unit(self) -> Walked {
+        self.emit(Event::Unit)
+    }
+
+    fn serialize_unit_struct(self, _: Name) -> Walked {
+        self.emit(Event::Unit)
+    }
+
+    fn serialize_unit_variant(self, of: Name, _: u32, name: Name) -> Walked {
+        self.emit_before(Event::Variant { of, name }, &())
+    }
+
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: Name, value: &T) -> Walked {
+        self.emit_before(Event::Newtype, value)
+    }
+
+    fn serialize_newtype_variant<T>(self, of: Name, _: u32, name: Name, value: &T) -> Walked
+    where
+        T: Serialize + ?Sized,
+    {
+        self.emit_before(Event::Variant { of, name }, value)
+    }
+
+    fn serialize_seq(self, _: Option<usize>) -> Walked<Self> {
+        self.open(Group::List)
+    }
+
+    // serde presents a set as a list; only the collection's name says that its order is random.
+    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Walked {
+        let collection = type_name::<I>().split('<').next().unwrap_or_default();
+        self.open(if collection.ends_with("HashSet") { Group::Set } else { Group::List })?;
+        items.into_iter().try_for_each(|item| self.emit_before(Event::Item, &item))?;
+        self.emit(Event::Close)
+    }
+
+    fn serialize_tuple(self, _: usize) -> Walked<Self> {
+        self.open(Group::Fields)
+    }
+
+    fn serialize_tuple_struct(self, _: Name, _: usize) -> Walked<Self> {
+        self.open(Group::Fields)
+    }
+
+    fn serialize_tuple_variant(self, of: Name, _: u32, name: Name, _: usize) -> Walked<Self> {
+        self.emit(Event::Variant { of, name })?;
+        self.open(Group::Fields)
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Walked<Self> {
+        self.open(Group::Map)
+    }
+
+    fn serialize_struct(self, _: Name, _: usize) -> Walked<Self> {
+        self.open(Group::Fields)
+    }
+
+    fn serialize_struct_variant(self, of: Name, _: u32, name: Name, _: usize) -> Walked<Self> {
+        self.emit(Event::Variant { of, name })?;
+        self.open(Group::Fields)
+    }
+}
+
+macro_rules! compounds {
+    ($($compound:ident { $($method:ident($($name:ident)?) $(after $event:expr)?;)+ })*) => {$(
+        impl<S: Sink> ser::$compound for &mut Walker<'_, S> {
+            type Ok = ();
+            type Error = WalkError;
+
+            $(fn $method<T: Serialize + ?Sized>(&mut self, $($name: Name,)? value: &T) -> Walked {
+                $(self.emit($event)?;)?
+                value.serialize(&mut **self)
+            })+
+
+            fn end(self) -> Walked {
+                self.emit(Event::Close)
+            }
+        }
+    )*};
+}
+
+compounds! {
+    SerializeSeq { serialize_element() after Event::Item; }
+    SerializeTuple { serialize_element(); }
+    SerializeTupleStruct { serialize_field(); }
+    SerializeTupleVariant { serialize_field(); }
+    SerializeMap { serialize_key() after Event::Item; serialize_value(); }
+    SerializeStruct { serialize_field(name) after Event::Field(name); }
+    SerializeStructVariant { serialize_field(name) after Event::Field(name); }
+}
