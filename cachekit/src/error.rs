@@ -52,6 +52,17 @@ impl Error {
     pub(crate) fn unavailable(cause: impl Into<BoxError>) -> Self {
         Self::new(ErrorKind::Unavailable, cause)
     }
+
+    /// The same error, saying which server or file it concerns.
+    #[cfg(any(feature = "disk", feature = "etcd", feature = "memcached", feature = "redis"))]
+    pub(crate) fn at(self, place: impl fmt::Display) -> Self {
+        Self::new(self.kind, format!("{place}: {}", chain(&*self.cause)))
+    }
+
+    /// For a failure that several callers share.
+    pub(crate) fn duplicate(&self) -> Self {
+        Self::new(self.kind, chain(&*self.cause))
+    }
 }
 
 impl fmt::Display for Error {
@@ -65,16 +76,16 @@ impl fmt::Display for Error {
             ErrorKind::Codec => "cannot convert the cached value",
             ErrorKind::TooLarge => "too large to cache",
         };
-        // Clients tend to keep the useful part ("connection refused") at the end of the chain.
-        let mut message = self.cause.to_string();
-        for source in std::iter::successors(self.cause.source(), |error| error.source()) {
-            let detail = source.to_string();
-            if !message.contains(&detail) {
-                message = format!("{message}: {detail}");
-            }
-        }
-        write!(f, "{summary}: {message}")
+        write!(f, "{summary}: {}", chain(&*self.cause))
     }
+}
+
+/// An error and its sources. Clients tend to keep the useful part ("connection refused") last.
+pub(crate) fn chain(error: &(dyn std::error::Error + 'static)) -> String {
+    let sources = std::iter::successors(error.source(), |error| error.source());
+    sources.map(ToString::to_string).fold(error.to_string(), |message, detail| {
+        if message.contains(&detail) { message } else { format!("{message}: {detail}") }
+    })
 }
 
 impl std::error::Error for Error {}

@@ -39,7 +39,7 @@ impl Verdict {
 
 /// A value from the body, not yet stored.
 pub struct Loaded<T> {
-    pub(crate) miss: Miss<T>,
+    miss: Miss<T>,
     value: T,
 }
 
@@ -49,7 +49,7 @@ fn open(call: Call, key: &str, tags: Vec<smol_str::SmolStr>) -> Option<Box<Load>
 }
 
 /// Awaits `body` in place, as part of `load`.
-pub(super) async fn run_body<F: Future>(mut load: Option<&mut Load>, body: Pin<&mut F>) -> F::Output {
+pub(crate) async fn run_body<F: Future>(mut load: Option<&mut Load>, body: Pin<&mut F>) -> F::Output {
     let Some((context, span)) = load.as_mut().map(|load| load.start_body()) else { return body.await };
     let output = context.enter(body).instrument(span).await;
     load.iter().for_each(|load| load.end_body());

@@ -9,7 +9,7 @@ mod bounds;
 #[cfg(feature = "cron")]
 mod cron;
 mod detach;
-mod miss;
+pub(crate) mod miss;
 pub(crate) mod shape;
 mod subject;
 mod write;

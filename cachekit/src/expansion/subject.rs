@@ -30,7 +30,7 @@ impl<T> Subject<'_, T> {
         self.target.with(|core| core.hit(&probe, |value| self.form.clone_value(value)))
     }
 
-    pub(super) fn call(&self, options: Options) -> (Call, Vec<SmolStr>) {
+    pub(crate) fn call(&self, options: Options) -> (Call, Vec<SmolStr>) {
         (Call::new(self.target.core(), self.site, options.policy, self.instance, self.form.wanted()), options.tags)
     }
 }

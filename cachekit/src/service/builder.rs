@@ -207,7 +207,10 @@ impl Builder {
         if let Some(shared) = &core.shared {
             shared.start().await.or_else(tolerated)?;
             if self.settings.local_tier || self.backplane.is_some() {
-                shared.listen().await.or_else(tolerated)?;
+                match shared.listen().await {
+                    Err(error) if error.kind() == ErrorKind::Unsupported && self.backplane.is_none() => {}
+                    listening => listening.or_else(tolerated)?,
+                }
             }
         }
         Ok(CacheService { core })

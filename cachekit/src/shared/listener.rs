@@ -25,7 +25,7 @@ const TRUST: Millis = 3_000;
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(250);
 
 /// How the first attempt to listen went, once that is known.
-type FirstAttempt = Option<Result<(), (ErrorKind, String)>>;
+type FirstAttempt = Option<Result<(), Arc<Error>>>;
 
 pub(super) struct Listener {
     task: OwnedTask,
@@ -48,7 +48,7 @@ impl Shared {
             listener.get_or_insert_with(start).first_attempt.clone()
         };
         let attempt = first_attempt.wait_for(Option::is_some).await.ok().and_then(|attempt| attempt.clone());
-        attempt.unwrap_or(Ok(())).map_err(|(kind, message)| Error::new(kind, message))
+        attempt.unwrap_or(Ok(())).map_err(|error| error.duplicate())
     }
 
     pub(crate) async fn subscribe(&self) -> Result<Box<dyn Subscription>, Error> {
@@ -67,10 +67,14 @@ async fn run(weak: Weak<Shared>, report: watch::Sender<FirstAttempt>) {
             Ok(subscription) => follow(shared, subscription, || settle(Ok(()))).await,
             Err(error) => error,
         };
-        if let Some(shared) = weak.upgrade() {
-            shared.recorder.error(&UPKEEP, &error);
+        let Some(shared) = weak.upgrade() else { return };
+        if error.kind() == ErrorKind::Unsupported {
+            shared.tiers.main.trust_until(clock::NEVER);
+            return settle(Err(Arc::new(error)));
         }
-        settle(Err((error.kind(), format!("listening to the backplane failed ({error})"))));
+        shared.recorder.error(&UPKEEP, &error);
+        drop(shared);
+        settle(Err(Arc::new(error)));
         tokio::time::sleep(RECONNECT_INTERVAL).await;
     }
 }
@@ -86,7 +90,7 @@ async fn follow(shared: Arc<Shared>, mut subscription: Box<dyn Subscription>, on
         let message = match tokio::time::timeout(left, subscription.next()).await {
             Ok(Ok(text)) => Message::parse(&text),
             Ok(Err(error)) => break error,
-            Err(_) => break Error::unavailable("the backplane has gone silent"),
+            Err(_) => break Error::unavailable("no heartbeat came back through the backplane"),
         };
         match message {
             Message { sender, heartbeat: Some(sent), .. } if sender == Some(node) => {

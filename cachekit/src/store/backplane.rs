@@ -12,6 +12,9 @@ pub trait Backplane: Send + Sync + 'static {
     fn publish<'a>(&'a self, channel: &'a str, message: &'a str) -> StoreFuture<'a, ()>;
 
     /// Subscribes. Every message published after this returns must be heard.
+    ///
+    /// An error of the kind [`Unsupported`](crate::ErrorKind::Unsupported) says that this server
+    /// turns out to have no backplane. The local tier is then bounded by its own TTL.
     fn subscribe<'a>(&'a self, channel: &'a str) -> StoreFuture<'a, Box<dyn Subscription>>;
 }
 

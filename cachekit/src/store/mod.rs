@@ -15,8 +15,12 @@ mod mongodb;
 mod open;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(any(feature = "etcd", feature = "mongodb", feature = "redis"))]
+mod redial;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(any(feature = "mongodb", feature = "postgres"))]
+mod relay;
 #[cfg(any(feature = "disk", feature = "etcd", feature = "memcached", feature = "mongodb", feature = "postgres", feature = "redis"))]
 mod url;
 mod write;
@@ -118,6 +122,12 @@ impl Page {
     pub fn new(keys: Vec<String>, cursor: Option<Vec<u8>>) -> Self {
         Self { keys, cursor }
     }
+}
+
+#[cfg(any(feature = "postgres", feature = "redis"))]
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is what the other clients build")]
+fn tls_provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
 }
 
 pub(crate) fn cannot_list() -> Error {

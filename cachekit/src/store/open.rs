@@ -52,7 +52,7 @@ pub async fn open(url: &str) -> Result<Arc<dyn Store>, Error> {
         #[cfg(feature = "etcd")]
         "etcd" => Some(Arc::new(super::EtcdStore::new(url)?)),
         #[cfg(feature = "mongodb")]
-        "mongodb" => Some(Arc::new(super::MongoStore::new(url).await?)),
+        "mongodb" => Some(Arc::new(super::MongoStore::new(url)?)),
         #[cfg(feature = "disk")]
         "disk" => Some(Arc::new(super::DiskStore::from_url(url).await?)),
         _ => None,

@@ -9,6 +9,8 @@ use percent_encoding::percent_decode_str;
 use super::redact;
 use crate::Error;
 
+type Pem = Vec<u8>;
+
 pub(super) struct Url<'a> {
     text: &'a str,
     pub(super) scheme: String,
@@ -86,6 +88,21 @@ impl<'a> Url<'a> {
         let path = self.take(name)?;
         let read = |path: String| std::fs::read(&path).map_err(|error| self.wrong(format!("cannot read `{name}` {path:?}: {error}")));
         path.map(read).transpose()
+    }
+
+    /// A certificate and its key, from the files that two options name.
+    pub(super) fn take_identity(&mut self, certificate: &str, key: &str) -> Result<Option<(Pem, Pem)>, Error> {
+        match (self.take_file(certificate)?, self.take_file(key)?) {
+            (Some(certificate), Some(key)) => Ok(Some((certificate, key))),
+            (None, None) => Ok(None),
+            _ => Err(self.wrong(format!("`{certificate}` and `{key}` go together"))),
+        }
+    }
+
+    /// Takes the option if it has this value, and says whether it did.
+    pub(super) fn take_if(&mut self, name: &str, value: &str) -> bool {
+        let position = self.options.iter().position(|option| option.0 == name && option.1 == value);
+        position.map(|position| self.options.remove(position)).is_some()
     }
 
     /// Refuses the options that were not taken.

@@ -112,6 +112,11 @@ impl Write {
     pub fn condition(&self) -> Condition {
         self.condition
     }
+
+    #[cfg(any(feature = "mongodb", feature = "postgres", feature = "redis"))]
+    pub(super) fn is_plain_delete(&self) -> bool {
+        self.record.is_none() && self.condition == Condition::Always
+    }
 }
 
 impl fmt::Debug for Write {

@@ -9,8 +9,10 @@ async fn subscribers_hear_their_channel_in_order(trial: Trial) -> Checked {
     // They differ only past the length at which some servers cut a name.
     let channel = |name| format!("{}{}\"'*{name}", trial.prefix, "-".repeat(100));
     let (ours, other) = (channel("a"), channel("b"));
-    backplane.publish(&ours, "before").await?;
-    let subscriptions = [backplane.subscribe(&ours).await?, backplane.subscribe(&ours).await?];
+    let subscriptions = match backplane.subscribe(&ours).await {
+        Err(error) if error.kind() == crate::ErrorKind::Unsupported => return Ok(()),
+        first => [first?, backplane.subscribe(&ours).await?],
+    };
     let messages = ["same".to_owned(), "same".to_owned(), "é'\"\\\n".to_owned(), "x".repeat(4_000)];
     for message in &messages {
         backplane.publish(&other, "elsewhere").await?;

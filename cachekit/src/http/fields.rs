@@ -1,0 +1,46 @@
+//! Reading header fields.
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName};
+
+/// The elements of a list, over all its lines. A comma inside quotes separates nothing.
+pub(super) fn elements(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.get_all(name).into_iter();
+    let elements = lines.flat_map(|line| {
+        let mut quoted = false;
+        line.as_bytes().split(move |&byte| {
+            quoted ^= byte == b'"';
+            byte == b',' && !quoted
+        })
+    });
+    elements.map(<[u8]>::trim_ascii).filter(|element| !element.is_empty())
+}
+
+/// `None` unless the field has exactly one line and that is a date.
+pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+    let mut lines = headers.get_all(name).into_iter();
+    let only = lines.next().filter(|_| lines.next().is_none())?;
+    httpdate::parse_http_date(only.to_str().ok()?).ok()
+}
+
+/// The argument of a `Cache-Control` directive, empty if it has none.
+pub(super) fn directive<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a [u8]> {
+    elements(headers, CACHE_CONTROL).find_map(|element| {
+        let mut parts = element.splitn(2, |&byte| byte == b'=');
+        parts.next()?.trim_ascii().eq_ignore_ascii_case(name.as_bytes()).then(|| parts.next().unwrap_or_default())
+    })
+}
+
+/// What is not a number counts as zero, which for a lifetime means stale.
+pub(super) fn seconds(text: &[u8]) -> Duration {
+    let digits = std::str::from_utf8(text).unwrap_or_default().trim_matches('"');
+    let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    Duration::from_secs(if is_number { digits.parse().unwrap_or(u32::MAX).into() } else { 0 })
+}
+
+pub(super) fn is_event_stream(headers: &HeaderMap) -> bool {
+    let kind = b"text/event-stream";
+    headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().get(..kind.len())).is_some_and(|start| start.eq_ignore_ascii_case(kind))
+}

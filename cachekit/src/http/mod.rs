@@ -1,0 +1,39 @@
+//! Tower layers for HTTP, after RFC 9110 and RFC 9111. They work with axum and with plain hyper.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use axum::{Router, routing::get};
+//! use cachekit::CacheService;
+//! use cachekit::http::{RequestScopeLayer, ResponseCacheLayer, RevalidateLayer};
+//!
+//! let app: Router = Router::new()
+//!     .route("/", get(|| async { "hello" }))
+//!     .layer(RequestScopeLayer::new())
+//!     .layer(ResponseCacheLayer::new(CacheService::global()).ttl(Duration::from_secs(60)))
+//!     .layer(RevalidateLayer::new().etag_from_body(true));
+//! ```
+//!
+//! The last layer added is the outermost. In this order, cached responses become 304s too.
+
+#[doc(hidden)]
+pub mod attribute;
+mod body;
+mod conditions;
+mod fields;
+mod headers;
+mod request_scope;
+mod response_cache;
+mod revalidate;
+
+pub use self::body::ResponseBody;
+pub use self::headers::CacheHeaders;
+pub use self::request_scope::{RequestScope, RequestScopeLayer};
+pub use self::response_cache::{ResponseCache, ResponseCacheLayer, ResponseTags};
+pub use self::revalidate::{OnValidatorError, Revalidate, RevalidateLayer};
+
+/// The largest body that is buffered, unless a layer is told otherwise.
+const DEFAULT_MAX_BODY_BYTES: u64 = 1 << 20;
+
+/// What the layers' services return.
+type Responding<T, E> = std::pin::Pin<Box<dyn Future<Output = Result<T, E>> + Send>>;

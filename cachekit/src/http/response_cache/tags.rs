@@ -1,0 +1,39 @@
+use std::convert::Infallible;
+
+use axum::response::{IntoResponseParts, ResponseParts};
+use smol_str::SmolStr;
+
+/// The tags of a response, so that evicting one drops the pages built from it.
+///
+/// With axum, return it in a tuple. Otherwise, put it in the response's extensions.
+///
+/// ```
+/// # use axum::response::IntoResponse;
+/// # use cachekit::{http::ResponseTags, key};
+/// async fn product(id: u64) -> impl IntoResponse {
+///     (ResponseTags::new([key!("product:{id}")]), "a teapot")
+/// }
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct ResponseTags(Vec<SmolStr>);
+
+impl ResponseTags {
+    /// These tags.
+    pub fn new(tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        Self(tags.into_iter().map(SmolStr::new).collect())
+    }
+
+    pub(super) fn as_slice(&self) -> &[SmolStr] {
+        &self.0
+    }
+}
+
+impl IntoResponseParts for ResponseTags {
+    type Error = Infallible;
+
+    fn into_response_parts(self, mut response: ResponseParts) -> Result<ResponseParts, Infallible> {
+        response.extensions_mut().get_or_insert_default::<Self>().0.extend(self.0);
+        Ok(response)
+    }
+}

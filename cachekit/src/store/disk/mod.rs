@@ -1,0 +1,136 @@
+mod tables;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock};
+
+use redb::{Database, DatabaseError, StorageError};
+
+use super::url::Url;
+use super::{Page, Store, StoreFuture, Write};
+use crate::config::parse;
+use crate::{Error, ErrorKind};
+
+const PAGE_CACHE_BYTES: usize = 32 << 20;
+
+/// A file that survives restarts and crashes: `file:///path`, with the option `max_bytes`.
+///
+/// One process has the file open at a time. Clones share it, and dropping the last releases it.
+/// All its I/O runs on tokio's blocking threads, apart from that release.
+#[derive(Clone)]
+pub struct DiskStore {
+    file: Arc<OpenFile>,
+    max_bytes: u64,
+}
+
+/// Calls under way share `database` and not this, so they cannot keep the file open.
+struct OpenFile {
+    path: PathBuf,
+    database: Arc<RwLock<Option<Database>>>,
+    /// Writers queue here, not on a blocking thread each.
+    writing: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        self.database.write().unwrap_or_else(PoisonError::into_inner).take();
+    }
+}
+
+impl DiskStore {
+    /// Opens the file at `path`, creating it and its folders if need be.
+    ///
+    /// # Errors
+    /// If it is in use, damaged, not a cache, or cannot be written. It is then left as it is.
+    pub async fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref().to_owned();
+        let opened = tokio::task::spawn_blocking({
+            let path = path.clone();
+            move || open(&path)
+        });
+        let database = opened.await.unwrap_or_else(|_| Err(damaged("it cannot be parsed"))).map_err(|error| error.at(format!("{path:?}")))?;
+        let file = OpenFile { path, database: Arc::new(RwLock::new(Some(database))), writing: Arc::default() };
+        Ok(Self { file: Arc::new(file), max_bytes: 1 << 30 })
+    }
+
+    /// How many bytes of keys and records to keep; beyond that the oldest go. Default: 1 GiB.
+    #[must_use]
+    pub fn max_bytes(mut self, bytes: u64) -> Self {
+        self.max_bytes = bytes;
+        self
+    }
+
+    pub(super) async fn from_url(url: &str) -> Result<Self, Error> {
+        let mut url = Url::parse(url)?;
+        if url.has_hosts() || url.path.len() < 2 {
+            return Err(url.wrong("it takes three slashes and an absolute path, as in file:///var/cache/app.redb"));
+        }
+        let max_bytes = url.take_as("max_bytes", parse::size)?;
+        url.finish("max_bytes")?;
+        Ok(max_bytes.into_iter().fold(Self::open(&url.path).await?, Self::max_bytes))
+    }
+
+    async fn blocking<T: Send + 'static>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static) -> Result<T, Error> {
+        let database = self.file.database.clone();
+        let task = tokio::task::spawn_blocking(move || {
+            let database = database.read().unwrap_or_else(PoisonError::into_inner);
+            database.as_ref().map_or(Err(redb::Error::DatabaseClosed), work).map_err(|error| error.to_string())
+        });
+        let outcome = task.await.unwrap_or_else(|_| Err("the file is damaged".to_owned()));
+        outcome.map_err(|cause| Error::new(ErrorKind::Store, cause).at(format!("{:?}", self.file.path)))
+    }
+}
+
+fn open(path: &Path) -> Result<Database, Error> {
+    path.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(Error::config)?;
+    let database = Database::builder().set_cache_size(PAGE_CACHE_BYTES).set_check_integrity_on_open(true).create(path);
+    let database = database.map_err(|error| match error {
+        DatabaseError::DatabaseAlreadyOpen => Error::unavailable("the file is locked by another process, or another store in this one"),
+        DatabaseError::Storage(StorageError::Io(error)) if error.raw_os_error().is_some() => Error::config(error),
+        error => damaged(error),
+    })?;
+    tables::create(&database).map_err(damaged)?;
+    Ok(database)
+}
+
+fn damaged(cause: impl fmt::Display) -> Error {
+    Error::new(ErrorKind::Store, format!("the file is damaged or not a cache ({cause}); remove it or choose another path"))
+}
+
+impl Store for DiskStore {
+    fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        let keys = keys.to_vec();
+        Box::pin(self.blocking(move |database| tables::read(database, &keys)))
+    }
+
+    fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
+        Box::pin(async move {
+            let turn = self.file.writing.clone().lock_owned().await;
+            let (writes, max_bytes) = (writes.to_vec(), self.max_bytes);
+            self.blocking(move |database| {
+                let _turn = turn;
+                tables::write(database, &writes, max_bytes)
+            })
+            .await
+        })
+    }
+
+    fn can_list(&self) -> bool {
+        true
+    }
+
+    fn list<'a>(&'a self, prefix: &'a str, cursor: Option<&'a [u8]>) -> StoreFuture<'a, Page> {
+        let (prefix, cursor) = (prefix.to_owned(), cursor.map(<[u8]>::to_vec));
+        Box::pin(self.blocking(move |database| tables::list(database, &prefix, cursor)))
+    }
+
+    fn max_record_bytes(&self) -> usize {
+        usize::try_from(self.max_bytes / 4).unwrap_or(usize::MAX)
+    }
+}
+
+impl fmt::Debug for DiskStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DiskStore").field("path", &self.file.path).field("max_bytes", &self.max_bytes).finish()
+    }
+}

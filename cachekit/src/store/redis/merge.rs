@@ -1,0 +1,115 @@
+//! Reads that arrive while another is under way share one MGET. None joins a command already
+//! sent, which could have passed an eviction that the reader began after.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use redis::{Cmd, Value};
+use tokio::sync::oneshot;
+
+use super::connection::Link;
+use crate::store::one_each;
+use crate::sync::lock_registry;
+use crate::{Error, ErrorKind};
+
+/// A larger read gains nothing from company.
+const MOST_KEYS_MERGED: usize = 16;
+
+/// Ends a merged read whose callers have all given up on a silent server.
+const ABANDONED_AFTER: Duration = Duration::from_secs(60);
+
+type Records = Vec<Option<Vec<u8>>>;
+
+pub(super) struct Reader {
+    link: Arc<Link>,
+    under_way: AtomicUsize,
+    gathering: Mutex<Option<Batch>>,
+}
+
+struct Batch {
+    command: Cmd,
+    /// Each with the number of its keys.
+    callers: Vec<(usize, oneshot::Sender<Result<Records, Error>>)>,
+}
+
+impl Reader {
+    pub(super) fn new(link: Arc<Link>) -> Self {
+        Self { link, under_way: AtomicUsize::new(0), gathering: Mutex::default() }
+    }
+
+    pub(super) async fn read(self: &Arc<Self>, keys: &[String]) -> Result<Records, Error> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let is_alone = self.under_way.fetch_add(1, Relaxed) == 0;
+        let _counted = UnderWay(&self.under_way);
+        // On a cluster, one node that is down would fail the reads merged with its own.
+        if is_alone || keys.len() > MOST_KEYS_MERGED || self.link.is_cluster() {
+            return self.fetch(redis::cmd("MGET").arg(keys), keys.len()).await;
+        }
+        self.join(keys).await.unwrap_or_else(|_| Err(Error::unavailable("the read was abandoned")))
+    }
+
+    fn join(self: &Arc<Self>, keys: &[String]) -> oneshot::Receiver<Result<Records, Error>> {
+        let (sender, receiver) = oneshot::channel();
+        let mut gathering = lock_registry(&self.gathering);
+        let is_first = gathering.is_none();
+        let batch = gathering.get_or_insert_with(|| Batch { command: redis::cmd("MGET"), callers: Vec::new() });
+        batch.command.arg(keys);
+        batch.callers.push((keys.len(), sender));
+        drop(gathering);
+        if is_first {
+            tokio::spawn(Flusher(Some(self.clone())).run());
+        }
+        receiver
+    }
+
+    async fn fetch(&self, command: &Cmd, keys: usize) -> Result<Records, Error> {
+        let record = |value| match value {
+            Value::BulkString(bytes) => Ok(Some(bytes)),
+            Value::Nil => Ok(None),
+            _ => Err(Error::new(ErrorKind::Store, "its reply to MGET holds something other than strings")),
+        };
+        let values = self.link.send(command, None).await?.map_err(super::failure)?.into_sequence().unwrap_or_default();
+        one_each(values, keys)?.into_iter().map(record).collect()
+    }
+}
+
+struct UnderWay<'a>(&'a AtomicUsize);
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Takes the gathering batch even if its runtime ends first, so that the next read starts another.
+struct Flusher(Option<Arc<Reader>>);
+
+impl Flusher {
+    fn take(&mut self) -> Option<(Arc<Reader>, Batch)> {
+        let reader = self.0.take()?;
+        let batch = lock_registry(&reader.gathering).take()?;
+        Some((reader, batch))
+    }
+
+    async fn run(mut self) {
+        // Lets the tasks that are ready to run add their keys.
+        tokio::task::yield_now().await;
+        let Some((reader, Batch { command, callers })) = self.take() else { return };
+        let fetch = reader.fetch(&command, callers.iter().map(|(keys, _)| keys).sum());
+        let Ok(fetched) = tokio::time::timeout(ABANDONED_AFTER, fetch).await else { return };
+        let mut records = fetched.map(Vec::into_iter);
+        for (keys, caller) in callers {
+            // A caller may have given up.
+            let _ = caller.send(records.as_mut().map(|records| records.take(keys).collect()).map_err(|error| error.duplicate()));
+        }
+    }
+}
+
+impl Drop for Flusher {
+    fn drop(&mut self) {
+        self.take();
+    }
+}

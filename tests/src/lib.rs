@@ -1,0 +1,33 @@
+//! Real servers for tests, a proxy that breaks connections, and the history checker.
+
+#![allow(missing_docs, reason = "only this workspace's tests use it")]
+
+mod certificates;
+pub mod history;
+mod proxy;
+pub mod server;
+
+use std::time::{Duration, Instant};
+
+pub use self::certificates::Certificates;
+pub use self::proxy::Proxy;
+
+/// Generous, since it is spent only by a test that fails.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits for something that gives no signal.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds().await {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+}
+
+pub fn block_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}

@@ -1,0 +1,99 @@
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+/// A loopback proxy in front of one of the test's own servers.
+pub struct Proxy {
+    pub port: u16,
+    state: Arc<State>,
+}
+
+#[derive(Default)]
+struct State {
+    links: Mutex<Vec<Arc<Link>>>,
+    silences_new_links: AtomicBool,
+    closed: AtomicBool,
+}
+
+struct Link {
+    ends: [TcpStream; 2],
+    silent: AtomicBool,
+    has_subscribed: AtomicBool,
+}
+
+impl Proxy {
+    pub fn to(server_port: u16) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let state = proxy.state.clone();
+        thread::spawn(move || {
+            for client in listener.incoming().flatten().take_while(|_| !state.closed.load(SeqCst)) {
+                let Ok(server) = TcpStream::connect(("127.0.0.1", server_port)) else { continue };
+                let silent = state.silences_new_links.load(SeqCst).into();
+                let link = Arc::new(Link { ends: [client, server], silent, has_subscribed: false.into() });
+                state.links.lock().unwrap().push(link.clone());
+                for from in [0, 1] {
+                    let link = link.clone();
+                    thread::spawn(move || link.pump(from));
+                }
+            }
+        });
+        proxy
+    }
+
+    /// Closes every connection. New ones work.
+    pub fn cut(&self) {
+        self.state.links.lock().unwrap().drain(..).for_each(|link| link.close());
+    }
+
+    /// Connections stay open and lose all that is sent, for good. So do new ones, until `heal`.
+    pub fn silence(&self) {
+        self.state.silences_new_links.store(true, SeqCst);
+        self.state.links.lock().unwrap().iter().for_each(|link| link.silent.store(true, SeqCst));
+    }
+
+    /// Silences only the connections that have subscribed. Returns how many there were.
+    pub fn silence_subscriptions(&self) -> usize {
+        let links = self.state.links.lock().unwrap();
+        links.iter().filter(|link| link.has_subscribed.load(SeqCst) && !link.silent.swap(true, SeqCst)).count()
+    }
+
+    pub fn heal(&self) {
+        self.state.silences_new_links.store(false, SeqCst);
+    }
+}
+
+impl Link {
+    fn pump(&self, from: usize) {
+        let (mut source, mut sink) = (&self.ends[from], &self.ends[1 - from]);
+        let _ = sink.set_nodelay(true);
+        let mut buffer = [0; 16 << 10];
+        while let Ok(length @ 1..) = source.read(&mut buffer) {
+            let bytes = &buffer[..length];
+            if bytes.starts_with(b"*2\r\n$9\r\nSUBSCRIBE") {
+                self.has_subscribed.store(true, SeqCst);
+            }
+            if !self.silent.load(SeqCst) && sink.write_all(bytes).is_err() {
+                break;
+            }
+        }
+        if !self.silent.load(SeqCst) {
+            self.close();
+        }
+    }
+
+    fn close(&self) {
+        self.ends.iter().for_each(|end| drop(end.shutdown(Shutdown::Both)));
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.state.closed.store(true, SeqCst);
+        self.cut();
+        // Wakes the thread that accepts.
+        let _ = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}

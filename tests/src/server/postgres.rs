@@ -1,0 +1,72 @@
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use super::{Server, output_of};
+use crate::{Certificates, block_until};
+
+const NOBODY: u32 = 65534;
+
+/// Neither PostgreSQL nor PgBouncer runs as root, so root hands them and their folder to nobody.
+fn unprivileged(program: &str, folder: &Path) -> Command {
+    let mut command = Command::new(program);
+    if output_of(Command::new("id").arg("-u")) == "0" {
+        let files = fs::read_dir(folder).unwrap().map(|file| file.unwrap().path());
+        files.chain([folder.to_owned()]).for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command.current_dir(folder);
+    command
+}
+
+pub fn postgres() -> Server {
+    start(None)
+}
+
+pub fn postgres_with_tls(certificates: &Certificates) -> Server {
+    start(Some(certificates))
+}
+
+/// The user is `cache` and the password `secret`. The collation is not byte order.
+fn start(certificates: Option<&Certificates>) -> Server {
+    let mut server = Server::start(|port, folder| {
+        fs::write(folder.join("password"), "secret").unwrap();
+        let mut settings = vec![format!("port={port}"), "listen_addresses=127.0.0.1".into(), "unix_socket_directories=".into(), "fsync=off".into()];
+        if let Some([_, certificate, key]) = certificates.map(Certificates::paths) {
+            let own_key = folder.join("key.pem");
+            fs::copy(key, &own_key).unwrap();
+            fs::set_permissions(&own_key, Permissions::from_mode(0o600)).unwrap();
+            settings.extend(["ssl=on".into(), format!("ssl_cert_file={certificate}"), format!("ssl_key_file={}", own_key.display())]);
+        }
+        let options = "-D data -U cache -A md5 --pwfile=password --no-sync -E UTF8 --locale=C --locale-provider=icu --icu-locale=en-US";
+        output_of(unprivileged("initdb", folder).args(options.split(' ')));
+        let mut command = unprivileged("postgres", folder);
+        command.args(["-D", "data"]).args(settings.iter().flat_map(|setting| ["-c", setting]));
+        (command, format!("postgres://cache:secret@127.0.0.1:{port}/postgres"))
+    });
+    server.stop_signal = "QUIT";
+    block_until("PostgreSQL is ready", || server.log().contains("ready to accept connections"));
+    server
+}
+
+/// In transaction mode, with fewer connections to the server than a store's pool has.
+pub fn pgbouncer(postgres: &Server) -> Server {
+    Server::start(|port, folder| {
+        let settings = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = md5\nauth_file = users\npool_mode = transaction\ndefault_pool_size = 3\n",
+            postgres.port
+        );
+        fs::write(folder.join("pgbouncer.ini"), settings).unwrap();
+        fs::write(folder.join("users"), "\"cache\" \"secret\"\n").unwrap();
+        let mut command = unprivileged("pgbouncer", folder);
+        command.arg("pgbouncer.ini");
+        (command, format!("postgres://cache:secret@127.0.0.1:{port}/postgres"))
+    })
+}
+
+pub fn psql(server: &Server, query: &str) -> String {
+    output_of(Command::new("psql").args([&server.url, "-XAtc", query]))
+}
