@@ -10,9 +10,13 @@ use crate::shared::Message;
 use crate::store::{Store, Subscription};
 use crate::{Config, Error, ErrorKind, Options};
 
-/// The config's URL, without its password.
-pub fn shown_url(config: &Config) -> Option<String> {
-    config.url().map(crate::store::redact)
+pub fn url(config: &Config) -> Option<&str> {
+    config.url()
+}
+
+/// The URL without its password.
+pub fn redact(url: &str) -> String {
+    crate::store::redact(url)
 }
 
 pub fn store(service: &CacheService) -> Option<Arc<dyn Store>> {
@@ -21,6 +25,10 @@ pub fn store(service: &CacheService) -> Option<Arc<dyn Store>> {
 
 pub fn namespace(service: &CacheService) -> &str {
     &service.core.settings.namespace
+}
+
+pub fn bookkeeping_key(service: &CacheService, name: &str) -> Option<String> {
+    service.core.shared.as_ref().map(|shared| shared.remote.keyspace.bookkeeping(name))
 }
 
 /// Waits until a heartbeat has come back through the backplane.

@@ -78,18 +78,24 @@ impl Session<'_> {
         if !self.shared.remote.store.can_list() {
             return self.delete(vec![self.keyspace().tag(&Tag::Everything)]).await;
         }
-        if self.delete_listed(pattern).await? {
-            self.delete_listed(pattern).await?;
+        let (keyspace, matches) = (self.keyspace(), pattern.matcher());
+        let (prefix, is_doomed) = (keyspace.entry(&pattern.prefix), |key: &str| keyspace.key_of(key).is_some_and(&matches));
+        if self.delete_listed(&prefix, &is_doomed).await? {
+            self.delete_listed(&prefix, &is_doomed).await?;
+        }
+        // The tags of entries without a TTL would otherwise stay for good.
+        if *pattern == Pattern::default() {
+            self.delete_listed(&keyspace.tag(&Tag::Named("".into())), &|_| true).await?;
         }
         Ok(())
     }
 
-    async fn delete_listed(self, pattern: &Pattern) -> Result<bool, Error> {
-        let matches = pattern.matcher();
+    /// Returns whether there was anything to delete.
+    async fn delete_listed(self, prefix: &str, is_doomed: &(dyn Fn(&str) -> bool + Sync)) -> Result<bool, Error> {
         let (mut cursor, mut found) = (None, false);
         loop {
-            let page = self.list(&pattern.prefix, cursor.as_deref()).await?;
-            let keys: Vec<_> = page.keys.iter().filter(|key| matches(key)).map(|key| self.keyspace().entry(key)).collect();
+            let page = self.list_store_keys(prefix, cursor.as_deref()).await?;
+            let keys: Vec<_> = page.keys.into_iter().filter(|key| is_doomed(key)).collect();
             found |= !keys.is_empty();
             self.delete(keys).await?;
             cursor = page.cursor;

@@ -70,13 +70,18 @@ impl<'a> Session<'a> {
 
     /// A page of the entries under `prefix`, by their users' keys.
     pub(crate) async fn list(self, prefix: &str, cursor: Option<&[u8]>) -> Result<Page, Error> {
+        let page = self.list_store_keys(&self.keyspace().entry(prefix), cursor).await?;
+        let keys = page.keys.iter().filter_map(|key| self.keyspace().key_of(key));
+        Ok(Page::new(keys.map(str::to_owned).collect(), page.cursor))
+    }
+
+    pub(super) async fn list_store_keys(self, prefix: &str, cursor: Option<&[u8]>) -> Result<Page, Error> {
         if !self.shared.remote.store.can_list() {
             return Err(store::cannot_list());
         }
-        let prefix = self.keyspace().entry(prefix);
-        let page = self.call("list", 1, || self.shared.remote.store.list(&prefix, cursor)).await?;
-        let keys = page.keys.iter().filter_map(|key| self.keyspace().key_of(key));
-        Ok(Page::new(keys.map(str::to_owned).collect(), page.cursor))
+        let mut page = self.call("list", 1, || self.shared.remote.store.list(prefix, cursor)).await?;
+        page.keys.retain(|key| key.starts_with(prefix));
+        Ok(page)
     }
 
     async fn call<'f, T>(self, operation: &'static str, keys: usize, start: impl FnOnce() -> StoreFuture<'f, T>) -> Result<T, Error> {

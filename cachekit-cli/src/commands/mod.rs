@@ -1,0 +1,48 @@
+mod doctor;
+mod evict;
+pub(crate) mod init;
+mod read;
+mod stats;
+mod watch;
+
+use std::io::{self, Write};
+
+use clap::CommandFactory;
+
+use crate::arguments::{Arguments, Command};
+use crate::output::Format;
+use crate::target::Target;
+
+pub(crate) enum Outcome {
+    Done,
+    /// A key that was named had no entry.
+    Missing,
+}
+
+pub(crate) async fn run(arguments: Arguments) -> anyhow::Result<Outcome> {
+    let format = if arguments.json { Format::Json } else { Format::Text };
+    let connect = Target::connect(arguments.url.as_deref(), arguments.namespace.as_deref());
+    match &arguments.command {
+        Command::Get { key } => return read::get(&connect.await?, key, format).await,
+        Command::Del(deletion) => return evict::delete(&connect.await?, deletion, format).await,
+        Command::List { pattern } => read::list(&connect.await?, pattern, format).await?,
+        Command::Flush { yes } => {
+            let target = connect.await?;
+            if !yes {
+                target.confirm_flush()?;
+            }
+            evict::flush(&target, format).await?;
+        }
+        Command::Stats { depth } => stats::run(&connect.await?, (*depth).into(), format).await?,
+        Command::Watch => watch::run(&connect.await?, format).await?,
+        Command::Doctor => doctor::run(connect.await, format).await?,
+        Command::Init { store } => init::run(*store, arguments.namespace.as_deref(), format)?,
+        Command::Completions { shell } => {
+            // Through a buffer, because the generator panics on a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Arguments::command(), "cachekit", &mut script);
+            io::stdout().write_all(&script)?;
+        }
+    }
+    Ok(Outcome::Done)
+}

@@ -1,0 +1,55 @@
+//! `list` and `get`.
+
+use anyhow::bail;
+use cachekit::__private::operate;
+use cachekit::EntryInfo;
+use serde_json::json;
+
+use super::Outcome;
+use crate::document::Document;
+use crate::output::{self, Format, escaped, print, remark};
+use crate::target::Target;
+
+pub(super) async fn list(target: &Target, pattern: &str, format: Format) -> anyhow::Result<()> {
+    target.require_listing()?;
+    if format == Format::Text {
+        print(&format!("{:<40} {:>9} {:>12}  TAGS", "KEY", "BYTES", "TTL"))?;
+    }
+    let (mut scan, progress) = (target.cache.scan(pattern), output::progress("{human_pos} entries"));
+    while let Some(page) = scan.next_page().await? {
+        let lines: Vec<_> = page.iter().map(|entry| format.render(|| describe(entry), || row(entry))).collect();
+        if !lines.is_empty() {
+            progress.suspend(|| print(&lines.join("\n")))?;
+        }
+        progress.inc(lines.len() as u64);
+    }
+    Ok(())
+}
+
+fn describe(entry: &EntryInfo) -> serde_json::Value {
+    let ttl_ms = entry.ttl.map(|ttl| ttl.as_millis() as u64);
+    json!({ "key": entry.key, "bytes": entry.size, "ttl_ms": ttl_ms, "tags": entry.tags, "version": entry.version })
+}
+
+fn row(entry: &EntryInfo) -> String {
+    let row = format!("{:<40} {:>9} {:>12}  {}", escaped(&entry.key), entry.size, output::time_left(entry.ttl), escaped(&entry.tags.join(" ")));
+    row.trim_end().to_owned()
+}
+
+pub(super) async fn get(target: &Target, key: &str, format: Format) -> anyhow::Result<Outcome> {
+    let value = match target.cache.inspect(key).await? {
+        Some(entry) => operate::get_version::<Document>(&target.cache, key, entry.version).await?,
+        None => None,
+    };
+    match value {
+        Some(value) => print(&output::json(&value, format)?)?,
+        None if target.cache.stats().codec_errors > 0 => bail!("the entry is damaged, or in a codec of the application's own"),
+        None => return Ok(missing(target, key)),
+    }
+    Ok(Outcome::Done)
+}
+
+pub(super) fn missing(target: &Target, key: &str) -> Outcome {
+    remark(&format!("no entry \"{}\" in the namespace \"{}\"", escaped(key), escaped(target.namespace())));
+    Outcome::Missing
+}

@@ -1,0 +1,58 @@
+use std::io::{self, IsTerminal, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use cachekit::__private::operate;
+use cachekit::{CacheService, Config, Store};
+
+use crate::output::escaped;
+
+/// The namespace and the store that a command works on.
+pub(crate) struct Target {
+    pub(crate) cache: CacheService,
+    pub(crate) store: Arc<dyn Store>,
+    /// Without its password.
+    pub(crate) url: String,
+}
+
+impl Target {
+    pub(crate) async fn connect(url: Option<&str>, namespace: Option<&str>) -> anyhow::Result<Self> {
+        let config = Config::from_env()?;
+        let url = url.or(operate::url(&config)).context("no store is given; pass --url or set CACHE_URL")?.to_owned();
+        let is_private = ["memory://", "moka://"].iter().any(|private| url.trim().eq_ignore_ascii_case(private));
+        ensure!(!is_private, "{url} lives inside a service's own process; name a shared store");
+
+        // The service's own switches must not hide its entries from us.
+        let builder = CacheService::builder().store_timeout(Duration::from_secs(10)).config(config).url(&url);
+        let builder = builder.enabled(true).local_tier(false).start_without_store(false).outage_ttl(Duration::ZERO);
+        let cache = namespace.into_iter().fold(builder, cachekit::Builder::namespace).build().await?;
+        let store = operate::store(&cache).context("name a shared store")?;
+        Ok(Self { cache, store, url: operate::redact(&url) })
+    }
+
+    pub(crate) fn namespace(&self) -> &str {
+        operate::namespace(&self.cache)
+    }
+
+    pub(crate) fn require_listing(&self) -> anyhow::Result<()> {
+        ensure!(self.store.can_list(), "{} cannot list keys; get, del and flush still work", self.url);
+        Ok(())
+    }
+
+    pub(crate) fn confirm_flush(&self) -> anyhow::Result<()> {
+        let what = format!("every entry of the namespace \"{}\" at {}", escaped(self.namespace()), self.url);
+        ensure!(io::stdin().is_terminal(), "this evicts {what}; without a terminal, pass --yes");
+        write!(io::stderr(), "Evict {what}? [y/N] ")?;
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was evicted");
+        Ok(())
+    }
+
+    /// Waits until the other nodes have been told.
+    pub(crate) async fn finish_evicting(&self) -> anyhow::Result<()> {
+        ensure!(!self.cache.shutdown().await.incomplete, "the store has evicted, but the backplane failed: local tiers may lag");
+        Ok(())
+    }
+}
