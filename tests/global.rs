@@ -1,1 +1,62 @@
-//! x
+//! The installed and the named services, which a whole process shares.
+
+use std::sync::{Arc, Mutex};
+
+use cachekit::{CacheService, cache_evict, cacheable};
+
+#[cacheable("value")]
+async fn global(value: u8) -> u8 {
+    value
+}
+
+#[cacheable("value", cache = "reports")]
+async fn named(value: u8) -> u8 {
+    value
+}
+
+#[cache_evict("value")]
+async fn evict() {}
+
+fn in_a_new_runtime<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(future)
+}
+
+/// What is logged while `action` runs.
+fn logged(action: impl FnOnce()) -> String {
+    struct Shared(Arc<Mutex<Vec<u8>>>);
+    impl std::io::Write for Shared {
+        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+            self.0.lock().unwrap().write(bytes)
+        }
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+    let log = Arc::new(Mutex::new(Vec::new()));
+    let writer = log.clone();
+    tracing::subscriber::with_default(tracing_subscriber::fmt().with_writer(move || Shared(writer.clone())).finish(), action);
+    String::from_utf8(log.lock().unwrap().clone()).unwrap()
+}
+
+#[test]
+fn the_default_outlives_runtimes_and_can_be_replaced() {
+    for value in 1..=20 {
+        assert_eq!(in_a_new_runtime(async { [global(value).await, global(0).await] }), [value; 2]);
+        assert_eq!(in_a_new_runtime(global(0)), value);
+        in_a_new_runtime(evict());
+    }
+    assert_eq!(in_a_new_runtime(async { [global(1).await, named(2).await] }), [1, 2]);
+
+    let (first, second) = (CacheService::default(), in_a_new_runtime(CacheService::connect("moka://")).unwrap());
+    assert!(logged(|| first.install()).contains("already in use"));
+    assert_eq!(logged(|| second.install()), "");
+    assert_eq!([in_a_new_runtime(global(3)), in_a_new_runtime(global(4))], [3, 3]);
+    assert_eq!([first.stats().loads, second.stats().loads, CacheService::global().stats().hits], [0, 1, 1]);
+
+    first.install_as("other");
+    in_a_new_runtime(first.set("key", 1, None)).unwrap();
+    let entries = || Vec::from_iter(CacheService::named().into_iter().map(|(name, service)| (name, service.stats().local_entries)));
+    assert_eq!(entries(), [("other".to_owned(), 1), ("reports".to_owned(), 1)]);
+    in_a_new_runtime(CacheService::clear_named()).unwrap();
+    assert!(entries().iter().all(|(_, entries)| *entries == 0));
+}

@@ -94,7 +94,8 @@ impl<'a> Storing<'a> {
         let site = site(private, function, self.options.value("key")?.and_then(options::text));
         Ok(quote! {
             #bind_target
-            let #subject = #private::Subject { target: #target, site: #site, instance: #private::Instance::of(&|| ()), form: #form };
+            let #subject = #site;
+            let #subject = #private::Subject { target: #target, site: #subject, instance: #subject.instance(&|| ()), form: #form };
         })
     }
 

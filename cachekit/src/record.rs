@@ -6,6 +6,7 @@ use crate::clock::{Lifespan, Millis};
 use crate::codec::{Compression, Encoded};
 use crate::random;
 use crate::store::Stamp;
+use crate::value::Fingerprint;
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -36,7 +37,7 @@ pub(crate) struct Lease {
 pub(crate) struct Content<'a> {
     pub(crate) life: Lifespan,
     pub(crate) version: u32,
-    pub(crate) instance: u64,
+    pub(crate) writer: Fingerprint,
     pub(crate) tags: Vec<TagVersion>,
     pub(crate) value: Encoded<'a>,
 }
@@ -88,10 +89,13 @@ impl<'a> Record<'a> {
         }
         if let Some(content) = &self.content {
             let Lifespan { aged_from, expires, kept_until } = content.life;
-            for number in [aged_from, expires, kept_until, content.instance] {
+            for number in [aged_from, expires, kept_until] {
                 out.fixed(&number.to_be_bytes());
             }
-            out.fixed(&content.version.to_be_bytes());
+            let Fingerprint { arguments, method, implementor } = content.writer;
+            for number in [arguments, method, implementor, content.version] {
+                out.fixed(&number.to_be_bytes());
+            }
             out.tags(&content.tags);
             out.sized(content.value.codec.as_bytes());
             out.fixed(&[content.value.compression as u8]);
@@ -117,7 +121,7 @@ impl<'a> Record<'a> {
         if flags & HAS_CONTENT != 0 {
             record.content = Some(Content {
                 life: Lifespan { aged_from: input.u64()?, expires: input.u64()?, kept_until: input.u64()? },
-                instance: input.u64()?,
+                writer: Fingerprint { arguments: input.u32()?, method: input.u32()?, implementor: input.u32()? },
                 version: input.u32()?,
                 tags: input.tags()?,
                 value: Encoded {

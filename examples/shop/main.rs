@@ -23,14 +23,14 @@ use self::catalog::{Catalog, Product};
 type Shop = State<Arc<Catalog>>;
 
 async fn products(State(catalog): Shop) -> impl IntoResponse {
-    (ResponseTags::new(["catalog"]), CacheHeaders::new().cache_control("public, max-age=60"), Json(catalog.products().await))
+    (ResponseTags::new(["catalog"]), CacheHeaders::new().cache_control("max-age=60"), Json(catalog.products().await))
 }
 
 async fn product_page(shop: Shop, Path(id): Path<u64>) -> impl IntoResponse {
     (ResponseTags::new([key!("product:{id}")]), product(shop, id).await)
 }
 
-#[http_cache(etag = |product| product.version, last_modified = |product| product.updated_at, cache_control = "public, max-age=60")]
+#[http_cache(etag = |product| product.version, last_modified = |product| product.updated_at, cache_control = "max-age=60")]
 async fn product(State(catalog): Shop, id: u64) -> Result<Json<Product>, StatusCode> {
     catalog.product(id).await.map(Json).ok_or(StatusCode::NOT_FOUND)
 }

@@ -1,1 +1,27 @@
-//! x
+//! Tests through the public API. One that needs a server has `on_<server>` in its name and is
+//! ignored unless `tests/run` runs it.
+
+#[macro_use]
+mod support;
+
+mod attributes;
+mod batches;
+mod codecs;
+mod config;
+mod direct;
+mod evictions;
+mod examples;
+mod flights;
+mod format;
+mod freshness;
+mod history;
+mod http;
+mod keys;
+mod limits;
+mod observability;
+mod outages;
+mod schedules;
+mod scopes;
+mod stores;
+mod tiers;
+mod values;

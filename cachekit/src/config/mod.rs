@@ -82,7 +82,7 @@ impl fmt::Debug for Config {
 
 impl<'de> Deserialize<'de> for Config {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(ConfigVisitor)
+        deserializer.deserialize_any(ConfigVisitor)
     }
 }
 

@@ -57,7 +57,7 @@ impl Call {
     }
 
     pub(super) fn entry(&self, candidate: &Candidate, life: Lifespan, tags: &[Arc<TagCell>]) -> Entry {
-        Entry::new(candidate.value.clone(), candidate.survey.bytes, life, self.policy.version(), self.instance, tags)
+        Entry::new(candidate.value.clone(), candidate.survey.bytes, life, self.policy.version(), self.instance.fingerprint(), tags)
     }
 
     /// The candidate as an entry that lives in this call's tier.
@@ -70,7 +70,7 @@ impl Call {
         let content = Content {
             life: candidate.life(store.wall()),
             version: self.policy.version(),
-            instance: self.instance.fingerprint(),
+            writer: self.instance.fingerprint(),
             tags,
             value: self.counted(self.core.settings.codecs.encode(&candidate.value, &candidate.survey))?,
         };

@@ -145,7 +145,7 @@ impl Call {
 
     pub(super) fn accepts(&self, content: &Content<'_>, tags: &[SmolStr]) -> bool {
         content.version == self.policy.version()
-            && self.instance.matches_fingerprint(content.instance)
+            && self.instance.may_read(content.writer)
             && tags.iter().all(|tag| content.tag_names().any(|name| name == tag))
     }
 
@@ -167,12 +167,8 @@ impl Call {
 
     fn keep_copy(&self, key: &SmolStr, value: &Value, content: &Content<'_>, life: Lifespan, before: BeforeRead) {
         let (tier, Ok(survey)) = (&self.core.tier, value.survey()) else { return };
-        // A reader that is not generic does not know whose entry this is.
-        if content.instance != 0 && !self.instance.is_generic() {
-            return;
-        }
         let cells = tier.cells(content.tag_names());
-        tier.keep_copy(key, Entry::new(Arc::clone(value), survey.bytes, life, content.version, self.instance, &cells), before);
+        tier.keep_copy(key, Entry::new(Arc::clone(value), survey.bytes, life, content.version, content.writer, &cells), before);
     }
 
     /// The values of a direct read.

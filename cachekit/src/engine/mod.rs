@@ -8,6 +8,8 @@ mod hit;
 mod inspect;
 mod load;
 mod look;
+#[cfg(test)]
+mod model;
 mod put;
 mod put_if_absent;
 mod resolve;

@@ -4,7 +4,7 @@ use smol_str::SmolStr;
 
 use super::tags::TagCell;
 use crate::clock::{Lifespan, Millis};
-use crate::value::{Instance, Value};
+use crate::value::{Fingerprint, Instance, Value};
 
 /// An entry's share of the tables, and the allocator's header on its value.
 const ENTRY_OVERHEAD: usize = 256;
@@ -25,7 +25,7 @@ pub(crate) struct Entry {
 #[derive(Clone)]
 struct Rare {
     kept_until: Millis,
-    instance: Instance,
+    writer: Fingerprint,
     more_tags: Vec<Arc<TagCell>>,
 }
 
@@ -43,13 +43,13 @@ impl Entry {
         bytes: usize,
         life: Lifespan,
         version: u32,
-        instance: Instance,
+        writer: Fingerprint,
         tags: &[Arc<TagCell>],
     ) -> Self {
         let tag_bytes: usize = tags.iter().map(|tag| TAG_OVERHEAD + tag.name.len()).sum();
         let more_tags = tags.get(1..).unwrap_or_default();
-        let is_rare = life.kept_until != life.expires || instance.is_generic() || !more_tags.is_empty();
-        let rare = || Rare { kept_until: life.kept_until, instance, more_tags: more_tags.to_vec() };
+        let is_rare = life.kept_until != life.expires || writer != Fingerprint::default() || !more_tags.is_empty();
+        let rare = || Rare { kept_until: life.kept_until, writer, more_tags: more_tags.to_vec() };
         Self {
             value,
             aged_from: life.aged_from,
@@ -80,7 +80,7 @@ impl Entry {
     #[inline]
     pub(crate) fn suits(&self, reader: &Reader<'_, impl AsRef<str>>) -> bool {
         self.version == reader.version
-            && self.rare.as_ref().is_none_or(|rare| rare.instance.matches(reader.instance))
+            && self.rare.as_ref().is_none_or(|rare| reader.instance.may_read(rare.writer))
             && self.is_live()
             && reader.tags.iter().all(|wanted| self.any_tag(|cell| cell.name == wanted.as_ref()))
     }

@@ -32,7 +32,8 @@ impl Limits {
         let least_weight = bytes / entries;
         let expected_entries = entries.min(bytes / 512).max(1).div_ceil(shards);
         let limits = ShardLimits {
-            weight: least_weight * entries / shards,
+            // A shard admits nothing that would fill it, so one for a single entry gets some room.
+            weight: (least_weight * entries / shards).max(least_weight + least_weight / 16),
             least_weight,
             expected_entries: usize::try_from(expected_entries.min(1 << 24)).unwrap_or(usize::MAX),
         };

@@ -1,7 +1,8 @@
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::sync::lock_registry;
+use crate::value::{Instance, Memo};
 
 /// Templates past this many are counted together.
 pub(super) const MAX_TEMPLATES: usize = 4096;
@@ -13,6 +14,7 @@ static TEMPLATES: Mutex<Vec<&str>> = Mutex::new(Vec::new());
 pub struct Site {
     template: &'static str,
     index: AtomicUsize,
+    instances: Memo,
 }
 
 pub(crate) static DIRECT: Site = Site::new("(direct)");
@@ -23,7 +25,13 @@ pub(crate) static UPKEEP: Site = Site::new("(upkeep)");
 impl Site {
     /// `template` is the label.
     pub const fn new(template: &'static str) -> Self {
-        Self { template, index: AtomicUsize::new(usize::MAX) }
+        Self { template, index: AtomicUsize::new(usize::MAX), instances: [const { OnceLock::new() }; 4] }
+    }
+
+    /// `closure` is written inside the function.
+    #[inline]
+    pub fn instance<F>(&'static self, closure: &F) -> Instance {
+        Instance::new(std::any::type_name_of_val(closure), &self.instances)
     }
 
     pub(crate) fn template(&self) -> &'static str {

@@ -1,83 +1,124 @@
-use crate::key;
+//! Telling the instantiations of a generic function apart.
+//!
+//! They share their key, so that one eviction reaches them all, but an entry written by one is a
+//! miss for the others. Callers that are not generic match every entry.
 
-/// Which instantiation of a generic function is calling.
-///
-/// Instantiations share their key, so that one eviction reaches them all, but an entry written by
-/// one is a miss for the others. Callers that are not generic match every entry.
+use std::sync::OnceLock;
+
+/// Who is calling: the name of a closure inside the function, which spells out its generics.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Instance(&'static str);
+pub struct Instance {
+    name: &'static str,
+    memo: Option<&'static Memo>,
+}
+
+/// The fingerprints of a function's first few instantiations, by the address of their name.
+pub(crate) type Memo = [OnceLock<(usize, Fingerprint)>; 4];
+
+/// Hashes of the parts of an instance's name. A part that it lacks is zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Fingerprint {
+    /// The type and const arguments.
+    pub(crate) arguments: u32,
+    /// Of a trait's method. A default method has an instantiation for each implementor.
+    pub(crate) method: u32,
+    pub(crate) implementor: u32,
+}
 
 impl Instance {
-    /// `closure` is written inside the function, so its type's name spells out the generics.
     #[inline]
-    pub fn of<F>(closure: &F) -> Self {
-        Self(std::any::type_name_of_val(closure))
+    pub(crate) fn new(name: &'static str, memo: &'static Memo) -> Self {
+        Self { name, memo: Some(memo) }
     }
 
     /// The function's full path: the start of the key where there is no template.
     #[inline]
     pub fn path(self) -> &'static str {
-        let mut path = self.0;
+        let mut path = self.name;
         while let Some(outer) = path.strip_suffix("::{{closure}}") {
             path = outer;
         }
         path
     }
 
-    pub(crate) fn is_generic(self) -> bool {
-        self.0.contains('<')
+    pub(crate) fn fingerprint(self) -> Fingerprint {
+        let address = self.name.as_ptr().addr();
+        let mut memos = self.memo.into_iter().flatten().map(|memo| *memo.get_or_init(|| (address, Fingerprint::of(self.name))));
+        memos.find(|&(known, _)| known == address).map_or_else(|| Fingerprint::of(self.name), |(_, fingerprint)| fingerprint)
     }
 
     #[inline]
-    pub(crate) fn matches(self, other: Self) -> bool {
-        std::ptr::eq(self.0, other.0)
-            || !self.is_generic()
-            || !other.is_generic()
-            || self.arguments().eq(other.arguments())
-    }
-
-    /// The stored form: zero for a caller that is not generic.
-    pub(crate) fn fingerprint(self) -> u64 {
-        if !self.is_generic() {
-            return 0;
-        }
-        let digest = key::sha256(&self.arguments().collect::<Vec<_>>().join(","));
-        digest.first_chunk().map_or(1, |bytes| u64::from_be_bytes(*bytes).max(1))
-    }
-
-    pub(crate) fn matches_fingerprint(self, stored: u64) -> bool {
-        stored == 0 || [0, stored].contains(&self.fingerprint())
-    }
-
-    /// The text in each outermost `<..>`. Of `<Type as Trait<A>>`, `Type` and `<A>`, so that
-    /// the methods of a type's reading and writing traits share their entries.
-    fn arguments(self) -> impl Iterator<Item = &'static str> {
-        let mut rest = self.0;
-        let groups = std::iter::from_fn(move || {
-            let (_, inside) = rest.split_once('<')?;
-            let (group, after) = inside.split_at(closing_bracket(inside));
-            rest = after;
-            Some(group)
-        });
-        groups
-            .flat_map(|group| match group.split_once(" as ") {
-                Some((own, implemented)) => [own, implemented.trim_start_matches(|c| c != '<')],
-                None => [group, ""],
-            })
-            .filter(|argument| !argument.is_empty())
+    pub(crate) fn may_read(self, written: Fingerprint) -> bool {
+        written == Fingerprint::default() || self.fingerprint().matches(written)
     }
 }
 
-fn closing_bracket(text: &str) -> usize {
-    let (mut depth, mut previous) = (1, ' ');
-    let closes = |character| {
-        match character {
-            '<' => depth += 1,
-            '>' if previous != '-' => depth -= 1,
-            _ => {}
+impl Fingerprint {
+    fn matches(self, other: Self) -> bool {
+        (self.arguments == other.arguments || self.arguments == 0 || other.arguments == 0)
+            && (self.method != other.method || self.implementor == other.implementor)
+    }
+
+    fn of(name: &str) -> Self {
+        let mut fingerprint = Self::default();
+        for (before, inside, after) in groups(name) {
+            // `<Type as Trait>` and `<impl Trait for Type>` stand where a path segment would.
+            if before.is_empty() || before.ends_with("::") {
+                fingerprint.implementor = hash(0, inside);
+                fingerprint.method = hash(0, after.trim_start_matches(':').split([':', '<']).next().unwrap_or_default());
+                fingerprint.arguments = groups(inside).fold(fingerprint.arguments, |state, (_, inside, _)| hash(state, inside));
+            } else {
+                fingerprint.arguments = hash(fingerprint.arguments, inside);
+            }
         }
-        previous = character;
-        depth == 0
-    };
-    text.find(closes).unwrap_or(text.len())
+        fingerprint
+    }
+}
+
+/// Each outermost `<..>`: the text since the last one, the text inside, and all that follows.
+fn groups(mut rest: &str) -> impl Iterator<Item = (&str, &str, &str)> {
+    std::iter::from_fn(move || {
+        let (before, open) = rest.split_once('<')?;
+        let (mut depth, mut previous) = (1, ' ');
+        let closes = |character| {
+            depth += i32::from(character == '<') - i32::from(character == '>' && previous != '-');
+            previous = character;
+            depth == 0
+        };
+        let (inside, after) = open.split_once(closes)?;
+        rest = after;
+        Some((before, inside, after))
+    })
+}
+
+/// FNV-1a, from zero, over the words of `text`. Lifetimes are left out: only some compilers print
+/// them, and `#[async_trait]` adds its own.
+fn hash(state: u32, text: &str) -> u32 {
+    let words = text.split(['<', '>', ',', ' ']).filter(|word| !word.is_empty() && !word.starts_with('\''));
+    words.flat_map(|word| word.bytes().chain([b' '])).fold(state, |state, byte| (state ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Fingerprint;
+
+    fn share_entries(left: &str, right: &str) -> bool {
+        Fingerprint::of(left).matches(Fingerprint::of(right))
+    }
+
+    #[test]
+    fn instantiations_are_kept_apart() {
+        assert!(!share_entries("app::find<u8>::{{closure}}", "app::find<u16>::{{closure}}"));
+        assert!(!share_entries("app::Repo<app::User>::save", "<app::Repo<app::Order> as app::Read>::find"));
+        assert!(!share_entries("<app::A as app::Read>::provided", "<app::B as app::Read>::provided<'_>"));
+        assert!(!share_entries("app::call<fn() -> u8, u8>", "app::call<fn() -> u8, u16>"));
+    }
+
+    #[test]
+    fn different_functions_share_entries() {
+        assert!(share_entries("app::find<u8>", "app::save"));
+        assert!(share_entries("<app::Users as app::Read>::find<'_, '_>", "<app::Importer as app::Write>::save<'_>"));
+        assert!(share_entries("app::users::<impl app::Db>::find", "app::admin::<impl app::Write for app::Admin>::save"));
+        assert!(share_entries("app::Repo<'_, app::User>::save", "<app::Repo<app::User> as app::Read>::find"));
+    }
 }

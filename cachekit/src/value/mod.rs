@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 
 pub use self::form::Form;
 pub use self::instance::Instance;
+pub(crate) use self::instance::{Fingerprint, Memo};
 pub(crate) use self::survey::{Survey, Top};
 use crate::Error;
 use crate::codec::{Codecs, Encoded};

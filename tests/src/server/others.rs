@@ -51,7 +51,11 @@ pub fn mongodb_standalone() -> Server {
 
 /// A replica set of one, which has change streams.
 pub fn mongodb() -> Server {
-    let server = mongod(&["--replSet", "cache"]);
+    mongodb_with(&[])
+}
+
+pub fn mongodb_with(options: &[&str]) -> Server {
+    let server = mongod(&[&["--replSet", "cache"], options].concat());
     let mut connection = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
     connection.write_all(&initiate_message()).unwrap();
     block_until("the replica set has a primary", || server.log().contains("Transition to primary complete"));

@@ -1,0 +1,33 @@
+mod response_cache;
+mod revalidation;
+mod sockets;
+
+use axum::Router;
+use axum::body::Body;
+use axum::http::{HeaderMap, Request};
+use http_body_util::BodyExt;
+use tower::ServiceExt;
+
+#[derive(Debug)]
+struct Answer {
+    status: u16,
+    headers: HeaderMap,
+    body: String,
+}
+
+impl Answer {
+    /// Empty if there is none.
+    fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+}
+
+fn request(line: &str, headers: &[(&str, &str)]) -> Request<Body> {
+    let (method, uri) = line.split_once(' ').unwrap();
+    headers.iter().fold(Request::builder().method(method).uri(uri), |request, &(name, value)| request.header(name, value)).body(Body::empty()).unwrap()
+}
+
+async fn send(app: &Router, line: &str, headers: &[(&str, &str)]) -> Answer {
+    let (head, body) = app.clone().oneshot(request(line, headers)).await.unwrap().into_parts();
+    Answer { status: head.status.as_u16(), headers: head.headers, body: body.collect().await.unwrap().to_bytes().escape_ascii().to_string() }
+}

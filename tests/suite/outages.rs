@@ -1,0 +1,189 @@
+//! The cache never breaks the function. Timeouts run on tokio's paused clock.
+
+use std::time::Duration;
+
+use cachekit::store::MokaStore;
+use cachekit::testing::{Fault, FaultyStore, ManualClock};
+use cachekit::{BreakerState, Builder, CacheService, ErrorKind, Options, cache_evict, cache_put, cacheable};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use crate::support::{Down, Logs, Source, eventually, node, secs};
+
+#[cacheable("row", tags = ["tag"])]
+async fn row(source: Source) -> Result<u64, Down> {
+    source.load().await
+}
+
+#[cache_evict("row")]
+async fn update(source: Source) {
+    source.write();
+}
+
+#[cache_put("row", tags = ["tag"])]
+async fn save(source: Source) -> Result<u64, Down> {
+    source.write();
+    source.load().await
+}
+
+struct Outage {
+    faulty: FaultyStore,
+    cache: CacheService,
+    /// A node whose link to the store stays up.
+    other: CacheService,
+    source: Source,
+}
+
+async fn start(configure: impl FnOnce(Builder) -> Builder) -> Outage {
+    let store = MokaStore::new();
+    let faulty = FaultyStore::new(store.clone());
+    let cache = configure(CacheService::builder().store(faulty.clone())).build().await.unwrap();
+    Outage { faulty, cache, other: node(store).build().await.unwrap(), source: Source::default() }
+}
+
+impl Outage {
+    async fn row(&self) -> Result<u64, Down> {
+        self.cache.scope(row(self.source.clone())).await
+    }
+
+    async fn breaker_becomes(&self, state: BreakerState) {
+        eventually("the breaker changes", async || self.cache.stats().breaker == state).await;
+    }
+
+    async fn open_breaker(&self, fault: Fault) {
+        self.faulty.inject(fault);
+        assert_eq!(self.cache.has("any").await.unwrap_err().kind(), ErrorKind::Unavailable);
+        self.breaker_becomes(BreakerState::Open).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn functions_give_their_own_results_under_every_fault() {
+    for fault in [Fault::Error, Fault::Hang, Fault::LostReply, Fault::Delay(secs(5))] {
+        let outage = start(|builder| builder).await;
+        assert_eq!(outage.row().await, Ok(1));
+        outage.faulty.inject(fault);
+        outage.cache.scope(update(outage.source.clone())).await;
+        assert_eq!(outage.row().await, Ok(2), "{fault:?}");
+        assert_eq!(outage.cache.scope(save(outage.source.clone())).await, Ok(3));
+        outage.source.set_down(true);
+        assert_eq!(outage.row().await, Err(Down));
+        assert!(outage.cache.stats().store_errors > 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_failed_call_anywhere_leaves_no_old_value() {
+    for (fault, write_is_a_put) in [Fault::Error, Fault::LostReply, Fault::Hang].into_iter().flat_map(|fault| [(fault, false), (fault, true)]) {
+        for healthy_calls in 0..8 {
+            let outage = start(|builder| builder).await;
+            outage.faulty.inject(Fault::Delay(Duration::from_millis(10)));
+            assert_eq!(outage.row().await, Ok(1));
+            let write = async {
+                if write_is_a_put { drop(save(outage.source.clone()).await) } else { update(outage.source.clone()).await }
+            };
+            let strike = async {
+                tokio::time::sleep(Duration::from_millis(healthy_calls * 10).saturating_sub(Duration::from_millis(5))).await;
+                outage.faulty.inject_next(1, fault);
+            };
+            tokio::join!(biased; strike, outage.cache.scope(write));
+            assert_eq!(outage.row().await, Ok(2), "{fault:?} after {healthy_calls} calls");
+            assert!(!outage.cache.shutdown().await.incomplete);
+            assert_ne!(outage.other.get("row").await.unwrap(), Some(1));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_breaker_opens_within_three_seconds_and_then_calls_pay_no_timeout() {
+    let (outage, logs, began) = (start(|builder| builder).await, Logs::capture(), Instant::now());
+    outage.open_breaker(Fault::Hang).await;
+    let opened = Instant::now();
+    assert!(opened - began < secs(3));
+    for _ in 0..50 {
+        assert_eq!(outage.row().await, Ok(1));
+    }
+    assert_eq!(Instant::now(), opened);
+    assert_eq!(logs.count(&["WARN", "template=\"row\""]), 1, "warnings are rate-limited");
+
+    outage.faulty.heal();
+    outage.breaker_becomes(BreakerState::Closed).await;
+    assert!(opened.elapsed() <= secs(2));
+    assert_eq!([outage.row().await, outage.row().await], [Ok(1), Ok(1)]);
+    assert_eq!(outage.source.loads(), 51);
+}
+
+#[tokio::test(start_paused = true)]
+async fn while_the_store_is_down_a_process_loads_each_key_once_at_a_time() {
+    let outage = start(|builder| builder).await;
+    outage.open_breaker(Fault::Error).await;
+    outage.source.hold(1);
+    let callers: JoinSet<_> = (0..20).map(|_| outage.cache.scope(row(outage.source.clone()))).collect();
+    eventually("all have missed", async || outage.cache.stats().misses == 20).await;
+    outage.source.release();
+    assert!(callers.join_all().await.iter().all(|answer| *answer == Ok(1)));
+    assert_eq!(outage.source.loads(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_eviction_is_retried_and_its_entry_is_not_served_meanwhile() {
+    let outage = start(|builder| builder).await;
+    outage.cache.set_many([("a", 1), ("b:1", 1), ("kept", 1)], None).await.unwrap();
+    outage.cache.set("c", 1, Options::new().tags(["tag"])).await.unwrap();
+    outage.faulty.inject(Fault::Error);
+    let failures = [outage.cache.delete("a").await, outage.cache.delete_prefix("b:").await, outage.cache.invalidate_tags(["tag"]).await];
+    assert!(failures.iter().all(Result::is_err));
+    outage.faulty.heal();
+    assert_eq!(outage.cache.stats().pending_evictions, 3);
+    assert_eq!(outage.cache.get_many::<u8>(["a", "b:1", "c", "kept"]).await.unwrap(), [None, None, None, Some(1)]);
+    eventually("they land", async || outage.cache.stats().pending_evictions == 0).await;
+    assert_eq!(outage.other.keys("*").await.unwrap(), ["kept"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn too_many_failed_evictions_become_one_clear_and_shutdown_reports_it() {
+    let outage = start(|builder| builder).await;
+    outage.cache.set("key", 1, None).await.unwrap();
+    outage.open_breaker(Fault::Error).await;
+    outage.cache.delete("first").await.unwrap_err();
+    assert_eq!(outage.cache.shutdown().await.pending_evictions, ["key \"first\""]);
+
+    outage.cache.delete_many((0..10_000).map(|key| key.to_string())).await.unwrap_err();
+    let (began, report) = (Instant::now(), outage.cache.shutdown().await);
+    assert_eq!((report.pending_evictions, report.incomplete, began.elapsed()), (vec!["all".to_owned()], true, secs(5)));
+
+    outage.faulty.heal();
+    assert_eq!(outage.cache.shutdown().await, cachekit::ShutdownReport::default());
+    assert!(!outage.other.has("key").await.unwrap());
+}
+
+#[tokio::test(start_paused = true)]
+async fn starting_without_the_store_is_an_opt_in() {
+    let faulty = FaultyStore::new(MokaStore::new());
+    faulty.inject(Fault::Error);
+    let builder = CacheService::builder().store(faulty.clone()).local_tier(true);
+    assert_eq!(builder.clone().build().await.unwrap_err().kind(), ErrorKind::Unavailable);
+    let cache = builder.start_without_store(true).build().await.unwrap();
+    assert_eq!((cache.wrap_value("key", None, || async { 1 }).await, cache.stats().breaker), (1, BreakerState::Open));
+    faulty.heal();
+    eventually("the store is used", async || cache.set("key", 2, None).await.is_ok()).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn values_can_be_kept_in_process_for_a_stated_time_during_an_outage() {
+    let clock = ManualClock::new();
+    let outage = start(|builder| builder.outage_ttl(secs(5)).clock(clock.clone())).await;
+    outage.open_breaker(Fault::Error).await;
+    assert_eq!(outage.row().await, Ok(1));
+    outage.source.write();
+    assert_eq!(outage.row().await, Ok(1));
+    clock.advance(secs(5));
+    assert_eq!(outage.row().await, Ok(2));
+    outage.cache.scope(update(outage.source.clone())).await;
+    assert_eq!(outage.row().await, Ok(3), "its own evictions reach them");
+
+    outage.source.write();
+    outage.faulty.heal();
+    assert!(!outage.cache.shutdown().await.incomplete);
+    assert_eq!(outage.row().await, Ok(4), "they are not used once the store is back");
+}
