@@ -10,6 +10,7 @@
 
 use proc_macro2::TokenStream;
 use quote::quote;
+use syn::spanned::Spanned;
 use syn::{PatIdent, Result, Type};
 
 use crate::arguments::{Arguments, bare};
@@ -18,7 +19,7 @@ use crate::key::{Renderer, Timing};
 use crate::options::{self, Allowed, Options, attribute_error};
 use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::template::Template;
-use crate::tokens::locals;
+use crate::tokens::{locals, relocate};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let once = [&SHARED_OPTIONS[..], &["refresh_after"]].concat();
@@ -42,6 +43,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     };
 
     let bind_shape = storing.bind_shape(function.concrete_output()?);
+    let check_map = relocate(quote!(#private::map_shape(#shape)), function.output.span());
     let (batch_form, bind_subject) = (storing.batch_form(&function.output), storing.bind_subject(function, &quote!(#form))?);
     let (runtime_options, when, verdict) = (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
     let (method, body) = (storing.load_method(), function.body(function.capture_for(&verdict)));
@@ -49,6 +51,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let use_mutably = mutability.map(|_| quote!(let _ = &mut #ids;));
     function.replace_body(quote! {
         #bind_shape
+        let #shape = #check_map;
         #use_mutably
         let mut #batch = {
             let #wanted: bool = #when;

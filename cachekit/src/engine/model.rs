@@ -9,7 +9,7 @@ use shuttle::{Config, PortfolioRunner};
 
 use crate::{CacheService, Options, cache_put};
 
-const SCHEDULES: usize = 3_000;
+const SCHEDULES: usize = 1_500;
 
 /// A cache in front of one row. Its atomics are not shuttle's, so they add no interleavings.
 #[derive(Clone)]

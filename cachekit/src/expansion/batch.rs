@@ -20,7 +20,10 @@ use crate::value::Form;
 pub trait IdMap: Default {
     type Id;
     type Value;
+    /// Always `S`. Where the trait is missing it is unknown, which spares the user further errors.
+    type Checked<S>;
 
+    fn checked<S>(shape: S) -> Self::Checked<S>;
     fn value(&self, id: &Self::Id) -> Option<&Self::Value>;
     fn add(&mut self, id: Self::Id, value: Self::Value);
 }
@@ -28,6 +31,11 @@ pub trait IdMap: Default {
 impl<K: Eq + Hash, V, S: BuildHasher + Default> IdMap for HashMap<K, V, S> {
     type Id = K;
     type Value = V;
+    type Checked<Shape> = Shape;
+
+    fn checked<Shape>(shape: Shape) -> Shape {
+        shape
+    }
 
     fn value(&self, id: &K) -> Option<&V> {
         self.get(id)
@@ -41,6 +49,11 @@ impl<K: Eq + Hash, V, S: BuildHasher + Default> IdMap for HashMap<K, V, S> {
 impl<K: Ord, V> IdMap for BTreeMap<K, V> {
     type Id = K;
     type Value = V;
+    type Checked<Shape> = Shape;
+
+    fn checked<Shape>(shape: Shape) -> Shape {
+        shape
+    }
 
     fn value(&self, id: &K) -> Option<&V> {
         self.get(id)
@@ -49,6 +62,10 @@ impl<K: Ord, V> IdMap for BTreeMap<K, V> {
     fn add(&mut self, id: K, value: V) {
         self.insert(id, value);
     }
+}
+
+pub fn map_shape<M: IdMap, S: Shape<Value = M>>(shape: S) -> M::Checked<S> {
+    M::checked(shape)
 }
 
 pub struct Batch<Id, T> {

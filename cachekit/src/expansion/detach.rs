@@ -9,7 +9,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
-use super::{Miss, Shape};
+use super::{Argument, Miss, Shape};
 use crate::engine::{Age, Call, Load};
 use crate::value::{Form, Value};
 
@@ -132,20 +132,21 @@ impl<T> Handoff<T> {
     }
 }
 
+/// On a wrapper, since for a plain reference the compiler would suggest borrowing it again.
 #[diagnostic::on_unimplemented(
-    message = "a background load cannot keep its own `{Self}`",
+    message = "a background load cannot keep its own `{T}`",
     label = "needs an owned form that is `Send + Sync + 'static`",
     note = "derive `Clone` for it or take it in an `Arc`, as in `self: Arc<Self>`",
     note = "`refresh_after` without `background` works with any argument"
 )]
-pub trait Detachable {
-    fn to_detached(&self) -> Owned<Self>;
+pub trait Detachable<T: ?Sized> {
+    fn to_detached(&self) -> Owned<T>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> Detachable for T {
-    fn to_detached(&self) -> Owned<Self> {
-        Owned(Box::new(self.to_owned()))
+impl<T: ToOwned<Owned: Send + Sync + 'static> + ?Sized> Detachable<T> for Argument<'_, T> {
+    fn to_detached(&self) -> Owned<T> {
+        Owned(Box::new(self.0.to_owned()))
     }
 }
 
@@ -158,8 +159,11 @@ impl<T: ?Sized> Owned<T> {
     }
 }
 
-pub fn owned<T: Detachable + ?Sized>(argument: &T) -> Owned<T> {
-    argument.to_detached()
+pub fn owned<'a, T: ?Sized>(argument: &'a T) -> Owned<T>
+where
+    Argument<'a, T>: Detachable<T>,
+{
+    Argument(argument).to_detached()
 }
 
 #[diagnostic::on_unimplemented(

@@ -1,0 +1,63 @@
+//! Measures cachekit beside its peers. docs/performance.md explains the figures.
+
+mod expiry;
+mod growth;
+mod hit_ratio;
+mod hits;
+mod memory;
+mod misses;
+mod remote;
+mod rounds;
+mod workload;
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+
+/// Measures cachekit beside its peers. Build it with --release.
+#[derive(Parser)]
+struct Arguments {
+    /// What to measure [default: all but stores]
+    #[arg(value_enum)]
+    benchmarks: Vec<Benchmark>,
+    /// An access trace for hit-ratio, one decimal key to a line
+    #[arg(long = "trace", value_name = "FILE")]
+    traces: Vec<PathBuf>,
+    #[arg(long, hide = true)]
+    memory_case: Option<memory::Case>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Benchmark {
+    Hits,
+    Misses,
+    Redis,
+    HitRatio,
+    Memory,
+    Growth,
+    Expiry,
+    /// Needs the feature `stores`, and the servers that tests/install provides
+    Stores,
+}
+
+fn main() -> anyhow::Result<()> {
+    use Benchmark::{Expiry, Growth, HitRatio, Hits, Memory, Misses, Redis, Stores};
+
+    let Arguments { mut benchmarks, traces, memory_case } = Arguments::parse();
+    if let Some(case) = memory_case {
+        return memory::measure(case);
+    }
+    if benchmarks.is_empty() {
+        benchmarks = vec![Hits, Misses, Redis, HitRatio, Memory, Growth, Expiry];
+    }
+    benchmarks.into_iter().try_for_each(|benchmark| match benchmark {
+        Hits => hits::run(),
+        Misses => misses::run(),
+        Redis => remote::redis(),
+        HitRatio => hit_ratio::run(&traces),
+        Memory => memory::run(),
+        Growth => growth::run(),
+        Expiry => expiry::run(),
+        Stores => remote::stores(),
+    })
+}
