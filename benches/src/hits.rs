@@ -57,7 +57,11 @@ macro_rules! contenders {
 }
 
 contenders!(owned, User, user);
-contenders!(shared, Arc<User>, |id| Arc::new(user(id)));
+fn shared_user(id: u64) -> Arc<User> {
+    Arc::new(user(id))
+}
+
+contenders!(shared, Arc<User>, shared_user);
 
 #[cacheable("users:{id}", ttl = 60)]
 async fn hundred_users(id: u64) -> Vec<User> {

@@ -27,7 +27,7 @@ pub(crate) enum Capture {
 
 impl Function {
     pub(crate) fn parse(tokens: TokenStream) -> Result<Self> {
-        let mut item: ItemFn = syn::parse2(tokens).map_err(|error| {
+        let mut item: ItemFn = syn::parse2(tokens::keep_precedence(tokens)).map_err(|error| {
             Error::new(error.span(), "this attribute goes on an async function with a body; in a trait, put it on each implementation")
         })?;
         let not_async = Error::new(item.sig.fn_token.span, "this attribute needs an async function: write `async fn`");

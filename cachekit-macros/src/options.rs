@@ -34,10 +34,11 @@ impl Parse for Setting {
     }
 }
 
-/// Sees through the invisible group around a `macro_rules!` fragment, where that is a literal.
+/// Sees through the group around a `macro_rules!` fragment.
 fn ungroup(expr: Expr) -> Expr {
     match expr {
-        Expr::Group(group) if matches!(*group.expr, Expr::Lit(_) | Expr::Group(_) | Expr::Array(_) | Expr::Closure(_) | Expr::Path(_)) => ungroup(*group.expr),
+        Expr::Group(group) => ungroup(*group.expr),
+        Expr::Paren(inner) => ungroup(*inner.expr),
         expr => expr,
     }
 }
@@ -96,7 +97,7 @@ pub(crate) struct Allowed<'a> {
 impl Options {
     pub(crate) fn parse(tokens: TokenStream, allowed: &Allowed<'_>) -> Result<Self> {
         let mut options = Self { settings: Vec::new(), root: quote!(::cachekit) };
-        for setting in Punctuated::<Setting, Token![,]>::parse_terminated.parse2(tokens)? {
+        for setting in Punctuated::<Setting, Token![,]>::parse_terminated.parse2(crate::tokens::keep_precedence(tokens))? {
             let name = setting.name.to_string();
             if name == "crate" {
                 options.root = root(setting.value()?)?;

@@ -1,6 +1,6 @@
 //! Making and searching tokens.
 
-use proc_macro2::{Group, Ident, Span, TokenStream, TokenTree};
+use proc_macro2::{Delimiter, Group, Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::Expr;
 
@@ -60,6 +60,24 @@ pub(crate) fn is_punct(token: Option<&TokenTree>, character: char) -> bool {
     matches!(token, Some(TokenTree::Punct(punct)) if punct.as_char() == character)
 }
 
+/// The compiler ignores the invisible group around a `macro_rules!` expression once it has passed
+/// through a procedural macro, so `$sum * 2` would change its meaning. This makes the group visible.
+pub(crate) fn keep_precedence(tokens: TokenStream) -> TokenStream {
+    let needs_parentheses = |tokens| match syn::parse2(tokens) {
+        Ok(Expr::Unary(unary)) => !matches!(*unary.expr, Expr::Lit(_)),
+        Ok(expr) => matches!(expr, Expr::Binary(_) | Expr::Cast(_) | Expr::Closure(_) | Expr::Range(_) | Expr::Reference(_)),
+        Err(_) => false,
+    };
+    let keep = |token| {
+        let TokenTree::Group(group) = &token else { return token };
+        let is_fragment = group.delimiter() == Delimiter::None && needs_parentheses(group.stream());
+        let mut inner = Group::new(if is_fragment { Delimiter::Parenthesis } else { group.delimiter() }, keep_precedence(group.stream()));
+        inner.set_span(if is_fragment { generated_at(group.span()) } else { group.span() });
+        inner.into()
+    };
+    tokens.into_iter().map(keep).collect()
+}
+
 /// Replaces the value `self`, leaving `self::` paths, imports and inner functions alone.
 pub(crate) fn replace_self(tokens: TokenStream, with: &Ident) -> TokenStream {
     let (mut tokens, mut replaced) = (tokens.into_iter().peekable(), TokenStream::new());
@@ -72,7 +90,7 @@ pub(crate) fn replace_self(tokens: TokenStream, with: &Ident) -> TokenStream {
                 ident.to_tokens(&mut replaced);
                 for token in tokens.by_ref() {
                     token.to_tokens(&mut replaced);
-                    let is_block = matches!(&token, TokenTree::Group(group) if group.delimiter() == proc_macro2::Delimiter::Brace);
+                    let is_block = matches!(&token, TokenTree::Group(group) if group.delimiter() == Delimiter::Brace);
                     if is_block || is_punct(Some(&token), ';') {
                         break;
                     }

@@ -189,6 +189,19 @@ scoped_tests! {
         assert_eq!(keys().await, ["sum:1:2"]);
     }
 
+    async fn expressions_from_macro_rules_keep_their_precedence() {
+        macro_rules! doubled {
+            ($sum:expr, $ttl:expr, $text:ty) => {
+                #[cacheable("doubled", ttl = $ttl, when = $sum * 2 == 4)]
+                async fn doubled(_: $text) -> u64 {
+                    $sum * 2
+                }
+            };
+        }
+        doubled!(1 + 1, |value| *value, &str);
+        assert_eq!((doubled("").await, loads()), (4, 1));
+    }
+
     async fn cachekit_may_be_reached_through_another_path() {
         mod facade {
             pub(super) use ::cachekit as caching;
