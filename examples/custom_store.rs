@@ -38,7 +38,8 @@ impl Store for MapStore {
                 }
                 let expires = write.ttl().map(|ttl| Instant::now() + ttl);
                 match write.record() {
-                    Some(record) => map.insert(write.key().to_owned(), Kept { record: record.to_vec(), expires }),
+                    Some(record) => map
+                        .insert(write.key().to_owned(), Kept { record: record.to_vec(), expires }),
                     None => map.remove(write.key()),
                 };
                 true

@@ -41,6 +41,9 @@ async fn main() -> anyhow::Result<()> {
     println!("miss:  {:?}", users.find(7).await?);
 
     let stats = CacheService::global().stats();
-    println!("stats: hits {}, misses {}, loads {}, evictions {}", stats.hits, stats.misses, stats.loads, stats.evictions);
+    println!(
+        "stats: hits {}, misses {}, loads {}, evictions {}",
+        stats.hits, stats.misses, stats.loads, stats.evictions
+    );
     Ok(())
 }

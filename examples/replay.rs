@@ -30,9 +30,12 @@ fn read_trace(path: &str) -> anyhow::Result<Vec<i64>> {
     let lines = text.trim_start_matches('\u{feff}').split_terminator('\n').map(str::trim).zip(1..);
     let key = |(line, number): (&str, usize)| {
         let start = || line.chars().take(40).collect::<String>();
-        line.parse().ok().with_context(|| format!("{path:?}, line {number}: expected one decimal key, found {:?}", start()))
+        line.parse().ok().with_context(|| {
+            format!("{path:?}, line {number}: expected one decimal key, found {:?}", start())
+        })
     };
-    let keys = lines.filter(|(line, _)| !line.is_empty()).map(key).collect::<anyhow::Result<Vec<_>>>()?;
+    let keys =
+        lines.filter(|(line, _)| !line.is_empty()).map(key).collect::<anyhow::Result<Vec<_>>>()?;
     ensure!(!keys.is_empty(), "the trace {path:?} has no keys");
     Ok(keys)
 }

@@ -35,7 +35,10 @@ async fn rates_before_and_after(pause: Duration) -> anyhow::Result<(u32, u32)> {
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     for seconds in [59, 61] {
-        println!("{seconds} s apart: {:?}", rates_before_and_after(Duration::from_secs(seconds)).await?);
+        println!(
+            "{seconds} s apart: {:?}",
+            rates_before_and_after(Duration::from_secs(seconds)).await?
+        );
     }
     Ok(())
 }

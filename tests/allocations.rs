@@ -23,7 +23,12 @@ async fn cloned<T: std::fmt::Display>(id: T) -> String {
 }
 
 fn allocations(call: impl Future) -> u64 {
-    let poll = || assert!(matches!(pin!(call).poll(&mut Context::from_waker(Waker::noop())), Poll::Ready(_)), "a hit never waits");
+    let poll = || {
+        assert!(
+            matches!(pin!(call).poll(&mut Context::from_waker(Waker::noop())), Poll::Ready(_)),
+            "a hit never waits"
+        )
+    };
     allocation_counter::measure(poll).count_total
 }
 
@@ -35,9 +40,19 @@ async fn a_hit_allocates_only_for_the_clone() {
         cache.install_as("named");
         let wrapped = || cache.wrap_value("wrapped", Duration::from_secs(60), || async { 1 });
         for _ in 0..2 {
-            let _ = (plain(1).await, elaborate("a b", &[1.5]).await, cloned(1).await, wrapped().await);
+            let _ =
+                (plain(1).await, elaborate("a b", &[1.5]).await, cloned(1).await, wrapped().await);
         }
-        let counts = [allocations(plain(1)), allocations(elaborate("a b", &[1.5])), allocations(wrapped()), allocations(cache.get::<i32>("wrapped"))];
-        assert_eq!((counts, allocations(cache.scope(plain(1))), allocations(cloned(1))), ([0; 4], 0, 1), "{url}");
+        let counts = [
+            allocations(plain(1)),
+            allocations(elaborate("a b", &[1.5])),
+            allocations(wrapped()),
+            allocations(cache.get::<i32>("wrapped")),
+        ];
+        assert_eq!(
+            (counts, allocations(cache.scope(plain(1))), allocations(cloned(1))),
+            ([0; 4], 0, 1),
+            "{url}"
+        );
     }
 }

@@ -34,7 +34,10 @@ fn logged(action: impl FnOnce()) -> String {
     }
     let log = Arc::new(Mutex::new(Vec::new()));
     let writer = log.clone();
-    tracing::subscriber::with_default(tracing_subscriber::fmt().with_writer(move || Shared(writer.clone())).finish(), action);
+    tracing::subscriber::with_default(
+        tracing_subscriber::fmt().with_writer(move || Shared(writer.clone())).finish(),
+        action,
+    );
     String::from_utf8(log.lock().unwrap().clone()).unwrap()
 }
 
@@ -47,15 +50,25 @@ fn the_default_outlives_runtimes_and_can_be_replaced() {
     }
     assert_eq!(in_a_new_runtime(async { [global(1).await, named(2).await] }), [1, 2]);
 
-    let (first, second) = (CacheService::default(), in_a_new_runtime(CacheService::connect("moka://")).unwrap());
+    let (first, second) =
+        (CacheService::default(), in_a_new_runtime(CacheService::connect("moka://")).unwrap());
     assert!(logged(|| first.install()).contains("already in use"));
     assert_eq!(logged(|| second.install()), "");
     assert_eq!([in_a_new_runtime(global(3)), in_a_new_runtime(global(4))], [3, 3]);
-    assert_eq!([first.stats().loads, second.stats().loads, CacheService::global().stats().hits], [0, 1, 1]);
+    assert_eq!(
+        [first.stats().loads, second.stats().loads, CacheService::global().stats().hits],
+        [0, 1, 1]
+    );
 
     first.install_as("other");
     in_a_new_runtime(first.set("key", 1, None)).unwrap();
-    let entries = || Vec::from_iter(CacheService::named().into_iter().map(|(name, service)| (name, service.stats().local_entries)));
+    let entries = || {
+        Vec::from_iter(
+            CacheService::named()
+                .into_iter()
+                .map(|(name, service)| (name, service.stats().local_entries)),
+        )
+    };
     assert_eq!(entries(), [("other".to_owned(), 1), ("reports".to_owned(), 1)]);
     in_a_new_runtime(CacheService::clear_named()).unwrap();
     assert!(entries().iter().all(|(_, entries)| *entries == 0));

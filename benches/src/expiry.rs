@@ -31,7 +31,8 @@ async fn background() {
 /// Calls arrive on time whether or not earlier ones have returned.
 async fn measure<F: Future<Output = ()> + Send + 'static>(name: &str, call: fn() -> F) {
     call().await;
-    let (mut calls, mut arrivals) = (JoinSet::new(), tokio::time::interval(Duration::from_millis(1)));
+    let (mut calls, mut arrivals) =
+        (JoinSet::new(), tokio::time::interval(Duration::from_millis(1)));
     for _ in 0..CALLS {
         arrivals.tick().await;
         calls.spawn(timed(call()));
@@ -44,7 +45,9 @@ async fn measure<F: Future<Output = ()> + Send + 'static>(name: &str, call: fn()
 pub(crate) fn run() -> anyhow::Result<()> {
     let server = cachekit_tests::server::redis();
     for (place, url) in [("in process", "memory://"), ("on Redis", &server.url)] {
-        println!("\nLatency across expiries {place}: TTL 1 s, body 50 ms, {CALLS} calls at 1,000 a second");
+        println!(
+            "\nLatency across expiries {place}: TTL 1 s, body 50 ms, {CALLS} calls at 1,000 a second"
+        );
         block_on(CacheService::connect(url))?.install();
         block_on(measure("ttl alone", expiring));
         block_on(measure("refresh_after", refreshing));

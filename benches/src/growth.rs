@@ -27,7 +27,9 @@ fn beside_hits(entries: u64, work: impl Future) -> (Duration, Duration) {
     let is_done = AtomicBool::new(false);
     let hits = async {
         let mut slowest = Duration::ZERO;
-        for id in (0..entries).step_by(GROUPS as usize).cycle().take_while(|_| !is_done.load(Relaxed)) {
+        for id in
+            (0..entries).step_by(GROUPS as usize).cycle().take_while(|_| !is_done.load(Relaxed))
+        {
             slowest = slowest.max(timed(item(0, id)).await);
         }
         slowest
@@ -48,18 +50,27 @@ pub(crate) fn run() -> anyhow::Result<()> {
         cache.install();
         block_on(ask(0..entries));
         let ids = zipf(entries, 500_000, 0);
-        let hit = percentile((0..5).map(|_| block_on(timed(ask(ids.iter().copied()))) / ids.len() as u32).collect(), 50);
+        let hit = percentile(
+            (0..5).map(|_| block_on(timed(ask(ids.iter().copied()))) / ids.len() as u32).collect(),
+            50,
+        );
         println!("  {entries} entries: hit {hit:.0?}");
         for kind in ["prefix", "tag"] {
             let evict = |group| {
                 block_on(ask(0..entries));
                 match kind {
-                    "tag" => beside_hits(entries, cache.invalidate_tags([format!("group:{group}")])),
+                    "tag" => {
+                        beside_hits(entries, cache.invalidate_tags([format!("group:{group}")]))
+                    }
                     _ => beside_hits(entries, cache.delete_prefix(format!("group:{group}:"))),
                 }
             };
             let (took, slowest): (Vec<_>, Vec<_>) = (1..=5).map(evict).unzip();
-            println!("    {kind} eviction {:.1?}, slowest other hit meanwhile {:.1?}", percentile(took, 50), percentile(slowest, 50));
+            println!(
+                "    {kind} eviction {:.1?}, slowest other hit meanwhile {:.1?}",
+                percentile(took, 50),
+                percentile(slowest, 50)
+            );
         }
     }
     Ok(())

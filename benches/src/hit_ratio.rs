@@ -15,15 +15,28 @@ async fn item(id: i64) -> i64 {
 }
 
 pub(crate) fn run(traces: &[PathBuf]) -> anyhow::Result<()> {
-    println!("\nHit ratio, with room for a share of the distinct keys{}", if traces.is_empty() { ": pass --trace FILE" } else { "" });
+    println!(
+        "\nHit ratio, with room for a share of the distinct keys{}",
+        if traces.is_empty() { ": pass --trace FILE" } else { "" }
+    );
     for path in traces {
-        let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {path:?}"))?;
-        let key = |(line, number): (&str, usize)| line.trim().parse().with_context(|| format!("{path:?}, line {number}"));
+        let text =
+            std::fs::read_to_string(path).with_context(|| format!("cannot read {path:?}"))?;
+        let key = |(line, number): (&str, usize)| {
+            line.trim().parse().with_context(|| format!("{path:?}, line {number}"))
+        };
         let trace = text.lines().zip(1..).map(key).collect::<anyhow::Result<Vec<i64>>>()?;
         for percent in [1, 10] {
-            let capacity = NonZeroUsize::new(trace.iter().collect::<HashSet<_>>().len() * percent / 100).context("the trace is too short")?;
-            let [ours, moka, lru] = [ours(&trace, capacity)?, moka(&trace, capacity), lru(&trace, capacity)].map(|hits| hits as f64 * 100.0 / trace.len() as f64);
-            println!("  {:<16} {percent:>2}%   cachekit {ours:.2}%   moka {moka:.2}%   LRU {lru:.2}%", path.file_name().unwrap_or_default().display());
+            let capacity =
+                NonZeroUsize::new(trace.iter().collect::<HashSet<_>>().len() * percent / 100)
+                    .context("the trace is too short")?;
+            let [ours, moka, lru] =
+                [ours(&trace, capacity)?, moka(&trace, capacity), lru(&trace, capacity)]
+                    .map(|hits| hits as f64 * 100.0 / trace.len() as f64);
+            println!(
+                "  {:<16} {percent:>2}%   cachekit {ours:.2}%   moka {moka:.2}%   LRU {lru:.2}%",
+                path.file_name().unwrap_or_default().display()
+            );
         }
     }
     Ok(())

@@ -28,7 +28,12 @@ macro_rules! contenders {
                 $load(id)
             }
 
-            #[concurrent_cached(max_size = 20_000, ttl_secs = 60, key = "String", convert = r#"{ format!("user:{id}") }"#)]
+            #[concurrent_cached(
+                max_size = 20_000,
+                ttl_secs = 60,
+                key = "String",
+                convert = r#"{ format!("user:{id}") }"#
+            )]
             pub(super) async fn cached_by_text(id: u64) -> $value {
                 $load(id)
             }
@@ -39,8 +44,12 @@ macro_rules! contenders {
             }
 
             pub(super) async fn by_hand(id: u64) -> $value {
-                static CACHE: LazyLock<moka::future::Cache<String, $value>> =
-                    LazyLock::new(|| moka::future::Cache::builder().max_capacity(20_000).time_to_live(Duration::from_secs(60)).build());
+                static CACHE: LazyLock<moka::future::Cache<String, $value>> = LazyLock::new(|| {
+                    moka::future::Cache::builder()
+                        .max_capacity(20_000)
+                        .time_to_live(Duration::from_secs(60))
+                        .build()
+                });
                 let key = format!("user:{id}");
                 match CACHE.get(&key).await {
                     Some(value) => value,
@@ -49,7 +58,8 @@ macro_rules! contenders {
             }
 
             pub(super) async fn floor(id: u64) -> $value {
-                static VALUES: LazyLock<Vec<$value>> = LazyLock::new(|| (0..RESIDENT_KEYS).map($load).collect());
+                static VALUES: LazyLock<Vec<$value>> =
+                    LazyLock::new(|| (0..RESIDENT_KEYS).map($load).collect());
                 VALUES[id as usize].clone()
             }
         }
@@ -69,7 +79,8 @@ async fn hundred_users(id: u64) -> Vec<User> {
 }
 
 async fn clone_hundred_users(id: u64) -> Vec<User> {
-    static VALUES: LazyLock<Vec<Vec<User>>> = LazyLock::new(|| (0..100).map(|id| (id..id + 100).map(user).collect()).collect());
+    static VALUES: LazyLock<Vec<Vec<User>>> =
+        LazyLock::new(|| (0..100).map(|id| (id..id + 100).map(user).collect()).collect());
     VALUES[id as usize].clone()
 }
 
@@ -85,7 +96,12 @@ impl Load {
     }
 
     /// With `service` installed as the global, if there is one.
-    fn contender<'a, F: Future>(&'a self, name: &'static str, service: Option<CacheService>, call: impl Fn(u64) -> F + Sync + 'a) -> Contender<'a> {
+    fn contender<'a, F: Future>(
+        &'a self,
+        name: &'static str,
+        service: Option<CacheService>,
+        call: impl Fn(u64) -> F + Sync + 'a,
+    ) -> Contender<'a> {
         let ask = async move |call: &(dyn Sync + Fn(u64) -> F), ids: &[u64]| {
             for &id in ids {
                 call(id).await;
@@ -104,7 +120,8 @@ impl Load {
                 }))
             };
             let slowest = std::thread::scope(|scope| {
-                let threads: Vec<_> = self.threads.iter().map(|ids| scope.spawn(|| run(ids))).collect();
+                let threads: Vec<_> =
+                    self.threads.iter().map(|ids| scope.spawn(|| run(ids))).collect();
                 threads.into_iter().map(|thread| thread.join().unwrap()).max().unwrap()
             });
             slowest.as_nanos() as f64 / self.threads.iter().map(Vec::len).sum::<usize>() as f64
@@ -115,7 +132,11 @@ impl Load {
 
 pub(crate) fn run() -> anyhow::Result<()> {
     let (server, background) = (cachekit_tests::server::redis(), tokio::runtime::Runtime::new()?);
-    let tiered = |namespace| background.block_on(CacheService::builder().url(&server.url).namespace(namespace).local_tier(true).build());
+    let tiered = |namespace| {
+        background.block_on(
+            CacheService::builder().url(&server.url).namespace(namespace).local_tier(true).build(),
+        )
+    };
     let in_process = || Some(CacheService::default());
 
     macro_rules! measure {
@@ -125,13 +146,29 @@ pub(crate) fn run() -> anyhow::Result<()> {
                 let contenders = [
                     load.contender("#[cacheable]", in_process(), $module::ours),
                     load.contender("moka by hand", None, $module::by_hand),
-                    load.contender("#[concurrent_cached], string key", None, $module::cached_by_text),
-                    load.contender("#[concurrent_cached], u64 key", None, $module::cached_by_number),
+                    load.contender(
+                        "#[concurrent_cached], string key",
+                        None,
+                        $module::cached_by_text,
+                    ),
+                    load.contender(
+                        "#[concurrent_cached], u64 key",
+                        None,
+                        $module::cached_by_number,
+                    ),
                     load.contender("a bare clone", None, $module::floor),
                     load.contender("#[cacheable] with a tag", in_process(), $module::tagged),
-                    load.contender("#[cacheable], local tier before Redis", Some(tiered($value)?), $module::ours),
+                    load.contender(
+                        "#[cacheable], local tier before Redis",
+                        Some(tiered($value)?),
+                        $module::ours,
+                    ),
                 ];
-                compare(&format!("Hit in process, {}, {threads} thread(s)", $value), ROUNDS, &contenders);
+                compare(
+                    &format!("Hit in process, {}, {threads} thread(s)", $value),
+                    ROUNDS,
+                    &contenders,
+                );
             }
         };
     }
@@ -139,7 +176,10 @@ pub(crate) fn run() -> anyhow::Result<()> {
     measure!(shared, "Arc<User>");
 
     let load = Load::new(100, 1, 3_000);
-    let contenders = [load.contender("#[cacheable]", in_process(), hundred_users), load.contender("a bare clone", None, clone_hundred_users)];
+    let contenders = [
+        load.contender("#[cacheable]", in_process(), hundred_users),
+        load.contender("a bare clone", None, clone_hundred_users),
+    ];
     compare("Hit on 100 users", ROUNDS * 2, &contenders);
     Ok(())
 }

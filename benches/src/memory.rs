@@ -24,14 +24,25 @@ pub(crate) enum Case {
 pub(crate) fn run() -> anyhow::Result<()> {
     println!("\nMemory");
     for case in Case::value_variants().iter().filter_map(Case::to_possible_value) {
-        anyhow::ensure!(Command::new(std::env::current_exe()?).args(["--memory-case", case.get_name()]).status()?.success());
+        anyhow::ensure!(
+            Command::new(std::env::current_exe()?)
+                .args(["--memory-case", case.get_name()])
+                .status()?
+                .success()
+        );
     }
     Ok(())
 }
 
 fn peak_bytes() -> anyhow::Result<u64> {
     let status = std::fs::read_to_string("/proc/self/status")?;
-    Ok(status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()).context("no VmHWM")?.parse::<u64>()? * 1024)
+    Ok(status
+        .split("VmHWM:")
+        .nth(1)
+        .and_then(|rest| rest.split_whitespace().next())
+        .context("no VmHWM")?
+        .parse::<u64>()?
+        * 1024)
 }
 
 pub(crate) fn measure(case: Case) -> anyhow::Result<()> {
@@ -41,8 +52,13 @@ pub(crate) fn measure(case: Case) -> anyhow::Result<()> {
             Case::Churning => overhead("after ten times as many have passed through", 10).await,
             Case::Numbers => churn("u64", |id| id).await,
             Case::Users => churn("User", user).await,
-            Case::UserLists => churn("100 Users", |id| Vec::from_iter((id..id + 100).map(user))).await,
-            Case::Pages => churn("text of 1 to 20 kB", |id| "x".repeat(1_000 + (id * 7919 % 19_000) as usize)).await,
+            Case::UserLists => {
+                churn("100 Users", |id| Vec::from_iter((id..id + 100).map(user))).await
+            }
+            Case::Pages => {
+                churn("text of 1 to 20 kB", |id| "x".repeat(1_000 + (id * 7919 % 19_000) as usize))
+                    .await
+            }
         }
     })
 }
@@ -55,7 +71,10 @@ async fn overhead(when: &str, passes: u64) -> anyhow::Result<()> {
     for id in 0..ENTRIES * passes {
         cache.wrap_value(format!("user:{id:07}"), None, || async { id }).await;
     }
-    println!("  overhead of each of {ENTRIES} entries, {when}: {} bytes", (peak_bytes()? - before) / cache.stats().local_entries - KEY_AND_VALUE);
+    println!(
+        "  overhead of each of {ENTRIES} entries, {when}: {} bytes",
+        (peak_bytes()? - before) / cache.stats().local_entries - KEY_AND_VALUE
+    );
     Ok(())
 }
 
@@ -73,6 +92,9 @@ where
         passed += 1000;
     }
     let ratio = (peak_bytes()? - before) as f64 / MAX_BYTES as f64;
-    println!("  peak with ten times 64 MiB of {what} passing through: {ratio:.2} of max_bytes ({} entries)", cache.stats().local_entries);
+    println!(
+        "  peak with ten times 64 MiB of {what} passing through: {ratio:.2} of max_bytes ({} entries)",
+        cache.stats().local_entries
+    );
     Ok(())
 }

@@ -32,8 +32,14 @@ fn contender<'a, F: Future>(name: &'static str, call: impl Fn(u64) -> F + 'a) ->
 
 pub(crate) fn run() -> anyhow::Result<()> {
     block_on(CacheService::builder().max_entries(RESIDENT_KEYS).build())?.install();
-    let moka = moka::future::Cache::builder().max_capacity(RESIDENT_KEYS).time_to_live(Duration::from_secs(60)).build();
-    let contenders = [contender("#[cacheable]", ours), contender("moka get_with", |id| moka.get_with(format!("user:{id}"), async move { id }))];
+    let moka = moka::future::Cache::builder()
+        .max_capacity(RESIDENT_KEYS)
+        .time_to_live(Duration::from_secs(60))
+        .build();
+    let contenders = [
+        contender("#[cacheable]", ours),
+        contender("moka get_with", |id| moka.get_with(format!("user:{id}"), async move { id })),
+    ];
     compare("Miss and insert at capacity, 8-byte value", 15, &contenders);
     Ok(())
 }

@@ -40,7 +40,11 @@ async fn by_hand(mut connection: MultiplexedConnection, id: u64) -> User {
     user(id)
 }
 
-async fn ask<F: Future<Output = User> + Send>(call: impl Fn(u64) -> F + Clone + Send + 'static, ids: Arc<[u64]>, in_flight: usize) {
+async fn ask<F: Future<Output = User> + Send>(
+    call: impl Fn(u64) -> F + Clone + Send + 'static,
+    ids: Arc<[u64]>,
+    in_flight: usize,
+) {
     let caller = |first| {
         let (call, ids) = (call.clone(), ids.clone());
         async move {
@@ -52,10 +56,21 @@ async fn ask<F: Future<Output = User> + Send>(call: impl Fn(u64) -> F + Clone + 
     (0..in_flight).map(caller).collect::<JoinSet<_>>().join_all().await;
 }
 
-fn contender<F: Future<Output = User> + Send>(name: &'static str, in_flight: usize, call: impl Fn(u64) -> F + Clone + Send + 'static) -> Contender<'static> {
+fn contender<F: Future<Output = User> + Send>(
+    name: &'static str,
+    in_flight: usize,
+    call: impl Fn(u64) -> F + Clone + Send + 'static,
+) -> Contender<'static> {
     block_on(ask(call.clone(), (0..RESIDENT_KEYS).collect(), 16));
-    let ids: Arc<[u64]> = zipf(RESIDENT_KEYS, if in_flight == 1 { 4_000 } else { 40_000 }, 0).into();
-    (name, Box::new(move || block_on(timed(ask(call.clone(), ids.clone(), in_flight))).as_nanos() as f64 / ids.len() as f64))
+    let ids: Arc<[u64]> =
+        zipf(RESIDENT_KEYS, if in_flight == 1 { 4_000 } else { 40_000 }, 0).into();
+    (
+        name,
+        Box::new(move || {
+            block_on(timed(ask(call.clone(), ids.clone(), in_flight))).as_nanos() as f64
+                / ids.len() as f64
+        }),
+    )
 }
 
 /// The client has one thread, which leaves the other core to the server.
@@ -64,17 +79,25 @@ pub(crate) fn redis() -> anyhow::Result<()> {
     let url = REDIS_URL.get_or_init(|| server.url.clone());
     let cache = block_on(CacheService::connect(url))?;
     cache.install();
-    let connection = block_on(redis::Client::open(url.as_str())?.get_multiplexed_async_connection())?;
+    let connection =
+        block_on(redis::Client::open(url.as_str())?.get_multiplexed_async_connection())?;
     for in_flight in [1, 64] {
         let connection = connection.clone();
         let contenders = [
             contender("#[cacheable]", in_flight, ours),
-            contender("cached's Redis macro", in_flight, |id| async move { with_cached(id).await.unwrap() }),
-            contender("redis-rs GET and JSON", in_flight, move |id| by_hand(connection.clone(), id)),
+            contender("cached's Redis macro", in_flight, |id| async move {
+                with_cached(id).await.unwrap()
+            }),
+            contender("redis-rs GET and JSON", in_flight, move |id| {
+                by_hand(connection.clone(), id)
+            }),
         ];
         compare(&format!("Redis hit, User, {in_flight} in flight"), 21, &contenders);
     }
-    anyhow::ensure!((cache.stats().loads, cache.stats().store_errors) == (RESIDENT_KEYS, 0), "not every call was a hit");
+    anyhow::ensure!(
+        (cache.stats().loads, cache.stats().store_errors) == (RESIDENT_KEYS, 0),
+        "not every call was a hit"
+    );
     Ok(())
 }
 
@@ -83,20 +106,36 @@ pub(crate) fn stores() -> anyhow::Result<()> {
     println!("\nHit latency by store, User, 1 in flight");
     block_on(latency("moka", "moka://"))?;
     block_on(latency("disk", &format!("file://{}/cache", folder.path().display())))?;
-    let servers: [(_, fn() -> _); 6] =
-        [("Redis", server::redis), ("Valkey", server::valkey), ("PostgreSQL", server::postgres), ("Memcached", server::memcached), ("etcd", server::etcd), ("MongoDB", server::mongodb)];
+    let servers: [(_, fn() -> _); 6] = [
+        ("Redis", server::redis),
+        ("Valkey", server::valkey),
+        ("PostgreSQL", server::postgres),
+        ("Memcached", server::memcached),
+        ("etcd", server::etcd),
+        ("MongoDB", server::mongodb),
+    ];
     servers.into_iter().try_for_each(|(name, start)| block_on(latency(name, &start().url)))
 }
 
 async fn latency(name: &str, url: &str) -> anyhow::Result<()> {
-    let cache = CacheService::builder().url(url).store_timeout(Duration::from_secs(10)).build().await?;
-    cache.set_many((0..RESIDENT_KEYS).map(|id| (format!("user:{id}"), user(id))), Duration::from_secs(600)).await?;
+    let cache =
+        CacheService::builder().url(url).store_timeout(Duration::from_secs(10)).build().await?;
+    cache
+        .set_many(
+            (0..RESIDENT_KEYS).map(|id| (format!("user:{id}"), user(id))),
+            Duration::from_secs(600),
+        )
+        .await?;
     cache.install();
     let mut times = Vec::new();
     for id in zipf(RESIDENT_KEYS, 10_000, 0) {
         times.push(timed(ours(id)).await);
     }
     anyhow::ensure!(cache.stats().loads == 0, "not every call was a hit");
-    println!("  {name:<12} p50 {:>9.1?}   p99 {:>9.1?}", percentile(times.clone(), 50), percentile(times, 99));
+    println!(
+        "  {name:<12} p50 {:>9.1?}   p99 {:>9.1?}",
+        percentile(times.clone(), 50),
+        percentile(times, 99)
+    );
     Ok(())
 }

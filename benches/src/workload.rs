@@ -13,7 +13,12 @@ pub(crate) struct User {
 
 pub(crate) fn user(id: u64) -> User {
     let roles = ["administrator", "billing-manager", "support-agent"].map(str::to_owned).into();
-    User { id, name: format!("Firstname Lastname {id}"), email: format!("firstname.lastname.{id}@example.com"), roles }
+    User {
+        id,
+        name: format!("Firstname Lastname {id}"),
+        email: format!("firstname.lastname.{id}@example.com"),
+        roles,
+    }
 }
 
 /// `count` ids below `keys`, with Zipf popularity of exponent 0.9.

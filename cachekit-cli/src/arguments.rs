@@ -8,7 +8,11 @@ use crate::output::escaped;
 
 /// Look inside a cachekit cache, evict from it, and check its store.
 #[derive(Parser)]
-#[command(name = "cachekit", version, after_help = "Exit status: 0 on success, 1 if a key is missing, 2 on any failure.")]
+#[command(
+    name = "cachekit",
+    version,
+    after_help = "Exit status: 0 on success, 1 if a key is missing, 2 on any failure."
+)]
 pub(crate) struct Arguments {
     /// The store [default: $CACHE_URL, else $REDIS_URL]
     #[arg(long, global = true)]
@@ -82,7 +86,9 @@ impl Arguments {
             Some(text) => escaped(&hide_password(text)).into(),
             None => argument,
         };
-        Self::try_parse().unwrap_or_else(|error| Self::try_parse_from(std::env::args_os().map(shown)).err().unwrap_or(error).exit())
+        Self::try_parse().unwrap_or_else(|error| {
+            Self::try_parse_from(std::env::args_os().map(shown)).err().unwrap_or(error).exit()
+        })
     }
 }
 

@@ -14,7 +14,11 @@ pub(crate) enum Format {
 
 impl Format {
     /// One report, in whichever form was asked for.
-    pub(crate) fn render(self, json: impl FnOnce() -> serde_json::Value, text: impl FnOnce() -> String) -> String {
+    pub(crate) fn render(
+        self,
+        json: impl FnOnce() -> serde_json::Value,
+        text: impl FnOnce() -> String,
+    ) -> String {
         match self {
             Self::Json => harmless_json(&json().to_string()),
             Self::Text => text(),
@@ -33,21 +37,40 @@ pub(crate) fn remark(line: &str) {
 
 /// Control characters, and those that reorder or hide the text around them.
 fn is_harmful(character: char) -> bool {
-    character.is_control() || matches!(character, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
 }
 
 pub(crate) fn escaped(text: &str) -> String {
-    text.chars().map(|character| if is_harmful(character) { character.escape_default().to_string() } else { character.into() }).collect()
+    text.chars()
+        .map(|character| {
+            if is_harmful(character) {
+                character.escape_default().to_string()
+            } else {
+                character.into()
+            }
+        })
+        .collect()
 }
 
 /// JSON escapes only the ASCII controls. A line break left in it is its own formatting.
 fn harmless_json(json: &str) -> String {
-    let escape = |character| if character != '\n' && is_harmful(character) { format!("\\u{:04x}", character as u32) } else { character.into() };
+    let escape = |character| {
+        if character != '\n' && is_harmful(character) {
+            format!("\\u{:04x}", character as u32)
+        } else {
+            character.into()
+        }
+    };
     json.chars().map(escape).collect()
 }
 
 pub(crate) fn json(value: &impl Serialize, format: Format) -> serde_json::Result<String> {
-    let text = if format == Format::Text { serde_json::to_string_pretty(value) } else { serde_json::to_string(value) };
+    let text = if format == Format::Text {
+        serde_json::to_string_pretty(value)
+    } else {
+        serde_json::to_string(value)
+    };
     text.map(|text| harmless_json(&text))
 }
 
@@ -61,7 +84,8 @@ pub(crate) fn time_left(ttl: Option<Duration>) -> String {
 /// A line on standard error that shows only at a terminal and goes when dropped.
 pub(crate) fn progress(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(&format!("{{spinner}} {template} ({{elapsed}})"));
-    let bar = ProgressBar::new_spinner().with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
+    let bar = ProgressBar::new_spinner()
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
     bar.enable_steady_tick(Duration::from_millis(200));
     bar
 }

@@ -17,16 +17,29 @@ pub(crate) struct Target {
 }
 
 impl Target {
-    pub(crate) async fn connect(url: Option<&str>, namespace: Option<&str>) -> anyhow::Result<Self> {
+    pub(crate) async fn connect(
+        url: Option<&str>,
+        namespace: Option<&str>,
+    ) -> anyhow::Result<Self> {
         let config = Config::from_env()?;
-        let url = url.or(operate::url(&config)).context("no store is given; pass --url or set CACHE_URL")?.to_owned();
-        let is_private = ["memory://", "moka://"].iter().any(|private| url.trim().eq_ignore_ascii_case(private));
+        let url = url
+            .or(operate::url(&config))
+            .context("no store is given; pass --url or set CACHE_URL")?
+            .to_owned();
+        let is_private =
+            ["memory://", "moka://"].iter().any(|private| url.trim().eq_ignore_ascii_case(private));
         ensure!(!is_private, "{url} lives inside a service's own process; name a shared store");
 
         // The service's own switches must not hide its entries from us.
-        let builder = CacheService::builder().store_timeout(Duration::from_secs(10)).config(config).url(&url);
-        let builder = builder.enabled(true).local_tier(false).start_without_store(false).outage_ttl(Duration::ZERO);
-        let cache = namespace.into_iter().fold(builder, cachekit::Builder::namespace).build().await?;
+        let builder =
+            CacheService::builder().store_timeout(Duration::from_secs(10)).config(config).url(&url);
+        let builder = builder
+            .enabled(true)
+            .local_tier(false)
+            .start_without_store(false)
+            .outage_ttl(Duration::ZERO);
+        let cache =
+            namespace.into_iter().fold(builder, cachekit::Builder::namespace).build().await?;
         let store = operate::store(&cache).context("name a shared store")?;
         Ok(Self { cache, store, url: operate::redact(&url) })
     }
@@ -36,23 +49,37 @@ impl Target {
     }
 
     pub(crate) fn require_listing(&self) -> anyhow::Result<()> {
-        ensure!(self.store.can_list(), "{} cannot list keys; get, del and flush still work", self.url);
+        ensure!(
+            self.store.can_list(),
+            "{} cannot list keys; get, del and flush still work",
+            self.url
+        );
         Ok(())
     }
 
     pub(crate) fn confirm_flush(&self) -> anyhow::Result<()> {
-        let what = format!("every entry of the namespace \"{}\" at {}", escaped(self.namespace()), self.url);
+        let what = format!(
+            "every entry of the namespace \"{}\" at {}",
+            escaped(self.namespace()),
+            self.url
+        );
         ensure!(io::stdin().is_terminal(), "this evicts {what}; without a terminal, pass --yes");
         write!(io::stderr(), "Evict {what}? [y/N] ")?;
         let mut answer = String::new();
         io::stdin().read_line(&mut answer)?;
-        ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was evicted");
+        ensure!(
+            ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()),
+            "nothing was evicted"
+        );
         Ok(())
     }
 
     /// Waits until the other nodes have been told.
     pub(crate) async fn finish_evicting(&self) -> anyhow::Result<()> {
-        ensure!(!self.cache.shutdown().await.incomplete, "the store has evicted, but the backplane failed: local tiers may lag");
+        ensure!(
+            !self.cache.shutdown().await.incomplete,
+            "the store has evicted, but the backplane failed: local tiers may lag"
+        );
         Ok(())
     }
 }

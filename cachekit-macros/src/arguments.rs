@@ -33,8 +33,12 @@ impl Arguments {
         let mut arguments = Self { receiver: None, list: Vec::new() };
         for input in &signature.inputs {
             match input {
-                FnArg::Receiver(receiver) => arguments.receiver = Some(Ident::new("self", receiver.self_token.span)),
-                FnArg::Typed(typed) => arguments.list.push(Argument { pattern: (*typed.pat).clone(), ty: bare(&typed.ty).clone() }),
+                FnArg::Receiver(receiver) => {
+                    arguments.receiver = Some(Ident::new("self", receiver.self_token.span))
+                }
+                FnArg::Typed(typed) => arguments
+                    .list
+                    .push(Argument { pattern: (*typed.pat).clone(), ty: bare(&typed.ty).clone() }),
             }
         }
         arguments
@@ -56,21 +60,37 @@ impl Arguments {
         }
         let Some(argument) = root.parse().ok().and_then(|index: usize| self.list.get(index)) else {
             return Err(match self.list.len() {
-                0 => format!("there is no argument {root}: the function has none, and `self` is not counted"),
-                count => format!("there is no argument {root}: they count from 0, without `self`, so the last is `{{{}}}`", count - 1),
+                0 => format!(
+                    "there is no argument {root}: the function has none, and `self` is not counted"
+                ),
+                count => format!(
+                    "there is no argument {root}: they count from 0, without `self`, so the last is `{{{}}}`",
+                    count - 1
+                ),
             });
         };
-        argument.name().map(|binding| &binding.ident).ok_or_else(|| match bindings(&argument.pattern).first() {
-            Some(binding) => format!("argument {root} is a pattern; name one of its bindings, as in `{{{binding}}}`"),
-            None => format!("argument {root} has no name; give it one to use it in the key"),
+        argument.name().map(|binding| &binding.ident).ok_or_else(|| {
+            match bindings(&argument.pattern).first() {
+                Some(binding) => format!(
+                    "argument {root} is a pattern; name one of its bindings, as in `{{{binding}}}`"
+                ),
+                None => format!("argument {root} has no name; give it one to use it in the key"),
+            }
         })
     }
 
     fn unknown(&self, name: &str) -> String {
-        let names: Vec<_> = self.bindings().into_iter().chain(&self.receiver).map(|binding| binding.unraw().to_string()).collect();
+        let names: Vec<_> = self
+            .bindings()
+            .into_iter()
+            .chain(&self.receiver)
+            .map(|binding| binding.unraw().to_string())
+            .collect();
         match closest(name, names.iter().map(String::as_str)) {
             Some(meant) => format!("there is no argument `{name}`; did you mean `{meant}`?"),
-            None if names.is_empty() => format!("there is no argument `{name}`: the function has none"),
+            None if names.is_empty() => {
+                format!("there is no argument `{name}`: the function has none")
+            }
             None => format!("there is no argument `{name}`; use one of {}", names.join(", ")),
         }
     }
@@ -95,7 +115,9 @@ fn bindings(pattern: &Pat) -> Vec<&Ident> {
         Pat::Slice(slice) => slice.elems.iter().flat_map(bindings).collect(),
         Pat::Tuple(tuple) => tuple.elems.iter().flat_map(bindings).collect(),
         Pat::TupleStruct(tuple) => tuple.elems.iter().flat_map(bindings).collect(),
-        Pat::Struct(fields) => fields.fields.iter().flat_map(|field| bindings(&field.pat)).collect(),
+        Pat::Struct(fields) => {
+            fields.fields.iter().flat_map(|field| bindings(&field.pat)).collect()
+        }
         _ => Vec::new(),
     }
 }

@@ -16,10 +16,16 @@ pub(crate) fn literal(option: &str, value: &Expr) -> Result<Option<Duration>> {
     let wrong = |message: String| Error::new_spanned(value, message);
     let duration = match value {
         Expr::Lit(literal) => match &literal.lit {
-            Lit::Int(seconds) if seconds.suffix().is_empty() || seconds.suffix().starts_with(['u', 'i']) => {
+            Lit::Int(seconds)
+                if seconds.suffix().is_empty() || seconds.suffix().starts_with(['u', 'i']) =>
+            {
                 Duration::from_secs(seconds.base10_parse().unwrap_or(u64::MAX))
             }
-            Lit::Int(unquoted) => return Err(wrong(format!("put the duration in quotes: `{option} = \"{unquoted}\"`"))),
+            Lit::Int(unquoted) => {
+                return Err(wrong(format!(
+                    "put the duration in quotes: `{option} = \"{unquoted}\"`"
+                )));
+            }
             Lit::Str(text) => parse(text.value().trim()).map_err(wrong)?,
             _ => return Err(wrong(format!("this is not a duration; {ACCEPTED}"))),
         },
@@ -46,7 +52,10 @@ fn parse(text: &str) -> std::result::Result<Duration, String> {
     if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
         return Err("`M` could be minutes or months; write `min` or `months`".into());
     }
-    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(&text.to_lowercase()));
+    let parsed = text
+        .parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime::parse_duration(&text.to_lowercase()));
     parsed.map_err(|_| format!("{text:?} is not a duration; {ACCEPTED}"))
 }
 

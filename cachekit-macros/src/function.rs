@@ -2,7 +2,10 @@
 
 use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, quote};
-use syn::{Block, Error, Expr, GenericArgument, ItemFn, PathArguments, Result, ReturnType, Stmt, Type, TypeParamBound, parse_quote};
+use syn::{
+    Block, Error, Expr, GenericArgument, ItemFn, PathArguments, Result, ReturnType, Stmt, Type,
+    TypeParamBound, parse_quote,
+};
 
 use crate::arguments::{Arguments, bare};
 use crate::tokens::{self, local};
@@ -28,9 +31,16 @@ pub(crate) enum Capture {
 impl Function {
     pub(crate) fn parse(tokens: TokenStream) -> Result<Self> {
         let mut item: ItemFn = syn::parse2(tokens::keep_precedence(tokens)).map_err(|error| {
-            Error::new(error.span(), "this attribute goes on an async function with a body; in a trait, put it on each implementation")
+            Error::new(
+                error.span(),
+                "this attribute goes on an async function with a body; in a trait, put it on each \
+                 implementation",
+            )
         })?;
-        let not_async = Error::new(item.sig.fn_token.span, "this attribute needs an async function: write `async fn`");
+        let not_async = Error::new(
+            item.sig.fn_token.span,
+            "this attribute needs an async function: write `async fn`",
+        );
         let output = match (&item.sig.asyncness, &item.sig.output) {
             (Some(_), ReturnType::Default) => Some(parse_quote!(())),
             (Some(_), ReturnType::Type(_, ty)) => Some(bare(ty).clone()),
@@ -40,22 +50,28 @@ impl Function {
         let mut arguments = Arguments::of(&item.sig);
         let (output, block) = output.zip(async_block(&mut item)).ok_or(not_async)?;
         let statements = block.stmts.clone().into_iter();
-        let (prelude, body) = statements.partition(|statement| restore_pattern(statement, &mut arguments));
+        let (prelude, body) =
+            statements.partition(|statement| restore_pattern(statement, &mut arguments));
         Ok(Self { item, arguments, output, prelude, body })
     }
 
     /// The output, for attributes that store it and so must be able to name it.
     pub(crate) fn concrete_output(&self) -> Result<&Type> {
         if has_impl_trait(&self.output) {
-            return Err(Error::new_spanned(&self.output, "a cached function cannot return `impl Trait`; name the type"));
+            return Err(Error::new_spanned(
+                &self.output,
+                "a cached function cannot return `impl Trait`; name the type",
+            ));
         }
         Ok(&self.output)
     }
 
     /// `AsNeeded` if code that runs after the body mentions an argument.
     pub(crate) fn capture_for(&self, afterwards: impl ToTokens) -> Capture {
-        let arguments: Vec<_> = self.arguments.bindings().into_iter().chain(&self.arguments.receiver).collect();
-        let mentions_one = tokens::variables(afterwards).iter().any(|variable| arguments.contains(&variable));
+        let arguments: Vec<_> =
+            self.arguments.bindings().into_iter().chain(&self.arguments.receiver).collect();
+        let mentions_one =
+            tokens::variables(afterwards).iter().any(|variable| arguments.contains(&variable));
         if mentions_one { Capture::AsNeeded } else { Capture::Move }
     }
 
@@ -93,7 +109,8 @@ fn async_block(item: &mut ItemFn) -> Option<&mut Block> {
     let [Stmt::Expr(tail, None)] = &mut item.block.stmts[..] else { return None };
     let future = match tail {
         Expr::Call(call) => {
-            let is_box = call.func.to_token_stream().to_string().replace(' ', "").ends_with("Box::pin");
+            let is_box =
+                call.func.to_token_stream().to_string().replace(' ', "").ends_with("Box::pin");
             call.args.first_mut().filter(|_| is_box)?
         }
         tail => tail,
@@ -111,7 +128,9 @@ fn future_output(ty: &Type) -> Option<&Type> {
         let PathArguments::AngleBracketed(generics) = &segment.arguments else { return None };
         generics.args.iter().find_map(|argument| match argument {
             GenericArgument::AssocType(binding) if binding.ident == "Output" => Some(&binding.ty),
-            GenericArgument::Type(ty) if segment.ident.to_string().ends_with("BoxFuture") => Some(ty),
+            GenericArgument::Type(ty) if segment.ident.to_string().ends_with("BoxFuture") => {
+                Some(ty)
+            }
             GenericArgument::Type(ty) => future_output(ty),
             _ => None,
         })
@@ -122,27 +141,43 @@ fn future_output(ty: &Type) -> Option<&Type> {
         Type::TraitObject(bounded) => &bounded.bounds,
         _ => return None,
     };
-    bounds.iter().find_map(|bound| if let TypeParamBound::Trait(bound) = bound { in_path(&bound.path) } else { None })
+    bounds.iter().find_map(|bound| {
+        if let TypeParamBound::Trait(bound) = bound { in_path(&bound.path) } else { None }
+    })
 }
 
 /// `#[async_trait]` turns a pattern in the signature into `__argN` and a `let` in the body.
 fn restore_pattern(statement: &Stmt, arguments: &mut Arguments) -> bool {
     let Stmt::Local(syn::Local { pat, init: Some(init), .. }) = statement else { return false };
-    let source = tokens::variables(&init.expr).pop().filter(|name| name.to_string().starts_with("__arg"));
-    let is_source = |argument: &&mut crate::arguments::Argument| argument.name().is_some_and(|name| Some(&name.ident) == source.as_ref());
-    let is_rebinding = matches!(pat, syn::Pat::Ident(binding) if Some(&binding.ident) == source.as_ref());
-    arguments.list.iter_mut().find(is_source).filter(|_| !is_rebinding).map(|argument| argument.pattern = pat.clone()).is_some()
+    let source =
+        tokens::variables(&init.expr).pop().filter(|name| name.to_string().starts_with("__arg"));
+    let is_source = |argument: &&mut crate::arguments::Argument| {
+        argument.name().is_some_and(|name| Some(&name.ident) == source.as_ref())
+    };
+    let is_rebinding =
+        matches!(pat, syn::Pat::Ident(binding) if Some(&binding.ident) == source.as_ref());
+    arguments
+        .list
+        .iter_mut()
+        .find(is_source)
+        .filter(|_| !is_rebinding)
+        .map(|argument| argument.pattern = pat.clone())
+        .is_some()
 }
 
 pub(crate) fn has_impl_trait(ty: &Type) -> bool {
-    tokens::flatten(ty).iter().any(|token| matches!(token, TokenTree::Ident(ident) if ident == "impl"))
+    tokens::flatten(ty)
+        .iter()
+        .any(|token| matches!(token, TokenTree::Ident(ident) if ident == "impl"))
 }
 
 fn infer_impl_traits(ty: &mut Type) {
     match ty {
         Type::Path(path) => {
             for segment in &mut path.path.segments {
-                let PathArguments::AngleBracketed(generics) = &mut segment.arguments else { continue };
+                let PathArguments::AngleBracketed(generics) = &mut segment.arguments else {
+                    continue;
+                };
                 for argument in &mut generics.args {
                     if let GenericArgument::Type(ty) = argument {
                         infer_impl_traits(ty);

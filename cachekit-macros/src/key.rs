@@ -13,10 +13,37 @@ use crate::tokens::{self, local, relocate};
 pub(crate) struct Rendering {
     /// Statements to run before the body, which may move or change the arguments.
     pub(crate) early: TokenStream,
-    /// An expression of type `Key`.
-    pub(crate) key: TokenStream,
+    /// Statements that append to the local `key`.
+    pub(crate) statements: TokenStream,
     /// It needs the local `value`, the body's successful result.
     pub(crate) is_late: bool,
+}
+
+impl Rendering {
+    /// An expression of type `Key`.
+    pub(crate) fn expression(&self, private: &TokenStream) -> TokenStream {
+        assemble(private, &self.statements)
+    }
+}
+
+/// Statements that bind `key` and `tags`. They are rendered in place, since moving a `Key` copies
+/// its whole buffer.
+pub(crate) fn bind_key_and_tags(
+    private: &TokenStream,
+    key_statements: &TokenStream,
+    tag_renderings: &[Rendering],
+) -> TokenStream {
+    let (key, tags, count) = (local("key"), local("tags"), tag_renderings.len());
+    let render_tags = tag_renderings.iter().enumerate().map(|(index, tag)| {
+        let statements = &tag.statements;
+        quote!({ let #key = &mut #tags[#index]; #statements })
+    });
+    quote! {
+        let #key = &mut #private::Key::new();
+        #key_statements
+        let #tags = &mut [const { #private::Key::new() }; #count];
+        #(#render_tags)*
+    }
 }
 
 /// Whether `result` can be used.
@@ -43,45 +70,66 @@ impl<'a> Renderer<'a> {
         if let Some(template) = options::text(source) {
             return self.template(template);
         }
-        let result = tokens::variables(source).into_iter().find(|name| self.is_result(&name.to_string()));
+        let result =
+            tokens::variables(source).into_iter().find(|name| self.is_result(&name.to_string()));
         let result = result.filter(|_| matches!(self.timing, Timing::AnyTime));
         let (key, value, source) = (local("key"), local("value"), tokens::borrowed(source));
         let binding = result.as_ref().map(|result| quote!(let #result = &#value;));
-        let key = assemble(&self.private, quote!(#binding #key.verbatim(#source);));
-        Ok(Rendering { early: TokenStream::new(), key, is_late: result.is_some() })
+        let statements = quote!(#binding #key.verbatim(#source););
+        Ok(Rendering { early: TokenStream::new(), statements, is_late: result.is_some() })
     }
 
     pub(crate) fn template(&mut self, literal: &LitStr) -> Result<Rendering> {
         let template = Template::parse(literal)?;
-        template.check_near_misses(|name| self.arguments.named(name).is_some() || name == "result")?;
+        template
+            .check_near_misses(|name| self.arguments.named(name).is_some() || name == "result")?;
         let is_late = template.placeholders().any(|placeholder| self.is_result(&placeholder.root));
         if is_late && matches!(self.timing, Timing::BeforeBody) {
-            return Err(template.error("`result` is not known yet: this is rendered before the body runs; use an argument"));
+            return Err(template.error(
+                "`result` is not known yet: this is rendered before the body runs; use an argument",
+            ));
         }
         let (private, key, mut early) = (self.private.clone(), local("key"), TokenStream::new());
-        let key = render(&private, &template, |placeholder| {
+        let statements = render(&template, |placeholder| {
             if self.is_result(&placeholder.root) {
                 return Ok(append(&private, local("value"), placeholder, literal.span()));
             }
-            let root = self.arguments.resolve(&placeholder.root).map_err(|message| template.error(message))?;
+            let root = self
+                .arguments
+                .resolve(&placeholder.root)
+                .map_err(|message| template.error(message))?;
             let append = append(&private, root, placeholder, literal.span());
             if !is_late {
                 return Ok(append);
             }
             self.early_parts += 1;
-            let (part, rendered) = (local(&format!("part_{}", self.early_parts)), assemble(&private, append));
+            let (part, rendered) =
+                (local(&format!("part_{}", self.early_parts)), assemble(&private, &append));
             early.extend(quote!(let #part = #private::String::from(#rendered.as_str());));
             Ok(quote!(#key.literal(&#part);))
         })?;
-        Ok(Rendering { early, key, is_late })
+        Ok(Rendering { early, statements, is_late })
+    }
+
+    pub(crate) fn templates(&mut self, literals: &[LitStr]) -> Result<Vec<Rendering>> {
+        literals.iter().map(|literal| self.template(literal)).collect()
     }
 
     /// The function's path and all its arguments.
     pub(crate) fn default_key(&self) -> TokenStream {
         let (key, subject) = (local("key"), local("subject"));
-        let whole = Placeholder { root: String::new(), fields: Vec::new(), hashed: false, must_be_integer: false };
-        let arguments = self.arguments.bindings().into_iter().map(|name| append(&self.private, name, &whole, name.span()));
-        assemble(&self.private, quote!(#key.literal(#subject.instance.path()); #(#key.literal(":"); #arguments)*))
+        let whole = Placeholder {
+            root: String::new(),
+            fields: Vec::new(),
+            hashed: false,
+            must_be_integer: false,
+        };
+        let arguments = self
+            .arguments
+            .bindings()
+            .into_iter()
+            .map(|name| append(&self.private, name, &whole, name.span()));
+        quote!(#key.literal(#subject.instance.path()); #(#key.literal(":"); #arguments)*)
     }
 
     fn is_result(&self, name: &str) -> bool {
@@ -89,26 +137,41 @@ impl<'a> Renderer<'a> {
     }
 }
 
-/// A `Key` expression for `template`, with each placeholder's statements from `append`.
-pub(crate) fn render(private: &TokenStream, template: &Template, mut append: impl FnMut(&Placeholder) -> Result<TokenStream>) -> Result<TokenStream> {
+/// Statements that append `template` to the local `key`, with each placeholder's from `append`.
+pub(crate) fn render(
+    template: &Template,
+    mut append: impl FnMut(&Placeholder) -> Result<TokenStream>,
+) -> Result<TokenStream> {
     let key = local("key");
     let statements = template.segments.iter().map(|segment| match segment {
         Segment::Text(text) => Ok(quote!(#key.literal(#text);)),
         Segment::Placeholder(placeholder) => append(placeholder),
     });
-    Ok(assemble(private, statements.collect::<Result<_>>()?))
+    statements.collect()
 }
 
-fn assemble(private: &TokenStream, statements: TokenStream) -> TokenStream {
-    let key = local("key");
-    quote!({ let mut #key = #private::Key::new(); #statements #key })
+pub(crate) fn assemble(private: &TokenStream, statements: &TokenStream) -> TokenStream {
+    let (key, owned) = (local("key"), local("owned_key"));
+    quote!({
+        let mut #owned = #private::Key::new();
+        let #key = &mut #owned;
+        #statements
+        #owned
+    })
 }
 
 /// Statements that append a placeholder's value. Their type errors show at `location`.
-pub(crate) fn append(private: &TokenStream, root: impl ToTokens, placeholder: &Placeholder, location: Span) -> TokenStream {
+pub(crate) fn append(
+    private: &TokenStream,
+    root: impl ToTokens,
+    placeholder: &Placeholder,
+    location: Span,
+) -> TokenStream {
     let key = local("key");
     let fields = placeholder.fields.iter().map(|field| match field.parse() {
-        Ok(index) if is_number(field) => proc_macro2::Literal::u32_unsuffixed(index).into_token_stream(),
+        Ok(index) if is_number(field) => {
+            proc_macro2::Literal::u32_unsuffixed(index).into_token_stream()
+        }
         _ => identifier(field, location).into_token_stream(),
     });
     let value = quote!(&#root #(.#fields)*);
@@ -119,7 +182,7 @@ pub(crate) fn append(private: &TokenStream, root: impl ToTokens, placeholder: &P
         quote!({
             use #private::{RenderAny as _, RenderFast as _};
             #check
-            (&#private::Argument(#value)).render(&mut #key);
+            (&#private::Argument(#value)).render(#key);
         })
     };
     relocate(statements, location)

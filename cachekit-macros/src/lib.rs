@@ -163,5 +163,8 @@ fn rewrite(options: TokenStream, item: TokenStream, expand: Expand) -> TokenStre
         expand(options.into(), &mut function)?;
         Ok(function.item.into_token_stream())
     });
-    rewritten.map_or_else(|error| [error.into_compile_error().into(), item].into_iter().collect(), Into::into)
+    rewritten.map_or_else(
+        |error| [error.into_compile_error().into(), item].into_iter().collect(),
+        Into::into,
+    )
 }

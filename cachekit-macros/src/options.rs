@@ -20,15 +20,26 @@ impl Parse for Setting {
         if input.peek(LitStr) {
             let template: LitStr = input.parse()?;
             let name = Ident::new("key", template.span());
-            return Ok(Self { name, value: Some(Expr::Lit(ExprLit { attrs: Vec::new(), lit: Lit::Str(template) })) });
+            return Ok(Self {
+                name,
+                value: Some(Expr::Lit(ExprLit { attrs: Vec::new(), lit: Lit::Str(template) })),
+            });
         }
-        let wrong = |error: Error| Error::new(error.span(), "expected a template in quotes, or an option such as `ttl = 60`");
+        let wrong = |error: Error| {
+            Error::new(
+                error.span(),
+                "expected a template in quotes, or an option such as `ttl = 60`",
+            )
+        };
         let name = Ident::parse_any(input).map_err(wrong)?;
         if input.is_empty() || input.peek(Token![,]) {
             return Ok(Self { name, value: None });
         }
         if input.parse::<Option<Token![=]>>()?.is_none() {
-            return Err(Error::new(name.span(), format!("write `{name} = VALUE`, or put a template in quotes")));
+            return Err(Error::new(
+                name.span(),
+                format!("write `{name} = VALUE`, or put a template in quotes"),
+            ));
         }
         Ok(Self { name, value: Some(ungroup(input.parse()?)) })
     }
@@ -49,14 +60,19 @@ impl Setting {
     }
 
     pub(crate) fn value(&self) -> Result<&Expr> {
-        self.value.as_ref().ok_or_else(|| self.error(format!("`{0}` needs a value: write `{0} = ..`", self.name)))
+        self.value
+            .as_ref()
+            .ok_or_else(|| self.error(format!("`{0}` needs a value: write `{0} = ..`", self.name)))
     }
 
     pub(crate) fn is_on(&self) -> Result<bool> {
         match &self.value {
             None => Ok(true),
             Some(Expr::Lit(ExprLit { lit: Lit::Bool(on), .. })) => Ok(on.value),
-            Some(value) => Err(Error::new_spanned(value, format!("`{0}` takes no value: write just `{0}`", self.name))),
+            Some(value) => Err(Error::new_spanned(
+                value,
+                format!("`{0}` takes no value: write just `{0}`", self.name),
+            )),
         }
     }
 
@@ -69,8 +85,13 @@ impl Setting {
     }
 
     pub(crate) fn texts(&self) -> Result<Vec<LitStr>> {
-        let wrong = |value: &Expr| Error::new_spanned(value, format!("`{}` takes text in quotes", self.name));
-        self.values()?.iter().map(|value| text(value).cloned().ok_or_else(|| wrong(value))).collect()
+        let wrong = |value: &Expr| {
+            Error::new_spanned(value, format!("`{}` takes text in quotes", self.name))
+        };
+        self.values()?
+            .iter()
+            .map(|value| text(value).cloned().ok_or_else(|| wrong(value)))
+            .collect()
     }
 }
 
@@ -97,7 +118,9 @@ pub(crate) struct Allowed<'a> {
 impl Options {
     pub(crate) fn parse(tokens: TokenStream, allowed: &Allowed<'_>) -> Result<Self> {
         let mut options = Self { settings: Vec::new(), root: quote!(::cachekit) };
-        for setting in Punctuated::<Setting, Token![,]>::parse_terminated.parse2(crate::tokens::keep_precedence(tokens))? {
+        for setting in Punctuated::<Setting, Token![,]>::parse_terminated
+            .parse2(crate::tokens::keep_precedence(tokens))?
+        {
             let name = setting.name.to_string();
             if name == "crate" {
                 options.root = root(setting.value()?)?;
@@ -142,7 +165,9 @@ impl Options {
         let (root, private, target) = (&self.root, self.private(), local("target"));
         Ok(match self.value("cache")? {
             None => quote!(let #target = #private::Target::Global;),
-            Some(name) if text(name).is_some() => quote!(let #target = #private::Target::Named(#name);),
+            Some(name) if text(name).is_some() => {
+                quote!(let #target = #private::Target::Named(#name);)
+            }
             Some(service) => {
                 let service = crate::tokens::borrowed(service);
                 quote! {
@@ -159,7 +184,10 @@ pub(crate) fn root(value: &Expr) -> Result<TokenStream> {
         Expr::Path(path) => Ok(path.to_token_stream()),
         _ => match text(value) {
             Some(path) => Ok(path.parse::<syn::Path>()?.to_token_stream()),
-            None => Err(Error::new_spanned(value, "`crate` takes a path, as in `crate = my_facade::cachekit`")),
+            None => Err(Error::new_spanned(
+                value,
+                "`crate` takes a path, as in `crate = my_facade::cachekit`",
+            )),
         },
     }
 }
@@ -179,8 +207,10 @@ const SYNONYMS: [(&str, &str); 9] = [
 
 impl Allowed<'_> {
     fn refusal(&self, name: &str) -> String {
-        let known: Vec<_> = self.once.iter().chain(self.repeatedly).copied().chain(["crate"]).collect();
-        let synonym = SYNONYMS.iter().find(|(theirs, ours)| *theirs == name && known.contains(ours));
+        let known: Vec<_> =
+            self.once.iter().chain(self.repeatedly).copied().chain(["crate"]).collect();
+        let synonym =
+            SYNONYMS.iter().find(|(theirs, ours)| *theirs == name && known.contains(ours));
         let start = format!("`#[{}]` has no option `{name}`", self.attribute);
         match synonym.map(|(_, ours)| *ours).or_else(|| closest(name, known.iter().copied())) {
             Some(meant) => format!("{start}; did you mean `{meant}`?"),
@@ -190,9 +220,17 @@ impl Allowed<'_> {
 }
 
 /// The candidate that `name` is most likely a slip for.
-pub(crate) fn closest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let distances = candidates.into_iter().map(|candidate| (strsim::damerau_levenshtein(&name.to_lowercase(), candidate), candidate));
-    distances.filter(|&(distance, _)| distance <= name.len().div_ceil(3)).min().map(|(_, candidate)| candidate)
+pub(crate) fn closest<'a>(
+    name: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let distances = candidates
+        .into_iter()
+        .map(|candidate| (strsim::damerau_levenshtein(&name.to_lowercase(), candidate), candidate));
+    distances
+        .filter(|&(distance, _)| distance <= name.len().div_ceil(3))
+        .min()
+        .map(|(_, candidate)| candidate)
 }
 
 pub(crate) fn attribute_error(message: &str) -> Error {

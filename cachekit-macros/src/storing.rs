@@ -11,8 +11,21 @@ use crate::options::{self, Options, Setting};
 use crate::tokens::{local, locals, relocate};
 
 /// What every storing attribute takes.
-pub(crate) const SHARED_OPTIONS: [&str; 13] =
-    ["key", "ttl", "none_ttl", "cache_none", "when", "store_if", "tags", "version", "cache", "local", "request", "stale_if_error", "jitter"];
+pub(crate) const SHARED_OPTIONS: [&str; 13] = [
+    "key",
+    "ttl",
+    "none_ttl",
+    "cache_none",
+    "when",
+    "store_if",
+    "tags",
+    "version",
+    "cache",
+    "local",
+    "request",
+    "stale_if_error",
+    "jitter",
+];
 
 pub(crate) struct Storing<'a> {
     options: &'a Options,
@@ -27,27 +40,51 @@ impl<'a> Storing<'a> {
         if let Some(local) = options.flag("local")?.filter(|_| request.is_some()) {
             return Err(local.error("`request` entries are in process already; remove `local`"));
         }
-        if let Some(background) = options.flag("background")?.filter(|_| options.get("refresh_after").is_none()) {
-            return Err(background.error("`background` needs a refresh to run: add `refresh_after = ..`"));
+        if let Some(background) =
+            options.flag("background")?.filter(|_| options.get("refresh_after").is_none())
+        {
+            return Err(
+                background.error("`background` needs a refresh to run: add `refresh_after = ..`")
+            );
         }
-        if let Some(outliving) = ["background", "soft_timeout", "cron"].iter().find_map(|name| options.get(name)).filter(|_| request.is_some()) {
-            return Err(outliving.error(format!("`{}` outlives the request; remove it or `request`", outliving.name)));
+        if let Some(outliving) = ["background", "soft_timeout", "cron"]
+            .iter()
+            .find_map(|name| options.get(name))
+            .filter(|_| request.is_some())
+        {
+            return Err(outliving.error(format!(
+                "`{}` outlives the request; remove it or `request`",
+                outliving.name
+            )));
         }
         let keeps_no_none = matches!(options.value("cache_none")?, Some(Expr::Lit(off)) if matches!(&off.lit, Lit::Bool(on) if !on.value));
         if let Some(none_ttl) = options.get("none_ttl").filter(|_| keeps_no_none) {
-            return Err(none_ttl.error("with `cache_none = false` no `None` is stored; remove one of the two"));
+            return Err(none_ttl
+                .error("with `cache_none = false` no `None` is stored; remove one of the two"));
         }
-        let storing = Self { options, private: options.private(), in_process: request.or(options.flag("local")?) };
+        let storing = Self {
+            options,
+            private: options.private(),
+            in_process: request.or(options.flag("local")?),
+        };
         storing.check_refresh()?;
         Ok(storing)
     }
 
     fn check_refresh(&self) -> Result<()> {
-        let (Some(age), Some(ttl)) = (self.options.value("refresh_after")?, self.options.value("ttl")?) else { return Ok(()) };
-        match (duration::literal("refresh_after", age)?, if is_never(ttl) { None } else { duration::literal("ttl", ttl)? }) {
-            (Some(after), Some(ttl)) if after >= ttl => {
-                Err(Error::new_spanned(age, "the entry would expire first; make `refresh_after` shorter than `ttl`"))
-            }
+        let (Some(age), Some(ttl)) =
+            (self.options.value("refresh_after")?, self.options.value("ttl")?)
+        else {
+            return Ok(());
+        };
+        match (
+            duration::literal("refresh_after", age)?,
+            if is_never(ttl) { None } else { duration::literal("ttl", ttl)? },
+        ) {
+            (Some(after), Some(ttl)) if after >= ttl => Err(Error::new_spanned(
+                age,
+                "the entry would expire first; make `refresh_after` shorter than `ttl`",
+            )),
             _ => Ok(()),
         }
     }
@@ -83,12 +120,17 @@ impl<'a> Storing<'a> {
     /// The `Form` of a batch's entries, and how to clone a value.
     pub(crate) fn batch_form(&self, output: &Type) -> TokenStream {
         let (private, shape) = (&self.private, local("shape"));
-        let values = if self.in_process.is_some() { quote!(opaque_values) } else { quote!(portable_values) };
+        let values =
+            if self.in_process.is_some() { quote!(opaque_values) } else { quote!(portable_values) };
         relocate(quote!(#private::#values(#shape)), output.span())
     }
 
     /// Binds `subject`.
-    pub(crate) fn bind_subject(&self, function: &Function, form: &TokenStream) -> Result<TokenStream> {
+    pub(crate) fn bind_subject(
+        &self,
+        function: &Function,
+        form: &TokenStream,
+    ) -> Result<TokenStream> {
         let (private, [subject, target]) = (&self.private, locals(["subject", "target"]));
         let bind_target = self.options.bind_target()?;
         let site = site(private, function, self.options.value("key")?.and_then(options::text));
@@ -102,14 +144,17 @@ impl<'a> Storing<'a> {
     /// What a hit depends on, after the key and the tags.
     pub(crate) fn hit_arguments(&self) -> Result<TokenStream> {
         let private = &self.private;
-        let version = self.options.value("version")?.map_or_else(|| quote!(0), ToTokens::to_token_stream);
+        let version =
+            self.options.value("version")?.map_or_else(|| quote!(0), ToTokens::to_token_stream);
         let placement = match self.in_process {
             None => quote!(Service),
             Some(setting) if setting.name == "local" => quote!(Local),
             Some(_) => quote!(Request),
         };
         let refresh_after = match self.options.value("refresh_after")? {
-            Some(age) => duration::expression(private, "refresh_after", age).map(|age| quote!(Some(#age)))?,
+            Some(age) => {
+                duration::expression(private, "refresh_after", age).map(|age| quote!(Some(#age)))?
+            }
             None => quote!(None),
         };
         Ok(quote!(#version, #private::Placement::#placement, #private::#refresh_after))
@@ -120,7 +165,13 @@ impl<'a> Storing<'a> {
         let root = &self.options.root;
         let mut chain = quote!(#root::Options::new());
         for setting in &self.options.settings {
-            let (option, method) = (setting.name.to_string(), syn::Ident::new(&setting.name.to_string(), crate::tokens::generated_at(setting.name.span())));
+            let (option, method) = (
+                setting.name.to_string(),
+                syn::Ident::new(
+                    &setting.name.to_string(),
+                    crate::tokens::generated_at(setting.name.span()),
+                ),
+            );
             chain.extend(match option.as_str() {
                 "ttl" if is_never(setting.value()?) => quote!(.never_expire()),
                 "ttl" if matches!(setting.value()?, Expr::Closure(_)) => continue,
@@ -128,8 +179,12 @@ impl<'a> Storing<'a> {
                     let duration = duration::expression(&self.private, &option, setting.value()?)?;
                     quote!(.#method(#duration))
                 }
-                "jitter" => fraction(setting.value()?).map(|fraction| quote!(.jitter(#fraction)))?,
-                "cache_none" | "version" => setting.value().map(|value| quote!(.#method(#value)))?,
+                "jitter" => {
+                    fraction(setting.value()?).map(|fraction| quote!(.jitter(#fraction)))?
+                }
+                "cache_none" | "version" => {
+                    setting.value().map(|value| quote!(.#method(#value)))?
+                }
                 "local" | "request" | "background" if setting.is_on()? => quote!(.#method()),
                 _ => continue,
             });
@@ -141,10 +196,14 @@ impl<'a> Storing<'a> {
     pub(crate) fn verdict(&self) -> Result<Option<TokenStream>> {
         let (private, value) = (&self.private, local("value"));
         let apply = |closure: &Expr| {
-            let (apply, value) = (relocate(quote!(#private::apply), closure.span()), relocate(&value, closure.span()));
+            let (apply, value) = (
+                relocate(quote!(#private::apply), closure.span()),
+                relocate(&value, closure.span()),
+            );
             quote!(#apply(#value, #closure))
         };
-        let ttl = self.options.value("ttl")?.filter(|ttl| matches!(ttl, Expr::Closure(_))).map(apply);
+        let ttl =
+            self.options.value("ttl")?.filter(|ttl| matches!(ttl, Expr::Closure(_))).map(apply);
         let store = ttl.map(|ttl| quote!(#private::Verdict::StoreFor(#private::duration(#ttl))));
         let Some(wanted) = self.options.value("store_if")?.map(apply) else { return Ok(store) };
         let store = store.unwrap_or_else(|| quote!(#private::Verdict::Store));
@@ -154,20 +213,31 @@ impl<'a> Storing<'a> {
     /// A closure from a reference to the value to its `Verdict`.
     pub(crate) fn verdict_closure(&self) -> Result<TokenStream> {
         let (private, value) = (&self.private, local("value"));
-        Ok(self.verdict()?.map_or_else(|| quote!(|_| #private::Verdict::Store), |verdict| quote!(|#value| #verdict)))
+        Ok(self.verdict()?.map_or_else(
+            || quote!(|_| #private::Verdict::Store),
+            |verdict| quote!(|#value| #verdict),
+        ))
     }
 
     /// The method that runs the body. Only a fallback holds the body's error across an await.
     pub(crate) fn load_method(&self) -> TokenStream {
-        let falls_back = ["stale_if_error", "refresh_after"].iter().any(|name| self.options.get(name).is_some());
+        let falls_back =
+            ["stale_if_error", "refresh_after"].iter().any(|name| self.options.get(name).is_some());
         if falls_back { quote!(load_or_fall_back) } else { quote!(load) }
     }
 }
 
 /// The `&'static Site` that counts under `template`, or else under the function's name.
-pub(crate) fn site(private: &TokenStream, function: &Function, template: Option<&LitStr>) -> TokenStream {
+pub(crate) fn site(
+    private: &TokenStream,
+    function: &Function,
+    template: Option<&LitStr>,
+) -> TokenStream {
     let name = format!("::{}", function.item.sig.ident);
-    let label = template.map_or_else(|| quote!(::core::concat!(::core::module_path!(), #name)), ToTokens::to_token_stream);
+    let label = template.map_or_else(
+        || quote!(::core::concat!(::core::module_path!(), #name)),
+        ToTokens::to_token_stream,
+    );
     quote!({
         static SITE: #private::Site = #private::Site::new(#label);
         &SITE
@@ -175,7 +245,8 @@ pub(crate) fn site(private: &TokenStream, function: &Function, template: Option<
 }
 
 fn is_never(ttl: &Expr) -> bool {
-    matches!(ttl, Expr::Path(path) if path.path.is_ident("never")) || options::text(ttl).is_some_and(|text| text.value() == "never")
+    matches!(ttl, Expr::Path(path) if path.path.is_ident("never"))
+        || options::text(ttl).is_some_and(|text| text.value() == "never")
 }
 
 fn fraction(value: &Expr) -> Result<TokenStream> {
@@ -183,6 +254,9 @@ fn fraction(value: &Expr) -> Result<TokenStream> {
     match text.parse::<f64>() {
         Ok(fraction) if (0.0..=1.0).contains(&fraction) => Ok(fraction.to_token_stream()),
         Err(_) if !matches!(value, Expr::Lit(_)) => Ok(value.to_token_stream()),
-        _ => Err(Error::new_spanned(value, "`jitter` is a fraction of the TTL from 0 to 1, as in `jitter = 0.1`")),
+        _ => Err(Error::new_spanned(
+            value,
+            "`jitter` is a fraction of the TTL from 0 to 1, as in `jitter = 0.1`",
+        )),
     }
 }

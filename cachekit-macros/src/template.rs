@@ -25,7 +25,10 @@ pub(crate) struct Placeholder {
 impl Template {
     pub(crate) fn parse(literal: &LitStr) -> Result<Self> {
         let segments = split(&literal.value()).and_then(keep_apart);
-        Ok(Self { literal: literal.clone(), segments: segments.map_err(|message| Error::new(literal.span(), message))? })
+        Ok(Self {
+            literal: literal.clone(),
+            segments: segments.map_err(|message| Error::new(literal.span(), message))?,
+        })
     }
 
     pub(crate) fn error(&self, message: impl std::fmt::Display) -> Error {
@@ -56,12 +59,19 @@ impl Template {
                 let (written, meant) = match sigil {
                     "%" if matches!(word, "s" | "d") => (format!("%{word}"), "0"),
                     "%" => continue,
-                    "{" if is_number(word) || is_argument(word) => (format!("{{{{{word}}}}}"), word),
+                    "{" if is_number(word) || is_argument(word) => {
+                        (format!("{{{{{word}}}}}"), word)
+                    }
                     _ if is_argument(word) => (format!("{sigil}{word}"), word),
-                    _ if position.len() == 1 && is_number(position) => (format!("{sigil}{word}"), position),
+                    _ if position.len() == 1 && is_number(position) => {
+                        (format!("{sigil}{word}"), position)
+                    }
                     _ => continue,
                 };
-                return Err(self.error(format!("`{written}` is plain text, so all calls would share one key; write `{{{meant}}}`")));
+                return Err(self.error(format!(
+                    "`{written}` is plain text, so all calls would share one key; write \
+                     `{{{meant}}}`"
+                )));
             }
         }
         Ok(())
@@ -79,9 +89,15 @@ fn split(mut rest: &str) -> Parsed<Vec<Segment>> {
         let after = &rest[first.len_utf8()..];
         let inside = match first {
             '{' | '}' if after.starts_with(first) => None,
-            '{' => Some(after.split_once('}').ok_or("a `{` is not closed; add `}`, or write `{{` for the character")?),
+            '{' => Some(
+                after
+                    .split_once('}')
+                    .ok_or("a `{` is not closed; add `}`, or write `{{` for the character")?,
+            ),
             '}' => return Err("a `}` closes nothing; write `}}` for the character".into()),
-            '<' => after.split_once('>').filter(|(inside, _)| inside.chars().all(|c| is_name_character(c) || ".:?# ".contains(c))),
+            '<' => after.split_once('>').filter(|(inside, _)| {
+                inside.chars().all(|c| is_name_character(c) || ".:?# ".contains(c))
+            }),
             _ => None,
         };
         rest = match (inside, segments.last_mut()) {
@@ -102,26 +118,46 @@ fn split(mut rest: &str) -> Parsed<Vec<Segment>> {
 }
 
 fn placeholder(inside: &str) -> Parsed<Placeholder> {
-    let (path, format) = inside.split_once(':').map_or((inside, None), |(path, format)| (path, Some(format.trim())));
+    let (path, format) =
+        inside.split_once(':').map_or((inside, None), |(path, format)| (path, Some(format.trim())));
     let path = path.trim();
     if path.is_empty() {
-        return Err("a placeholder must say which argument it takes: write `{0}` or `{name}`".into());
+        return Err(
+            "a placeholder must say which argument it takes: write `{0}` or `{name}`".into()
+        );
     }
     if format.is_some_and(|format| format != "hash") {
-        return Err(format!("`{{{inside}}}` has an unknown format; write `{{{path}}}`, or `{{{path}:hash}}` for a type without `Display`"));
+        return Err(format!(
+            "`{{{inside}}}` has an unknown format; write `{{{path}}}`, or `{{{path}:hash}}` for a \
+             type without `Display`"
+        ));
     }
     let mut names = path.split('.').map(|name| name.strip_prefix("r#").unwrap_or(name).to_owned());
-    let is_name = |name: String| is_number(&name) || syn::parse_str::<syn::Ident>(&format!("_{name}_")).is_ok() && name.starts_with(|c: char| c.is_alphabetic() || c == '_') && name.chars().all(is_name_character);
+    let is_name = |name: String| {
+        is_number(&name)
+            || syn::parse_str::<syn::Ident>(&format!("_{name}_")).is_ok()
+                && name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+                && name.chars().all(is_name_character)
+    };
     if !names.clone().all(is_name) {
-        return Err(format!("`{{{inside}}}` is not an argument or a field of one; for anything else, use `key = EXPR`"));
+        return Err(format!(
+            "`{{{inside}}}` is not an argument or a field of one; for anything else, use `key = \
+             EXPR`"
+        ));
     }
     let root = names.next().unwrap_or_default();
-    Ok(Placeholder { root, fields: names.collect(), hashed: format.is_some(), must_be_integer: false })
+    Ok(Placeholder {
+        root,
+        fields: names.collect(),
+        hashed: format.is_some(),
+        must_be_integer: false,
+    })
 }
 
 /// Makes sure that each placeholder's end can be found, so that different arguments differ in key.
 fn keep_apart(mut segments: Vec<Segment>) -> Parsed<Vec<Segment>> {
-    const FIX: &str = "two placeholders could run together, so different arguments could give one key; put `:` or `/` between them";
+    const FIX: &str = "two placeholders could run together, so different arguments could give one \
+                       key; put `:` or `/` between them";
     for at in 0..segments.len() {
         match &mut segments[at..] {
             [Segment::Placeholder(_), Segment::Placeholder(_), ..] => return Err(FIX.into()),

@@ -65,13 +65,23 @@ pub(crate) fn is_punct(token: Option<&TokenTree>, character: char) -> bool {
 pub(crate) fn keep_precedence(tokens: TokenStream) -> TokenStream {
     let needs_parentheses = |tokens| match syn::parse2(tokens) {
         Ok(Expr::Unary(unary)) => !matches!(*unary.expr, Expr::Lit(_)),
-        Ok(expr) => matches!(expr, Expr::Binary(_) | Expr::Cast(_) | Expr::Closure(_) | Expr::Range(_) | Expr::Reference(_)),
+        Ok(expr) => matches!(
+            expr,
+            Expr::Binary(_)
+                | Expr::Cast(_)
+                | Expr::Closure(_)
+                | Expr::Range(_)
+                | Expr::Reference(_)
+        ),
         Err(_) => false,
     };
     let keep = |token| {
         let TokenTree::Group(group) = &token else { return token };
         let is_fragment = group.delimiter() == Delimiter::None && needs_parentheses(group.stream());
-        let mut inner = Group::new(if is_fragment { Delimiter::Parenthesis } else { group.delimiter() }, keep_precedence(group.stream()));
+        let mut inner = Group::new(
+            if is_fragment { Delimiter::Parenthesis } else { group.delimiter() },
+            keep_precedence(group.stream()),
+        );
         inner.set_span(if is_fragment { generated_at(group.span()) } else { group.span() });
         inner.into()
     };
@@ -83,9 +93,12 @@ pub(crate) fn replace_self(tokens: TokenStream, with: &Ident) -> TokenStream {
     let (mut tokens, mut replaced) = (tokens.into_iter().peekable(), TokenStream::new());
     while let Some(token) = tokens.next() {
         let before_name = matches!(tokens.peek(), Some(TokenTree::Ident(_)));
-        let before_path = matches!(tokens.peek(), Some(TokenTree::Punct(punct)) if punct.as_char() == ':');
+        let before_path =
+            matches!(tokens.peek(), Some(TokenTree::Punct(punct)) if punct.as_char() == ':');
         match &token {
-            TokenTree::Ident(ident) if ident == "self" && !before_path => relocate(with, ident.span()).to_tokens(&mut replaced),
+            TokenTree::Ident(ident) if ident == "self" && !before_path => {
+                relocate(with, ident.span()).to_tokens(&mut replaced)
+            }
             TokenTree::Ident(ident) if (ident == "fn" || ident == "use") && before_name => {
                 ident.to_tokens(&mut replaced);
                 for token in tokens.by_ref() {

@@ -15,8 +15,8 @@ const LONGEST: Millis = 10 * 365 * 24 * 3_600_000;
 /// Rounds up, so that only a zero duration means "store nothing".
 #[inline]
 pub(crate) fn millis(duration: Duration) -> Millis {
-    let rounded = duration.as_nanos().div_ceil(1_000_000);
-    Millis::try_from(rounded).map_or(LONGEST, |rounded| rounded.min(LONGEST))
+    let fraction = Millis::from(duration.subsec_nanos().div_ceil(1_000_000));
+    duration.as_secs().saturating_mul(1000).saturating_add(fraction).min(LONGEST)
 }
 
 /// The time from `now` to `deadline`, at least 1 ms. `None` for [`NEVER`].

@@ -36,7 +36,10 @@ impl Pattern {
     /// `glob` under the literal `prefix`. Its literal start joins the prefix, to narrow listings.
     pub(crate) fn glob(prefix: &str, glob: &str) -> Self {
         let (literal, rest) = glob.split_at(glob.find(['*', '?']).unwrap_or(glob.len()));
-        Self { prefix: format!("{prefix}{literal}").into(), glob: (rest != "*").then(|| rest.into()) }
+        Self {
+            prefix: format!("{prefix}{literal}").into(),
+            glob: (rest != "*").then(|| rest.into()),
+        }
     }
 
     pub(crate) fn matcher(&self) -> impl Fn(&str) -> bool + Send + Sync + use<> {

@@ -104,6 +104,21 @@ impl<'a> Record<'a> {
         out.0
     }
 
+    /// Whether `bytes` hold no lease and no tag, going by the two fields that say so.
+    pub(crate) fn is_untagged_value(bytes: &[u8]) -> bool {
+        const TAG_COUNT: usize = Stamp::LEN + 1 + 3 * 8 + 4 * 4;
+        bytes.get(Stamp::LEN) == Some(&HAS_CONTENT)
+            && bytes.get(TAG_COUNT..TAG_COUNT + 4) == Some(&[0; 4])
+    }
+
+    /// Those of the value and those of the lease.
+    pub(crate) fn tags(&self) -> impl Iterator<Item = &TagVersion> {
+        self.content
+            .iter()
+            .flat_map(|content| &content.tags)
+            .chain(self.lease.iter().flat_map(|lease| &lease.tags))
+    }
+
     /// `None` for anything but a whole record of a known format version.
     pub(crate) fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut input = Reader(bytes);
@@ -120,8 +135,16 @@ impl<'a> Record<'a> {
         }
         if flags & HAS_CONTENT != 0 {
             record.content = Some(Content {
-                life: Lifespan { aged_from: input.u64()?, expires: input.u64()?, kept_until: input.u64()? },
-                writer: Fingerprint { arguments: input.u32()?, method: input.u32()?, implementor: input.u32()? },
+                life: Lifespan {
+                    aged_from: input.u64()?,
+                    expires: input.u64()?,
+                    kept_until: input.u64()?,
+                },
+                writer: Fingerprint {
+                    arguments: input.u32()?,
+                    method: input.u32()?,
+                    implementor: input.u32()?,
+                },
                 version: input.u32()?,
                 tags: input.tags()?,
                 value: Encoded {

@@ -25,7 +25,18 @@ pub(crate) struct Catalog {
 impl Catalog {
     pub(crate) fn stocked() -> Self {
         let updated_at = SystemTime::now() - Duration::from_secs(86_400);
-        let product = |id| (id, Product { id, name: format!("Teapot no. {id}"), cents: 1_000 + id * 50, version: 1, updated_at });
+        let product = |id| {
+            (
+                id,
+                Product {
+                    id,
+                    name: format!("Teapot no. {id}"),
+                    cents: 1_000 + id * 50,
+                    version: 1,
+                    updated_at,
+                },
+            )
+        };
         Self { rows: Mutex::new((1..=20).map(product).collect()) }
     }
 
@@ -48,7 +59,8 @@ impl Catalog {
     pub(crate) async fn set_price(&self, id: u64, cents: u64) -> Option<Product> {
         let update = |rows: &mut BTreeMap<u64, Product>| {
             let product = rows.get_mut(&id)?;
-            (product.cents, product.version, product.updated_at) = (cents, product.version + 1, SystemTime::now());
+            (product.cents, product.version, product.updated_at) =
+                (cents, product.version + 1, SystemTime::now());
             Some(product.clone())
         };
         self.query(update).await

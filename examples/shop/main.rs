@@ -13,7 +13,9 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use axum::routing::{get, put};
 use axum::{Json, Router};
-use cachekit::http::{CacheHeaders, RequestScopeLayer, ResponseCacheLayer, ResponseTags, RevalidateLayer};
+use cachekit::http::{
+    CacheHeaders, RequestScopeLayer, ResponseCacheLayer, ResponseTags, RevalidateLayer,
+};
 use cachekit::{CacheService, http_cache, key};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::net::TcpListener;
@@ -23,7 +25,11 @@ use self::catalog::{Catalog, Product};
 type Shop = State<Arc<Catalog>>;
 
 async fn products(State(catalog): Shop) -> impl IntoResponse {
-    (ResponseTags::new(["catalog"]), CacheHeaders::new().cache_control("max-age=60"), Json(catalog.products().await))
+    (
+        ResponseTags::new(["catalog"]),
+        CacheHeaders::new().cache_control("max-age=60"),
+        Json(catalog.products().await),
+    )
 }
 
 async fn product_page(shop: Shop, Path(id): Path<u64>) -> impl IntoResponse {
@@ -35,7 +41,11 @@ async fn product(State(catalog): Shop, id: u64) -> Result<Json<Product>, StatusC
     catalog.product(id).await.map(Json).ok_or(StatusCode::NOT_FOUND)
 }
 
-async fn set_price(State(catalog): Shop, Path(id): Path<u64>, Json(cents): Json<u64>) -> Result<Json<Product>, StatusCode> {
+async fn set_price(
+    State(catalog): Shop,
+    Path(id): Path<u64>,
+    Json(cents): Json<u64>,
+) -> Result<Json<Product>, StatusCode> {
     catalog.set_price(id, cents).await.map(Json).ok_or(StatusCode::NOT_FOUND)
 }
 
@@ -55,10 +65,16 @@ async fn main() -> anyhow::Result<()> {
         .route("/metrics", get(async move || metrics.render()))
         .with_state(Arc::new(Catalog::stocked()));
 
-    let port = std::env::var("PORT").map_or(Ok(3000), |port| port.parse()).context("PORT is not a port number")?;
-    let listener = TcpListener::bind(("127.0.0.1", port)).await.with_context(|| format!("cannot listen on port {port}; set PORT"))?;
+    let port = std::env::var("PORT")
+        .map_or(Ok(3000), |port| port.parse())
+        .context("PORT is not a port number")?;
+    let listener = TcpListener::bind(("127.0.0.1", port))
+        .await
+        .with_context(|| format!("cannot listen on port {port}; set PORT"))?;
     println!("listening on http://{}/products", listener.local_addr()?);
-    axum::serve(listener, app).with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) }).await?;
+    axum::serve(listener, app)
+        .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) })
+        .await?;
     cache.shutdown().await;
     Ok(())
 }

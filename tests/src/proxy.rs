@@ -32,7 +32,8 @@ impl Proxy {
             for client in listener.incoming().flatten().take_while(|_| !state.closed.load(SeqCst)) {
                 let Ok(server) = TcpStream::connect(("127.0.0.1", server_port)) else { continue };
                 let silent = state.silences_new_links.load(SeqCst).into();
-                let link = Arc::new(Link { ends: [client, server], silent, has_subscribed: false.into() });
+                let link =
+                    Arc::new(Link { ends: [client, server], silent, has_subscribed: false.into() });
                 state.links.lock().unwrap().push(link.clone());
                 for from in [0, 1] {
                     let link = link.clone();
@@ -57,7 +58,10 @@ impl Proxy {
     /// Silences only the connections that have subscribed. Returns how many there were.
     pub fn silence_subscriptions(&self) -> usize {
         let links = self.state.links.lock().unwrap();
-        links.iter().filter(|link| link.has_subscribed.load(SeqCst) && !link.silent.swap(true, SeqCst)).count()
+        links
+            .iter()
+            .filter(|link| link.has_subscribed.load(SeqCst) && !link.silent.swap(true, SeqCst))
+            .count()
     }
 
     pub fn heal(&self) {

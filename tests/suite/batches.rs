@@ -42,7 +42,10 @@ scenarios! {
     async fn an_absent_id_is_cached_as_none(d) {
         for (pause, loads) in [(0, 1), (4, 1), (2, 2)] {
             d.advance(pause);
-            assert_eq!(d.a.scope(users(d.source(), Calls::default(), &[1, ABSENT])).await, all(&[1]));
+            assert_eq!(
+                d.a.scope(users(d.source(), Calls::default(), &[1, ABSENT])).await,
+                all(&[1])
+            );
             assert_eq!(d.source.loads(), loads);
         }
         assert_eq!(d.b.scope(one(ABSENT, Some(user(0)))).await, None);
@@ -70,10 +73,18 @@ scenarios! {
     async fn overlapping_batches_in_any_order_load_each_id_once(d) {
         let (calls, mut random) = (Calls::default(), fastrand::Rng::with_seed(7));
         let batch = |node: &cachekit::CacheService| {
-            let (source, calls, ids) = (d.source(), calls.clone(), random.choose_multiple(0..40, 12));
+            let (source, calls, ids) =
+                (d.source(), calls.clone(), random.choose_multiple(0..40, 12));
             node.scope(async move { assert_eq!(users(source, calls, &ids).await, all(&ids)) })
         };
-        [&d.a, &d.b].into_iter().cycle().take(16).map(batch).collect::<JoinSet<_>>().join_all().await;
+        [&d.a, &d.b]
+            .into_iter()
+            .cycle()
+            .take(16)
+            .map(batch)
+            .collect::<JoinSet<_>>()
+            .join_all()
+            .await;
         let mut loaded = calls.lock().unwrap().concat();
         loaded.sort_unstable();
         assert!(loaded.windows(2).all(|pair| pair[0] != pair[1]), "{loaded:?}");
@@ -87,7 +98,10 @@ scenarios! {
         }
         for (node, cached, loads) in [(&d.a, true, 1), (&d.b, true, 1), (&d.b, false, 2)] {
             let squares = node.scope(squares(d.source(), cached, (0..10_000).collect())).await;
-            assert_eq!((squares.len(), squares[&9_999], d.source.loads()), (10_000, 99_980_001, loads));
+            assert_eq!(
+                (squares.len(), squares[&9_999], d.source.loads()),
+                (10_000, 99_980_001, loads)
+            );
         }
     }
 }

@@ -19,26 +19,52 @@ async fn it_drops_into_an_applications_own_file() {
     struct Settings {
         cache: Config,
     }
-    let settings: Settings = toml::from_str("[cache]\nurl = 'moka://'\nnamespace = 'shop:'\nttl = 90\nlocal_tier = true\ncodec = 'msgpack'\n").unwrap();
+    let settings: Settings = toml::from_str(
+        "[cache]\nurl = 'moka://'\nnamespace = 'shop:'\nttl = 90\nlocal_tier = true\ncodec = \
+         'msgpack'\n",
+    )
+    .unwrap();
     let cache = CacheService::builder().config(settings.cache).build().await.unwrap();
     cache.wrap_value("key", None, || async { "four".to_owned() }).await;
     let info = cache.inspect("key").await.unwrap().unwrap();
-    assert!(info.size == 5 && info.ttl.unwrap() <= secs(90) && cache.stats().local_entries == 1 && format!("{cache:?}").contains("\"shop\""));
+    assert!(
+        info.size == 5
+            && info.ttl.unwrap() <= secs(90)
+            && cache.stats().local_entries == 1
+            && format!("{cache:?}").contains("\"shop\"")
+    );
 }
 
 #[tokio::test]
 async fn values_work_as_people_type_them() {
-    let ttls = [("60", Some(60)), ("60s", Some(60)), ("5 min", Some(300)), ("1h30m", Some(5400)), (" \"2 Hours\"\r", Some(7200)), ("1.5h", Some(5400)), ("Never", None), ("", None)];
+    let ttls = [
+        ("60", Some(60)),
+        ("60s", Some(60)),
+        ("5 min", Some(300)),
+        ("1h30m", Some(5400)),
+        (" \"2 Hours\"\r", Some(7200)),
+        ("1.5h", Some(5400)),
+        ("Never", None),
+        ("", None),
+    ];
     for (text, seconds) in ttls {
         let builder = CacheService::builder().clock(cachekit::testing::ManualClock::new());
-        let cache = builder.config(serde_json::from_value(json!({ "ttl": text })).unwrap()).build().await.unwrap();
+        let cache = builder
+            .config(serde_json::from_value(json!({ "ttl": text })).unwrap())
+            .build()
+            .await
+            .unwrap();
         cache.set("key", 1, None).await.unwrap();
         assert_eq!(cache.inspect("key").await.unwrap().unwrap().ttl, seconds.map(secs), "{text:?}");
     }
-    for (text, enabled) in [("TRUE", true), ("off", false), ("'no'", false), ("1\r", true), (" ", true)] {
+    for (text, enabled) in
+        [("TRUE", true), ("off", false), ("'no'", false), ("1\r", true), (" ", true)]
+    {
         assert_eq!(build(json!({ "enabled": text })).await.is_enabled(), enabled, "{text:?}");
     }
-    for (text, bytes) in [("64MB", 64_000_000), ("64 MiB", 64 << 20), ("1.5gb", 1_500_000_000), ("10_000", 10_000)] {
+    for (text, bytes) in
+        [("64MB", 64_000_000), ("64 MiB", 64 << 20), ("1.5gb", 1_500_000_000), ("10_000", 10_000)]
+    {
         // With room for two entries, each weighs half of the bytes.
         let cache = build(json!({ "max_bytes": text, "max_entries": 2 })).await;
         cache.set("key", 1, None).await.unwrap();
@@ -65,16 +91,31 @@ fn what_is_wrong_or_ambiguous_names_the_setting_and_what_it_takes() {
     ];
     for (name, value, accepted) in cases {
         let message = refusal(json!({ name: value }));
-        assert!(message.contains(name) && message.contains(accepted) && !message.contains("hunter2"), "{message}");
+        assert!(
+            message.contains(name) && message.contains(accepted) && !message.contains("hunter2"),
+            "{message}"
+        );
     }
     assert!(!refusal(json!("redis://:hunter2@host")).contains("hunter2"));
-    assert!(!format!("{:?}", serde_json::from_value::<Config>(json!({ "url": "redis://:hunter2@host" }))).contains("hunter2"));
+    assert!(
+        !format!(
+            "{:?}",
+            serde_json::from_value::<Config>(json!({ "url": "redis://:hunter2@host" }))
+        )
+        .contains("hunter2")
+    );
 }
 
 #[tokio::test]
 async fn the_builder_refuses_settings_that_cannot_work() {
     let builder = CacheService::builder;
-    for wrong in [builder().max_entries(0), builder().max_bytes(0), builder().default_ttl(secs(0)), builder().namespace(":"), builder().backplane_url("moka://")] {
+    for wrong in [
+        builder().max_entries(0),
+        builder().max_bytes(0),
+        builder().default_ttl(secs(0)),
+        builder().namespace(":"),
+        builder().backplane_url("moka://"),
+    ] {
         assert_eq!(wrong.build().await.unwrap_err().kind(), ErrorKind::Config);
     }
 }

@@ -10,7 +10,10 @@ use crate::support::{Down, secs};
 scenarios! {
     async fn what_is_set_is_read_until_deleted(d) {
         d.a.set_many([("a", 1), ("b", 2), ("c", 3), ("a", 4)], secs(60)).await.unwrap();
-        assert_eq!(d.b.get_many::<u8>(["a", "x", "b", "a"]).await.unwrap(), [Some(4), None, Some(2), Some(4)]);
+        assert_eq!(
+            d.b.get_many::<u8>(["a", "x", "b", "a"]).await.unwrap(),
+            [Some(4), None, Some(2), Some(4)]
+        );
         d.a.delete_many(["a", "b", "a", "x"]).await.unwrap();
         d.settle().await;
         assert_eq!([d.b.has("a").await.unwrap(), d.b.has("c").await.unwrap()], [false, true]);
@@ -24,8 +27,11 @@ scenarios! {
     }
 
     async fn one_of_many_callers_sets_an_absent_key(d) {
-        let attempt = |(value, node): (u8, cachekit::CacheService)| async move { node.set_if_absent("key", value, secs(60)).await.unwrap().then_some(value) };
-        let attempts: JoinSet<_> = (0..20).zip([d.a.clone(), d.b.clone()].into_iter().cycle()).map(attempt).collect();
+        let attempt = |(value, node): (u8, cachekit::CacheService)| async move {
+            node.set_if_absent("key", value, secs(60)).await.unwrap().then_some(value)
+        };
+        let attempts: JoinSet<_> =
+            (0..20).zip([d.a.clone(), d.b.clone()].into_iter().cycle()).map(attempt).collect();
         let winners: Vec<_> = attempts.join_all().await.into_iter().flatten().collect();
         assert_eq!(winners, [d.a.get::<u8>("key").await.unwrap().unwrap()]);
         d.advance(61);
@@ -33,11 +39,16 @@ scenarios! {
     }
 
     async fn keys_and_inspect_describe_the_entries(d) {
-        d.a.set("user:1:posts", "four", Options::new().ttl(secs(60)).tags(["b", "a"])).await.unwrap();
+        d.a.set("user:1:posts", "four", Options::new().ttl(secs(60)).tags(["b", "a"]))
+            .await
+            .unwrap();
         d.a.set_many([("user:22:posts", 0), ("user:1", 0), ("[user]", 0)], None).await.unwrap();
         d.advance(10);
         let info = d.b.inspect("user:1:posts").await.unwrap().unwrap();
-        assert_eq!((info.size, info.ttl, info.tags), (6, Some(secs(50)), vec!["a".into(), "b".into()]));
+        assert_eq!(
+            (info.size, info.ttl, info.tags),
+            (6, Some(secs(50)), vec!["a".into(), "b".into()])
+        );
         assert_eq!(d.b.keys("user:*:posts").await.unwrap(), ["user:1:posts", "user:22:posts"]);
         assert_eq!(d.b.keys("user:?").await.unwrap(), ["user:1"]);
         assert_eq!(d.b.keys("[user]").await.unwrap(), ["[user]"]);
@@ -58,8 +69,13 @@ scenarios! {
         d.a.set("users", 0, None).await.unwrap();
         users.set("1", 10, None).await.unwrap();
         assert_eq!(users.wrap("2", secs(5), || async { Ok::<_, Down>(20) }).await, Ok(20));
-        let load = |ids: Vec<u8>| async move { Ok::<_, Down>(ids.into_iter().map(|id| (id, 0)).collect()) };
-        assert_eq!(users.wrap_many([1, 2, 3], None, load).await, Ok(HashMap::from([(1, 10), (2, 20), (3, 0)])));
+        let load = |ids: Vec<u8>| async move {
+            Ok::<_, Down>(ids.into_iter().map(|id| (id, 0)).collect())
+        };
+        assert_eq!(
+            users.wrap_many([1, 2, 3], None, load).await,
+            Ok(HashMap::from([(1, 10), (2, 20), (3, 0)]))
+        );
         for (key, ttl) in [("user:1", 60), ("user:2", 5)] {
             let info = d.b.inspect(key).await.unwrap().unwrap();
             assert_eq!((info.ttl, info.tags), (Some(secs(ttl)), vec!["people".into()]));
@@ -93,8 +109,19 @@ fn the_direct_futures_can_be_spawned() {
         let _ = cache.get_many::<u8>(keys.iter().map(|key| key.as_str())).await;
         let _ = cache.set_many(keys.iter().map(|key| (key, 1)), None).await;
         let _ = cache.invalidate_tags(&keys).await;
-        let _ = cache.wrap_many([1], |id| format!("{id}"), None, |_| async { Err::<HashMap<u8, u8>, _>(Down) }).await;
-        let _ = (cache.keys("*").await, cache.set_if_absent("a", 1, None).await, cache.shutdown().await);
+        let _ = cache
+            .wrap_many(
+                [1],
+                |id| format!("{id}"),
+                None,
+                |_| async { Err::<HashMap<u8, u8>, _>(Down) },
+            )
+            .await;
+        let _ = (
+            cache.keys("*").await,
+            cache.set_if_absent("a", 1, None).await,
+            cache.shutdown().await,
+        );
         let _ = cachekit::deferred(cache.clear()).await;
         let _ = cachekit::CacheService::from_env().await;
     });

@@ -20,7 +20,8 @@ enum Kind {
     Set,
 }
 
-const KINDS: [Kind; 6] = [Kind::Key, Kind::Tag, Kind::Prefix, Kind::Pattern, Kind::Clear, Kind::Set];
+const KINDS: [Kind; 6] =
+    [Kind::Key, Kind::Tag, Kind::Prefix, Kind::Pattern, Kind::Clear, Kind::Set];
 
 /// Moves the source on to `version`, and evicts.
 async fn write(d: &Deployment, kind: Kind, id: u64, version: u64) {
@@ -60,7 +61,11 @@ scenarios! {
             write(&d, kind, version, version + 1).await;
             d.source.release();
             assert_eq!(slow.await.unwrap(), Ok(version));
-            assert_eq!(read_on_both(&d, version).await, [Ok(version + 1), Ok(version + 1)], "{kind:?}");
+            assert_eq!(
+                read_on_both(&d, version).await,
+                [Ok(version + 1), Ok(version + 1)],
+                "{kind:?}"
+            );
         }
     }
 
@@ -71,10 +76,18 @@ scenarios! {
             let slow = tokio::spawn(d.a.scope(posts(d.source(), version)));
             d.source.loads_reach(loads + 1).await;
             write(&d, kind, version, version + 1).await;
-            assert_eq!(read_on_both(&d, version).await, [Ok(version + 1), Ok(version + 1)], "{kind:?}");
+            assert_eq!(
+                read_on_both(&d, version).await,
+                [Ok(version + 1), Ok(version + 1)],
+                "{kind:?}"
+            );
             d.source.release();
             assert_eq!(slow.await.unwrap(), Ok(version));
-            assert_eq!(read_on_both(&d, version).await, [Ok(version + 1), Ok(version + 1)], "{kind:?}");
+            assert_eq!(
+                read_on_both(&d, version).await,
+                [Ok(version + 1), Ok(version + 1)],
+                "{kind:?}"
+            );
         }
     }
 
@@ -100,7 +113,11 @@ scenarios! {
         d.source.write();
         d.b.delete("user:1:posts").await.unwrap();
         d.b.delete("page").await.unwrap();
-        assert_eq!(d.a.scope(page(d.source())).await, Ok(2), "a local copy that lags must not be built upon");
+        assert_eq!(
+            d.a.scope(page(d.source())).await,
+            Ok(2),
+            "a local copy that lags must not be built upon"
+        );
     }
 }
 
@@ -121,7 +138,10 @@ async fn clearing_a_namespace_leaves_its_neighbours_and_foreign_keys() {
     store.write(&[Write::put("foreign", vec![1], None)]).await.unwrap();
     nodes[0].clear().await.unwrap();
     nodes[3].clear().await.unwrap();
-    assert_eq!(store_keys(&store).await, ["app%3Asub#tag:tag", "app%3Asub:key", "app2#tag:tag", "app2:key", "foreign"]);
+    assert_eq!(
+        store_keys(&store).await,
+        ["app%3Asub#tag:tag", "app%3Asub:key", "app2#tag:tag", "app2:key", "foreign"]
+    );
 }
 
 #[tokio::test]
@@ -132,7 +152,10 @@ async fn a_new_node_with_slow_tag_reads_misses_an_invalidated_entry() {
     writer.invalidate_tags(["tag"]).await.unwrap();
     let slow = cachekit::testing::FaultyStore::new(store);
     slow.inject(cachekit::testing::Fault::Delay(secs(1) / 50));
-    assert_eq!(node(slow).local_tier(true).build().await.unwrap().get::<u8>("key").await.unwrap(), None);
+    assert_eq!(
+        node(slow).local_tier(true).build().await.unwrap().get::<u8>("key").await.unwrap(),
+        None
+    );
 }
 
 #[tokio::test]
@@ -150,7 +173,13 @@ async fn the_bookkeeping_of_short_lived_tags_goes_with_their_entries() {
     let store = MokaStore::new();
     let cache = node(store.clone()).build().await.unwrap();
     for id in 0..100 {
-        cache.wrap_value(id.to_string(), Options::new().ttl(secs(1) / 50).tags([id.to_string()]), || async { 0 }).await;
+        cache
+            .wrap_value(
+                id.to_string(),
+                Options::new().ttl(secs(1) / 50).tags([id.to_string()]),
+                || async { 0 },
+            )
+            .await;
     }
     assert!(store_keys(&store).await.len() >= 100);
     eventually("the store is empty", async || store_keys(&store).await.is_empty()).await;

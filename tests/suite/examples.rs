@@ -5,7 +5,9 @@ use std::process::{Command, Output};
 use cachekit_tests::server::{self, output_of};
 
 pub(crate) fn example(name: &str) -> Command {
-    let mut command = Command::new(std::path::Path::new(env!("CARGO_BIN_EXE_history")).with_file_name("examples").join(name));
+    let mut command = Command::new(
+        std::path::Path::new(env!("CARGO_BIN_EXE_history")).with_file_name("examples").join(name),
+    );
     command.env_remove("CACHE_URL").env_remove("REDIS_URL");
     command
 }
@@ -18,7 +20,13 @@ fn replay(trace: &[u8], url: &str) -> Output {
 
 fn assert_loads_equal_distinct_keys(url: &str) {
     let report = String::from_utf8(replay(b"\xef\xbb\xbf1\r\n2\n 1 \n\n3\n2", url).stdout).unwrap();
-    assert!(report.starts_with("accesses       5\ndistinct keys  3\nhits           2 (40.00%)\nloads          3\nstore errors   0\n"), "{report}");
+    assert!(
+        report.starts_with(
+            "accesses       5\ndistinct keys  3\nhits           2 (40.00%)\nloads          \
+             3\nstore errors   0\n"
+        ),
+        "{report}"
+    );
 }
 
 #[test]
@@ -41,8 +49,15 @@ fn the_small_examples_show_what_they_say() {
 fn replay_counts_a_trace_and_names_the_line_of_a_bad_one() {
     assert_loads_equal_distinct_keys("memory://");
     let missing = example("replay").arg("no-such-trace").output().unwrap();
-    for (output, cause) in [(replay(b"1\n2\nx\xff\n", "memory://"), "line 3"), (replay(b"", "memory://"), "has no keys"), (missing, "no-such-trace")] {
-        assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
+    for (output, cause) in [
+        (replay(b"1\n2\nx\xff\n", "memory://"), "line 3"),
+        (replay(b"", "memory://"), "has no keys"),
+        (missing, "no-such-trace"),
+    ] {
+        assert!(
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(cause),
+            "{output:?}"
+        );
     }
 }
 

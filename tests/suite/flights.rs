@@ -18,7 +18,12 @@ async fn row(source: Source, id: u64, panics: bool) -> Result<u64, Down> {
 const UNSTORED: u64 = 99;
 
 fn callers(d: &Deployment, id: u64, count: usize) -> JoinSet<Result<u64, Down>> {
-    [&d.a, &d.b].into_iter().cycle().take(count).map(|node| node.scope(row(d.source(), id, false))).collect()
+    [&d.a, &d.b]
+        .into_iter()
+        .cycle()
+        .take(count)
+        .map(|node| node.scope(row(d.source(), id, false)))
+        .collect()
 }
 
 async fn assert_all(callers: JoinSet<Result<u64, Down>>, version: u64) {
@@ -26,7 +31,11 @@ async fn assert_all(callers: JoinSet<Result<u64, Down>>, version: u64) {
 }
 
 /// A leader that is held up, and ten callers who wait for it.
-async fn lead(d: &Deployment, id: u64, panics: bool) -> (tokio::task::JoinHandle<Result<u64, Down>>, JoinSet<Result<u64, Down>>) {
+async fn lead(
+    d: &Deployment,
+    id: u64,
+    panics: bool,
+) -> (tokio::task::JoinHandle<Result<u64, Down>>, JoinSet<Result<u64, Down>>) {
     d.source.hold(1);
     let leader = tokio::spawn(d.a.scope(row(d.source(), id, panics)));
     d.source.loads_reach(1).await;
@@ -94,9 +103,12 @@ scenarios! {
 #[tokio::test]
 async fn every_wait_has_a_limit() {
     let store = MokaStore::new();
-    let in_process = CacheService::builder().max_wait(Duration::from_millis(50)).build().await.unwrap();
-    let on_store = async || node(store.clone()).max_wait(Duration::from_millis(50)).build().await.unwrap();
-    for (leader, waiter) in [(in_process.clone(), in_process), (on_store().await, on_store().await)] {
+    let in_process =
+        CacheService::builder().max_wait(Duration::from_millis(50)).build().await.unwrap();
+    let on_store =
+        async || node(store.clone()).max_wait(Duration::from_millis(50)).build().await.unwrap();
+    for (leader, waiter) in [(in_process.clone(), in_process), (on_store().await, on_store().await)]
+    {
         let source = Source::default();
         source.hold(1);
         let hung = tokio::spawn(leader.scope(row(source.clone(), 1, false)));

@@ -13,29 +13,61 @@ use proptest::prelude::*;
 use crate::support::{User, node, secs, seeded, user};
 
 fn golden() -> BTreeMap<&'static str, Vec<u8>> {
-    let bytes = |hex: &str| (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();
-    include_str!("../golden/records-v1.txt").lines().map(|line| line.split_once(' ').unwrap()).map(|(key, hex)| (key, bytes(hex))).collect()
+    let bytes = |hex: &str| {
+        (0..hex.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+            .collect()
+    };
+    include_str!("../golden/records-v1.txt")
+        .lines()
+        .map(|line| line.split_once(' ').unwrap())
+        .map(|(key, hex)| (key, bytes(hex)))
+        .collect()
 }
 
 /// On the clock that the golden records were written by.
 fn at_golden_time(store: &MokaStore) -> Builder {
-    node(store.clone()).clock(ManualClock::starting_at(SystemTime::UNIX_EPOCH + secs(1_800_000_000)))
+    node(store.clone())
+        .clock(ManualClock::starting_at(SystemTime::UNIX_EPOCH + secs(1_800_000_000)))
 }
 
 pub(crate) async fn service_with_golden_records() -> (MokaStore, CacheService) {
     let store = MokaStore::new();
-    store.write(&golden().into_iter().map(|(key, record)| Write::put(key, record, None)).collect::<Vec<_>>()).await.unwrap();
+    store
+        .write(
+            &golden()
+                .into_iter()
+                .map(|(key, record)| Write::put(key, record, None))
+                .collect::<Vec<_>>(),
+        )
+        .await
+        .unwrap();
     (store.clone(), at_golden_time(&store).build().await.unwrap())
 }
 
 #[tokio::test]
 async fn version_1_is_read() {
     let (_, cache) = service_with_golden_records().await;
-    assert_eq!(cache.get_many(["json", "msgpack", "refreshing"]).await.unwrap(), [Some(user(7)), Some(user(7)), Some(user(7))]);
+    assert_eq!(
+        cache.get_many(["json", "msgpack", "refreshing"]).await.unwrap(),
+        [Some(user(7)), Some(user(7)), Some(user(7))]
+    );
     assert_eq!(cache.get("lz4").await.unwrap(), Some("a".repeat(40)));
-    assert_eq!(cache.wrap_value("tagged", Options::new().version(2).tags(["org:5"]), || async { user(0) }).await, user(7));
+    assert_eq!(
+        cache
+            .wrap_value("tagged", Options::new().version(2).tags(["org:5"]), || async { user(0) })
+            .await,
+        user(7)
+    );
     assert_eq!(cache.get_many::<User>(["loading", "marker"]).await.unwrap(), [None, None]);
-    assert_eq!([cache.inspect("json").await.unwrap().unwrap().ttl, cache.inspect("msgpack").await.unwrap().unwrap().ttl], [Some(secs(60)), None]);
+    assert_eq!(
+        [
+            cache.inspect("json").await.unwrap().unwrap().ttl,
+            cache.inspect("msgpack").await.unwrap().unwrap().ttl
+        ],
+        [Some(secs(60)), None]
+    );
     assert_eq!(cache.stats().codec_errors, 0);
 }
 
@@ -43,10 +75,25 @@ async fn version_1_is_read() {
 async fn version_1_is_written() {
     let (store, cache) = service_with_golden_records().await;
     cache.set("json", user(7), secs(60)).await.unwrap();
-    cache.set("tagged", user(7), Options::new().ttl(secs(60)).stale_if_error(secs(60)).version(2).tags(["org:5"])).await.unwrap();
-    at_golden_time(&store).codec(MessagePack::new()).build().await.unwrap().set("msgpack", user(7), None).await.unwrap();
+    cache
+        .set(
+            "tagged",
+            user(7),
+            Options::new().ttl(secs(60)).stale_if_error(secs(60)).version(2).tags(["org:5"]),
+        )
+        .await
+        .unwrap();
+    at_golden_time(&store)
+        .codec(MessagePack::new())
+        .build()
+        .await
+        .unwrap()
+        .set("msgpack", user(7), None)
+        .await
+        .unwrap();
     for key in ["cachekit:json", "cachekit:tagged", "cachekit:msgpack"] {
-        let (written, golden) = (store.read(&[key.to_owned()]).await.unwrap().remove(0).unwrap(), &golden()[key]);
+        let (written, golden) =
+            (store.read(&[key.to_owned()]).await.unwrap().remove(0).unwrap(), &golden()[key]);
         assert_eq!((written[0], &written[16..]), (1, &golden[16..]), "{key}");
         assert_ne!(written[..16], golden[..16], "every write has a fresh stamp");
     }
@@ -74,7 +121,8 @@ fn a_truncated_record_a_newer_format_and_a_compression_bomb_are_misses() {
     assert_eq!(bomb[size..size + 4], [42, 0, 0, 0]);
     bomb[size..size + 4].fill(0xff);
     let truncated = (0..whole.len()).map(|length| whole[..length].to_vec());
-    for bytes in truncated.chain([[&[2], &whole[1..]].concat(), [&whole[..], b"x"].concat(), bomb]) {
+    for bytes in truncated.chain([[&[2], &whole[1..]].concat(), [&whole[..], b"x"].concat(), bomb])
+    {
         assert_eq!(read_over(bytes), None);
     }
 }

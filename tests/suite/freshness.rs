@@ -29,14 +29,22 @@ async fn impatient(source: Source) -> Result<u64, Down> {
 }
 
 /// Caches version 1, lets it age, and moves the source on to version 2.
-async fn age<F: Future<Output = Result<u64, Down>>>(d: &Deployment, function: fn(Source) -> F, seconds: u64) {
-    assert_eq!([d.a.scope(function(d.source())).await, d.b.scope(function(d.source())).await], [Ok(1), Ok(1)]);
+async fn age<F: Future<Output = Result<u64, Down>>>(
+    d: &Deployment,
+    function: fn(Source) -> F,
+    seconds: u64,
+) {
+    assert_eq!(
+        [d.a.scope(function(d.source())).await, d.b.scope(function(d.source())).await],
+        [Ok(1), Ok(1)]
+    );
     d.advance(seconds);
     d.source.write();
 }
 
 async fn row_becomes(d: &Deployment, version: u64) {
-    eventually("the entry is replaced", async || d.b.get("row").await.unwrap() == Some(version)).await;
+    eventually("the entry is replaced", async || d.b.get("row").await.unwrap() == Some(version))
+        .await;
 }
 
 scenarios! {
@@ -51,7 +59,10 @@ scenarios! {
             assert_eq!(node.scope(refreshing(d.source())).await, Ok(1));
         }
         d.source.release();
-        assert_eq!([refresher.await.unwrap(), d.b.scope(refreshing(d.source())).await], [Ok(2), Ok(2)]);
+        assert_eq!(
+            [refresher.await.unwrap(), d.b.scope(refreshing(d.source())).await],
+            [Ok(2), Ok(2)]
+        );
         assert_eq!(d.source.loads(), 2);
     }
 
@@ -65,7 +76,8 @@ scenarios! {
         d.source.set_down(false);
         // The lease is released in the background, and the pause counts from the failure.
         d.advance(12);
-        eventually("it is tried again", async || d.a.scope(refreshing(d.source())).await == Ok(2)).await;
+        eventually("it is tried again", async || d.a.scope(refreshing(d.source())).await == Ok(2))
+            .await;
     }
 
     async fn a_refresh_is_dropped_if_its_tag_is_invalidated(d) {
@@ -78,7 +90,10 @@ scenarios! {
         d.settle().await;
         d.source.release();
         assert_eq!(refresher.await.unwrap(), Ok(2));
-        assert_eq!([d.a.scope(refreshing(d.source())).await, d.b.scope(refreshing(d.source())).await], [Ok(3), Ok(3)]);
+        assert_eq!(
+            [d.a.scope(refreshing(d.source())).await, d.b.scope(refreshing(d.source())).await],
+            [Ok(3), Ok(3)]
+        );
     }
 
     async fn in_the_background_nobody_waits(d) {
@@ -95,7 +110,12 @@ scenarios! {
 
     async fn direct_callers_refresh_in_the_background_too(d) {
         let options = Options::new().ttl(secs(60)).refresh_after(secs(45)).background();
-        let read = || d.a.wrap_owned("row", options.clone(), { let source = d.source(); move || async move { source.load().await } });
+        let read = || {
+            d.a.wrap_owned("row", options.clone(), {
+                let source = d.source();
+                move || async move { source.load().await }
+            })
+        };
         assert_eq!(read().await, Ok(1));
         d.advance(46);
         d.source.write();
@@ -107,7 +127,10 @@ scenarios! {
         age(&d, resilient, 61).await;
         d.source.set_down(true);
         assert_eq!((d.b.scope(resilient(d.source())).await, d.b.stats().stale_answers), (Ok(1), 1));
-        assert_eq!((d.a.get::<u64>("row").await.unwrap(), d.a.has("row").await.unwrap()), (None, false));
+        assert_eq!(
+            (d.a.get::<u64>("row").await.unwrap(), d.a.has("row").await.unwrap()),
+            (None, false)
+        );
         d.advance(3598);
         assert_eq!(d.a.scope(resilient(d.source())).await, Ok(1));
         d.advance(2);
@@ -150,7 +173,10 @@ scenarios! {
         assert_eq!(d.b.scope(impatient(d.source())).await, Ok(1));
         assert_eq!(d.count(|stats| stats.stale_answers), 2);
         d.source.release();
-        eventually("the entry is replaced", async || d.b.scope(impatient(d.source())).await == Ok(2)).await;
+        eventually("the entry is replaced", async || {
+            d.b.scope(impatient(d.source())).await == Ok(2)
+        })
+        .await;
     }
 
     async fn a_slow_load_with_nothing_to_fall_back_on_is_awaited(d) {
@@ -162,12 +188,20 @@ scenarios! {
     }
 
     async fn jitter_only_shortens(d) {
-        d.a.set_many((0..100).map(|key| (key.to_string(), 0)), Options::new().ttl(secs(1000)).jitter(0.1)).await.unwrap();
+        d.a.set_many(
+            (0..100).map(|key| (key.to_string(), 0)),
+            Options::new().ttl(secs(1000)).jitter(0.1),
+        )
+        .await
+        .unwrap();
         let mut ttls = std::collections::BTreeSet::new();
         for key in 0..100 {
             ttls.insert(d.b.inspect(key.to_string()).await.unwrap().unwrap().ttl.unwrap());
         }
-        assert!(ttls.len() > 50 && ttls.iter().all(|ttl| (secs(900)..=secs(1000)).contains(ttl)), "{ttls:?}");
+        assert!(
+            ttls.len() > 50 && ttls.iter().all(|ttl| (secs(900)..=secs(1000)).contains(ttl)),
+            "{ttls:?}"
+        );
     }
 }
 
@@ -183,10 +217,20 @@ impl Clone for Counted {
 
 impl Counted {
     #[cacheable("shapes", refresh_after = 45, background)]
-    async fn by_reference<T: Clone + Send + Sync + 'static>(&self, text: &str, list: &[T], other: &Counted, owned: String, _: &mut u8) -> usize {
+    async fn by_reference<T: Clone + Send + Sync + 'static>(
+        &self,
+        text: &str,
+        list: &[T],
+        other: &Counted,
+        owned: String,
+        _: &mut u8,
+    ) -> usize {
         tracing::info!("in the body");
         CacheService::global().set("seen", (), None).await.unwrap();
-        text.len() + list.len() + owned.len() + (self.0.load(SeqCst) + other.0.load(SeqCst)) as usize
+        text.len()
+            + list.len()
+            + owned.len()
+            + (self.0.load(SeqCst) + other.0.load(SeqCst)) as usize
     }
 
     #[cacheable("arc", refresh_after = 45, background)]
@@ -202,13 +246,28 @@ fn assert_unshared(counted: &Counted) {
 
 #[tokio::test]
 async fn arguments_are_cloned_only_for_a_refresh_which_keeps_the_scope_and_the_span() {
-    let (d, logs, counted) = (Deployment::start("memory://", Tiering::Single).await, Logs::capture(), Counted::default());
-    let call = async || d.a.scope(counted.by_reference("a", &[1u8], &counted, "b".into(), &mut 0)).instrument(tracing::info_span!("request")).await;
+    let (d, logs, counted) = (
+        Deployment::start("memory://", Tiering::Single).await,
+        Logs::capture(),
+        Counted::default(),
+    );
+    let call = async || {
+        d.a.scope(counted.by_reference("a", &[1u8], &counted, "b".into(), &mut 0))
+            .instrument(tracing::info_span!("request"))
+            .await
+    };
     assert_eq!([call().await, call().await], [3, 3]);
     d.a.delete("seen").await.unwrap();
     d.advance(46);
     eventually("it is refreshed", async || call().await == 7).await;
-    assert_eq!((counted.0.load(SeqCst), d.a.has("seen").await.unwrap(), logs.count(&["request:load", "in the body"])), (2, true, 2));
+    assert_eq!(
+        (
+            counted.0.load(SeqCst),
+            d.a.has("seen").await.unwrap(),
+            logs.count(&["request:load", "in the body"])
+        ),
+        (2, true, 2)
+    );
 
     let shared = Arc::new(Counted::default());
     assert_eq!(d.a.scope(shared.clone().by_arc(1)).await, 1);
@@ -224,7 +283,10 @@ async fn background_work_is_bounded() {
     d.source.hold(300);
     for key in 0..300 {
         let (source, options) = (d.source(), Options::new().refresh_after(secs(45)).background());
-        assert_eq!(d.a.wrap_owned(key.to_string(), options, || async move { source.load().await }).await, Ok(0));
+        assert_eq!(
+            d.a.wrap_owned(key.to_string(), options, || async move { source.load().await }).await,
+            Ok(0)
+        );
         tokio::task::yield_now().await;
     }
     d.source.loads_reach(256).await;

@@ -9,13 +9,19 @@ use crate::support::secs;
 
 #[tokio::test]
 async fn the_tier_keeps_within_both_limits() {
-    for (entries, bytes, value_bytes) in [(1000, 64 << 20, 10), (100_000, 1 << 20, 2000), (3, 1 << 20, 10)] {
-        let cache = CacheService::builder().max_entries(entries).max_bytes(bytes).build().await.unwrap();
+    for (entries, bytes, value_bytes) in
+        [(1000, 64 << 20, 10), (100_000, 1 << 20, 2000), (3, 1 << 20, 10)]
+    {
+        let cache =
+            CacheService::builder().max_entries(entries).max_bytes(bytes).build().await.unwrap();
         for key in 0..5000 {
             cache.wrap_value(key.to_string(), None, || async { "x".repeat(value_bytes) }).await;
         }
         let (kept, most) = (cache.stats().local_entries, entries.min(bytes / value_bytes as u64));
-        assert!((most / 2..=most).contains(&kept) && cache.stats().local_bytes <= bytes, "{kept} of {most}");
+        assert!(
+            (most / 2..=most).contains(&kept) && cache.stats().local_bytes <= bytes,
+            "{kept} of {most}"
+        );
     }
 }
 
@@ -30,7 +36,10 @@ async fn a_tier_of_one_entry_holds_one() {
 async fn a_value_too_large_for_the_tier_is_returned_counted_and_leaves_nothing_older() {
     let cache = CacheService::builder().max_bytes(10_000).build().await.unwrap();
     cache.set("key", "old", None).await.unwrap();
-    assert_eq!(cache.set("key", "x".repeat(20_000), None).await.unwrap_err().kind(), ErrorKind::TooLarge);
+    assert_eq!(
+        cache.set("key", "x".repeat(20_000), None).await.unwrap_err().kind(),
+        ErrorKind::TooLarge
+    );
     assert_eq!(cache.wrap_value("key", None, || async { "x".repeat(20_000) }).await.len(), 20_000);
     assert_eq!((cache.has("key").await.unwrap(), cache.stats().oversized), (false, 2));
 }

@@ -23,8 +23,14 @@ async fn stats_are_kept_in_total_and_per_template() {
     cache.scope(secret(1)).await;
     let stats = cache.stats();
     let rows = stats.templates["row:{id}"];
-    assert_eq!((rows.hits, rows.misses, rows.loads, rows.load_failures, rows.hit_rate()), (2, 2, 2, 1, 0.5));
-    assert_eq!((stats.loads, stats.hit_rate(), stats.local_entries, stats.templates.len()), (3, 0.4, 2, 2));
+    assert_eq!(
+        (rows.hits, rows.misses, rows.loads, rows.load_failures, rows.hit_rate()),
+        (2, 2, 2, 1, 0.5)
+    );
+    assert_eq!(
+        (stats.loads, stats.hit_rate(), stats.local_entries, stats.templates.len()),
+        (3, 0.4, 2, 2)
+    );
     assert!(stats.load_time > rows.load_time && stats.local_bytes > 0);
 }
 
@@ -37,5 +43,12 @@ async fn hits_loads_store_calls_and_failures_are_traced_by_template_and_values_n
         assert_eq!(logs.count(&[parts[0], parts[1], "template=\"secret:{id}\""]), 1, "{parts:?}");
     }
     assert_eq!(logs.count(&["store{", "secret:{id}", "operation=\"read\""]), 2);
-    assert_eq!([logs.count(&["WARN", "does not decode as `u8`"]), logs.count(&["hunter2"]), logs.count(&["secret:7"])], [1, 0, 0]);
+    assert_eq!(
+        [
+            logs.count(&["WARN", "does not decode as `u8`"]),
+            logs.count(&["hunter2"]),
+            logs.count(&["secret:7"])
+        ],
+        [1, 0, 0]
+    );
 }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use cachekit::store::MokaStore;
 use cachekit::testing::{Fault, FaultyStore, ManualClock};
-use cachekit::{BreakerState, Builder, CacheService, ErrorKind, Options, cache_evict, cache_put, cacheable};
+use cachekit::{
+    BreakerState, Builder, CacheService, ErrorKind, Options, cache_evict, cache_put, cacheable,
+};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
@@ -74,16 +76,27 @@ async fn functions_give_their_own_results_under_every_fault() {
 
 #[tokio::test(start_paused = true)]
 async fn one_failed_call_anywhere_leaves_no_old_value() {
-    for (fault, write_is_a_put) in [Fault::Error, Fault::LostReply, Fault::Hang].into_iter().flat_map(|fault| [(fault, false), (fault, true)]) {
+    for (fault, write_is_a_put) in [Fault::Error, Fault::LostReply, Fault::Hang]
+        .into_iter()
+        .flat_map(|fault| [(fault, false), (fault, true)])
+    {
         for healthy_calls in 0..8 {
             let outage = start(|builder| builder).await;
             outage.faulty.inject(Fault::Delay(Duration::from_millis(10)));
             assert_eq!(outage.row().await, Ok(1));
             let write = async {
-                if write_is_a_put { drop(save(outage.source.clone()).await) } else { update(outage.source.clone()).await }
+                if write_is_a_put {
+                    drop(save(outage.source.clone()).await)
+                } else {
+                    update(outage.source.clone()).await
+                }
             };
             let strike = async {
-                tokio::time::sleep(Duration::from_millis(healthy_calls * 10).saturating_sub(Duration::from_millis(5))).await;
+                tokio::time::sleep(
+                    Duration::from_millis(healthy_calls * 10)
+                        .saturating_sub(Duration::from_millis(5)),
+                )
+                .await;
                 outage.faulty.inject_next(1, fault);
             };
             tokio::join!(biased; strike, outage.cache.scope(write));
@@ -118,7 +131,8 @@ async fn while_the_store_is_down_a_process_loads_each_key_once_at_a_time() {
     let outage = start(|builder| builder).await;
     outage.open_breaker(Fault::Error).await;
     outage.source.hold(1);
-    let callers: JoinSet<_> = (0..20).map(|_| outage.cache.scope(row(outage.source.clone()))).collect();
+    let callers: JoinSet<_> =
+        (0..20).map(|_| outage.cache.scope(row(outage.source.clone()))).collect();
     eventually("all have missed", async || outage.cache.stats().misses == 20).await;
     outage.source.release();
     assert!(callers.join_all().await.iter().all(|answer| *answer == Ok(1)));
@@ -131,11 +145,18 @@ async fn a_failed_eviction_is_retried_and_its_entry_is_not_served_meanwhile() {
     outage.cache.set_many([("a", 1), ("b:1", 1), ("kept", 1)], None).await.unwrap();
     outage.cache.set("c", 1, Options::new().tags(["tag"])).await.unwrap();
     outage.faulty.inject(Fault::Error);
-    let failures = [outage.cache.delete("a").await, outage.cache.delete_prefix("b:").await, outage.cache.invalidate_tags(["tag"]).await];
+    let failures = [
+        outage.cache.delete("a").await,
+        outage.cache.delete_prefix("b:").await,
+        outage.cache.invalidate_tags(["tag"]).await,
+    ];
     assert!(failures.iter().all(Result::is_err));
     outage.faulty.heal();
     assert_eq!(outage.cache.stats().pending_evictions, 3);
-    assert_eq!(outage.cache.get_many::<u8>(["a", "b:1", "c", "kept"]).await.unwrap(), [None, None, None, Some(1)]);
+    assert_eq!(
+        outage.cache.get_many::<u8>(["a", "b:1", "c", "kept"]).await.unwrap(),
+        [None, None, None, Some(1)]
+    );
     eventually("they land", async || outage.cache.stats().pending_evictions == 0).await;
     assert_eq!(outage.other.keys("*").await.unwrap(), ["kept"]);
 }
@@ -150,7 +171,10 @@ async fn too_many_failed_evictions_become_one_clear_and_shutdown_reports_it() {
 
     outage.cache.delete_many((0..10_000).map(|key| key.to_string())).await.unwrap_err();
     let (began, report) = (Instant::now(), outage.cache.shutdown().await);
-    assert_eq!((report.pending_evictions, report.incomplete, began.elapsed()), (vec!["all".to_owned()], true, secs(5)));
+    assert_eq!(
+        (report.pending_evictions, report.incomplete, began.elapsed()),
+        (vec!["all".to_owned()], true, secs(5))
+    );
 
     outage.faulty.heal();
     assert_eq!(outage.cache.shutdown().await, cachekit::ShutdownReport::default());
@@ -164,7 +188,10 @@ async fn starting_without_the_store_is_an_opt_in() {
     let builder = CacheService::builder().store(faulty.clone()).local_tier(true);
     assert_eq!(builder.clone().build().await.unwrap_err().kind(), ErrorKind::Unavailable);
     let cache = builder.start_without_store(true).build().await.unwrap();
-    assert_eq!((cache.wrap_value("key", None, || async { 1 }).await, cache.stats().breaker), (1, BreakerState::Open));
+    assert_eq!(
+        (cache.wrap_value("key", None, || async { 1 }).await, cache.stats().breaker),
+        (1, BreakerState::Open)
+    );
     faulty.heal();
     eventually("the store is used", async || cache.set("key", 2, None).await.is_ok()).await;
 }

@@ -17,7 +17,8 @@ fn schedule(node: &CacheService, cron: &str, source: Source) -> cachekit::Schedu
 }
 
 async fn becomes(d: &Deployment, key: &str, version: u64) {
-    eventually("the entry is replaced", async || d.b.get(key).await.unwrap() == Some(version)).await;
+    eventually("the entry is replaced", async || d.b.get(key).await.unwrap() == Some(version))
+        .await;
 }
 
 /// Gives a run that should not happen the chance to.
@@ -27,7 +28,10 @@ async fn idle() {
 
 scenarios! {
     async fn the_first_call_starts_the_schedule_and_one_node_runs_each_tick(d) {
-        assert_eq!([d.a.scope(scheduled(&d.source)).await, d.b.scope(scheduled(&d.source)).await], [Ok(1), Ok(1)]);
+        assert_eq!(
+            [d.a.scope(scheduled(&d.source)).await, d.b.scope(scheduled(&d.source)).await],
+            [Ok(1), Ok(1)]
+        );
         d.advance(44);
         for (pause, version) in [(1, 2), (60, 3)] {
             idle().await;
@@ -57,7 +61,8 @@ scenarios! {
 
     async fn runs_never_overlap(d) {
         d.source.hold(1);
-        let _schedules = [Some(&d.a), d.store.as_ref().map(|_| &d.b)].map(|node| node.map(|node| schedule(node, "* * * * * *", d.source())));
+        let _schedules = [Some(&d.a), d.store.as_ref().map(|_| &d.b)]
+            .map(|node| node.map(|node| schedule(node, "* * * * * *", d.source())));
         for _ in 0..3 {
             d.advance(1);
             d.source.loads_reach(1).await;
@@ -76,8 +81,13 @@ scenarios! {
 
 #[tokio::test]
 async fn a_wrong_schedule_is_an_error() {
-    for cron in ["", "* * * *", "61 * * * *", "* * * * * * *", "0 0 31 2 *", "0 0 * * * Mars/Olympus"] {
+    for cron in
+        ["", "* * * *", "61 * * * *", "* * * * * * *", "0 0 31 2 *", "0 0 * * * Mars/Olympus"]
+    {
         let error = CacheService::default().schedule(cron, || async {}).unwrap_err();
-        assert!(error.kind() == ErrorKind::Config && error.to_string().contains(&format!("{cron:?}")), "{error}");
+        assert!(
+            error.kind() == ErrorKind::Config && error.to_string().contains(&format!("{cron:?}")),
+            "{error}"
+        );
     }
 }

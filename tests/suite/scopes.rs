@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use cachekit::{CacheService, bypass, cache_evict, cache_put, cacheable, deferred, refresh, request_scope};
+use cachekit::{
+    CacheService, bypass, cache_evict, cache_put, cacheable, deferred, refresh, request_scope,
+};
 
 use crate::support::{Down, Source};
 
@@ -35,14 +37,21 @@ async fn parallel_scopes_with_one_key_see_their_own_values() {
         tokio::task::yield_now().await;
         value
     }
-    let test = |value| tokio::spawn(CacheService::default().scope(async move { [named(value).await, named(0).await] }));
+    let test = |value| {
+        tokio::spawn(
+            CacheService::default().scope(async move { [named(value).await, named(0).await] }),
+        )
+    };
     let (first, second) = (test(1), test(2));
     assert_eq!([first.await.unwrap(), second.await.unwrap()], [[1, 1], [2, 2]]);
 }
 
 scenarios! {
     async fn refresh_reloads_and_stores_and_keeps_the_old_value_on_failure(d) {
-        assert_eq!([d.a.scope(row(d.source())).await, d.b.scope(row(d.source())).await], [Ok(1), Ok(1)]);
+        assert_eq!(
+            [d.a.scope(row(d.source())).await, d.b.scope(row(d.source())).await],
+            [Ok(1), Ok(1)]
+        );
         d.source.write();
         assert_eq!(d.a.scope(refresh(row(d.source()))).await, Ok(2));
         d.settle().await;
@@ -68,8 +77,18 @@ scenarios! {
             assert_eq!(second.0, 2);
             Arc::downgrade(&second)
         };
-        assert!(d.a.scope(request_scope(request)).await.upgrade().is_none(), "it is freed with the scope");
-        assert!(d.a.scope(async { [for_this_request(d.source()).await, for_this_request(d.source()).await] }).await.iter().all(Result::is_ok));
+        assert!(
+            d.a.scope(request_scope(request)).await.upgrade().is_none(),
+            "it is freed with the scope"
+        );
+        assert!(
+            d.a.scope(async {
+                [for_this_request(d.source()).await, for_this_request(d.source()).await]
+            })
+            .await
+            .iter()
+            .all(Result::is_ok)
+        );
         assert_eq!((d.source.loads(), d.a.has("row").await.unwrap()), (4, false));
     }
 
@@ -89,10 +108,16 @@ scenarios! {
         for (outcome, stored) in [(Ok(()), Some(2)), (Err(Down), None)] {
             d.a.set("row", 1, None).await.unwrap();
             let transaction = async {
-                deferred(async { save(2).await; }).await;
+                deferred(async {
+                    save(2).await;
+                })
+                .await;
                 assert_eq!(d.a.get("row").await.unwrap(), Some(2));
                 let outside = d.a.clone();
-                assert_eq!(tokio::spawn(async move { outside.get("row").await }).await.unwrap().unwrap(), Some(1));
+                assert_eq!(
+                    tokio::spawn(async move { outside.get("row").await }).await.unwrap().unwrap(),
+                    Some(1)
+                );
                 outcome
             };
             let _ = d.a.scope(deferred(transaction)).await;
@@ -104,7 +129,9 @@ scenarios! {
         d.a.set("row", 1, None).await.unwrap();
         d.source.hold(1);
         let source = d.source();
-        let transaction = tokio::spawn(d.a.scope(deferred(async move { source.load().await.and(Ok(save(2).await)).and(source.load().await) })));
+        let transaction = tokio::spawn(d.a.scope(deferred(async move {
+            source.load().await.and(Ok(save(2).await)).and(source.load().await)
+        })));
         d.source.loads_reach(1).await;
         d.source.hold(1);
         d.source.loads_reach(2).await;

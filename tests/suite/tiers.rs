@@ -21,9 +21,17 @@ impl Store for WithoutBackplane {
 #[tokio::test]
 async fn a_copy_answers_without_the_store_until_the_shorter_ttl() {
     let (store, clock) = (GatedStore::new(&MokaStore::new()), ManualClock::new());
-    let cache = node(store.clone()).local_tier(true).local_ttl(secs(10)).clock(clock.clone()).build().await.unwrap();
+    let cache = node(store.clone())
+        .local_tier(true)
+        .local_ttl(secs(10))
+        .clock(clock.clone())
+        .build()
+        .await
+        .unwrap();
     cache.set("key", 1, secs(15)).await.unwrap();
-    for (pause, value, reads) in [(0, Some(1), 1), (9, Some(1), 1), (2, Some(1), 2), (3, Some(1), 2), (2, None, 3)] {
+    for (pause, value, reads) in
+        [(0, Some(1), 1), (9, Some(1), 1), (2, Some(1), 2), (3, Some(1), 2), (2, None, 3)]
+    {
         clock.advance(secs(pause));
         assert_eq!((cache.get("key").await.unwrap(), store.reads()), (value, reads));
     }
@@ -33,7 +41,10 @@ async fn a_copy_answers_without_the_store_until_the_shorter_ttl() {
 async fn a_read_overtaken_by_an_invalidation_does_not_refill_the_tier() {
     for by_tag in [false, true] {
         let store = GatedStore::new(&MokaStore::new());
-        let (reader, writer) = (node(store.clone()).local_tier(true).build().await.unwrap(), node(store.store.clone()).build().await.unwrap());
+        let (reader, writer) = (
+            node(store.clone()).local_tier(true).build().await.unwrap(),
+            node(store.store.clone()).build().await.unwrap(),
+        );
         let options = Options::new().tags(["tag"]);
         writer.set("group:key", 1, options.clone()).await.unwrap();
         hear(&reader, &writer).await;
@@ -41,7 +52,12 @@ async fn a_read_overtaken_by_an_invalidation_does_not_refill_the_tier() {
         store.gate.hold(1);
         let slow = tokio::spawn(async move { group.get::<u8>("key").await });
         store.gate.loads_reach(reads + 1).await;
-        if by_tag { writer.invalidate_tags(["tag"]).await } else { writer.delete("group:key").await }.unwrap();
+        if by_tag {
+            writer.invalidate_tags(["tag"]).await
+        } else {
+            writer.delete("group:key").await
+        }
+        .unwrap();
         hear(&reader, &writer).await;
         store.gate.release();
         assert_eq!(slow.await.unwrap().unwrap(), Some(1));
@@ -52,7 +68,14 @@ async fn a_read_overtaken_by_an_invalidation_does_not_refill_the_tier() {
 #[tokio::test]
 async fn without_a_backplane_the_tier_lags_by_at_most_its_ttl() {
     let (store, clock) = (MokaStore::new(), ManualClock::new());
-    let start = async || node(WithoutBackplane(store.clone())).local_tier(true).clock(clock.clone()).build().await.unwrap();
+    let start = async || {
+        node(WithoutBackplane(store.clone()))
+            .local_tier(true)
+            .clock(clock.clone())
+            .build()
+            .await
+            .unwrap()
+    };
     let (reader, writer) = (start().await, start().await);
     reader.wrap_value("key", None, || async { 1 }).await;
     writer.delete("key").await.unwrap();
@@ -66,7 +89,12 @@ async fn a_backplane_can_be_supplied_separately_and_a_lost_message_is_made_up_fo
     let (store, messages) = (MokaStore::new(), MokaStore::new());
     let faulty = FaultyStore::new(messages.clone());
     let start = async |messages: &dyn Store| -> CacheService {
-        node(WithoutBackplane(store.clone())).backplane(messages.backplane().unwrap()).local_tier(true).build().await.unwrap()
+        node(WithoutBackplane(store.clone()))
+            .backplane(messages.backplane().unwrap())
+            .local_tier(true)
+            .build()
+            .await
+            .unwrap()
     };
     let (reader, writer) = (start(&messages).await, start(&faulty).await);
     reader.wrap_value("key", None, || async { 1 }).await;
@@ -74,5 +102,8 @@ async fn a_backplane_can_be_supplied_separately_and_a_lost_message_is_made_up_fo
     writer.delete("key").await.unwrap();
     assert_eq!(reader.get("key").await.unwrap(), Some(1));
     faulty.heal();
-    eventually("the reader drops its copy", async || reader.get::<u8>("key").await.unwrap().is_none()).await;
+    eventually("the reader drops its copy", async || {
+        reader.get::<u8>("key").await.unwrap().is_none()
+    })
+    .await;
 }

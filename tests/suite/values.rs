@@ -34,18 +34,31 @@ scenarios! {
 
     async fn floats_come_back_bit_for_bit(d) {
         let mut random = fastrand::Rng::with_seed(7);
-        let any = std::iter::repeat_with(|| f64::from_bits(random.u64(..))).filter(|float| float.is_finite());
-        let floats: Vec<_> = any.take(2000).chain([-0.0, f64::MIN_POSITIVE, 5e-324, f64::MAX]).collect();
+        let any = std::iter::repeat_with(|| f64::from_bits(random.u64(..)))
+            .filter(|float| float.is_finite());
+        let floats: Vec<_> =
+            any.take(2000).chain([-0.0, f64::MIN_POSITIVE, 5e-324, f64::MAX]).collect();
         d.a.set("floats", floats.clone(), None).await.unwrap();
         let read = d.b.get::<Vec<f64>>("floats").await.unwrap().unwrap();
-        assert!(read.iter().map(|float| float.to_bits()).eq(floats.iter().map(|float| float.to_bits())));
+        assert!(
+            read.iter().map(|float| float.to_bits()).eq(floats.iter().map(|float| float.to_bits()))
+        );
     }
 
     async fn a_value_that_json_would_alter_never_comes_back_altered(d) {
         for _ in 0..2 {
-            assert!(d.a.wrap_value("nan", None, || async { Some(f64::NAN) }).await.unwrap().is_nan());
-            assert_eq!(d.a.wrap_value("nested", None, || async { Some(None::<u8>) }).await, Some(None));
-            assert_eq!(d.a.wrap_value("keys", None, || async { HashMap::from([((1, 2), 3)]) }).await[&(1, 2)], 3);
+            assert!(
+                d.a.wrap_value("nan", None, || async { Some(f64::NAN) }).await.unwrap().is_nan()
+            );
+            assert_eq!(
+                d.a.wrap_value("nested", None, || async { Some(None::<u8>) }).await,
+                Some(None)
+            );
+            assert_eq!(
+                d.a.wrap_value("keys", None, || async { HashMap::from([((1, 2), 3)]) }).await
+                    [&(1, 2)],
+                3
+            );
         }
         assert_eq!(d.a.stats().codec_errors, if d.store.is_some() { 6 } else { 0 });
     }
@@ -58,7 +71,10 @@ scenarios! {
             }
         }
         d.a.set("key", 1, None).await.unwrap();
-        assert_eq!(d.a.set("key", Unserializable, None).await.unwrap_err().kind(), ErrorKind::Codec);
+        assert_eq!(
+            d.a.set("key", Unserializable, None).await.unwrap_err().kind(),
+            ErrorKind::Codec
+        );
         assert!(!d.b.has("key").await.unwrap());
     }
 
@@ -80,7 +96,10 @@ scenarios! {
         }
         d.a.set("user", user(1), None).await.unwrap();
         for age in [30, 40] {
-            assert_eq!(d.b.wrap_value("user", None, || async { Wider { id: 1, age } }).await.age, 30);
+            assert_eq!(
+                d.b.wrap_value("user", None, || async { Wider { id: 1, age } }).await.age,
+                30
+            );
         }
         let stats = d.b.stats();
         assert_eq!([stats.misses, stats.codec_errors, stats.hits], [1, 1, 1]);

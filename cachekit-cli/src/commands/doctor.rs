@@ -53,7 +53,9 @@ pub(super) async fn run(target: anyhow::Result<Target>, format: Format) -> anyho
     };
     let is_healthy = findings.iter().all(|finding| finding.status != Status::Failed);
     let object = |finding: &Finding| json!({ "check": finding.check, "status": finding.label(), "detail": finding.detail });
-    let line = |finding: &Finding| format!("{:<8}{:<10} {}", finding.label(), finding.check, escaped(&finding.detail));
+    let line = |finding: &Finding| {
+        format!("{:<8}{:<10} {}", finding.label(), finding.check, escaped(&finding.detail))
+    };
     let json = || json!({ "healthy": is_healthy, "checks": findings.iter().map(object).collect::<Vec<_>>() });
     print(&format.render(json, || findings.iter().map(line).collect::<Vec<_>>().join("\n")))?;
     ensure!(is_healthy, "a check failed");
@@ -66,23 +68,39 @@ async fn examine(target: &Target) -> Vec<Finding> {
         Finding::of("latency", latency(target).await),
         Finding::of("writes", within_patience(write(target)).await),
         match operate::check_backplane(&target.cache).await {
-            Err(error) if error.kind() == ErrorKind::Unsupported => Finding::warning("backplane", "none: local tiers follow evictions only by their TTL"),
-            heard => Finding::of("backplane", heard.map(|()| "a message came back".to_owned()).map_err(Into::into)),
+            Err(error) if error.kind() == ErrorKind::Unsupported => Finding::warning(
+                "backplane",
+                "none: local tiers follow evictions only by their TTL",
+            ),
+            heard => Finding::of(
+                "backplane",
+                heard.map(|()| "a message came back".to_owned()).map_err(Into::into),
+            ),
         },
     ];
     if !target.store.can_list() {
-        findings.push(Finding::warning("listing", "none: a prefix or a pattern evicts the whole namespace"));
+        findings.push(Finding::warning(
+            "listing",
+            "none: a prefix or a pattern evicts the whole namespace",
+        ));
     }
     match within_patience(async { Ok(target.store.warnings().await?) }).await {
-        Ok(warnings) if warnings.is_empty() => findings.push(Finding::of("settings", Ok("nothing risky".to_owned()))),
-        Ok(warnings) => findings.extend(warnings.into_iter().map(|warning| Finding::warning("settings", warning))),
-        Err(error) => findings.push(Finding::warning("settings", format!("cannot be read: {error:#}"))),
+        Ok(warnings) if warnings.is_empty() => {
+            findings.push(Finding::of("settings", Ok("nothing risky".to_owned())))
+        }
+        Ok(warnings) => findings
+            .extend(warnings.into_iter().map(|warning| Finding::warning("settings", warning))),
+        Err(error) => {
+            findings.push(Finding::warning("settings", format!("cannot be read: {error:#}")))
+        }
     }
     findings
 }
 
 async fn within_patience<T>(check: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    tokio::time::timeout(PATIENCE, check).await.with_context(|| format!("no answer within {PATIENCE:?}"))?
+    tokio::time::timeout(PATIENCE, check)
+        .await
+        .with_context(|| format!("no answer within {PATIENCE:?}"))?
 }
 
 async fn latency(target: &Target) -> anyhow::Result<String> {
@@ -93,7 +111,11 @@ async fn latency(target: &Target) -> anyhow::Result<String> {
         times.push(started.elapsed());
     }
     times.sort_unstable();
-    Ok(format!("median {:.2?}, worst {:.2?} over {READS} reads", times[READS / 2], times[READS - 1]))
+    Ok(format!(
+        "median {:.2?}, worst {:.2?} over {READS} reads",
+        times[READS / 2],
+        times[READS - 1]
+    ))
 }
 
 /// Under a bookkeeping key, so that it disturbs no entry.

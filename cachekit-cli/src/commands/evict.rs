@@ -7,7 +7,11 @@ use crate::arguments::Deletion;
 use crate::output::{self, Format, escaped, print, remark};
 use crate::target::Target;
 
-pub(super) async fn delete(target: &Target, deletion: &Deletion, format: Format) -> anyhow::Result<Outcome> {
+pub(super) async fn delete(
+    target: &Target,
+    deletion: &Deletion,
+    format: Format,
+) -> anyhow::Result<Outcome> {
     let (cache, Deletion { keys, prefixes, tags, yes }) = (&target.cache, deletion);
     if !prefixes.is_empty() && !target.store.can_list() {
         remark("this store cannot list keys, so a prefix evicts the whole namespace");
@@ -30,10 +34,20 @@ pub(super) async fn delete(target: &Target, deletion: &Deletion, format: Format)
     drop(progress);
 
     let lines = || {
-        let kinds = found.iter().map(|key| ("key", *key)).chain(prefixes.iter().map(|prefix| ("prefix", prefix))).chain(tags.iter().map(|tag| ("tag", tag)));
-        kinds.map(|(kind, name)| format!("evicted {kind} {}", escaped(name))).collect::<Vec<_>>().join("\n")
+        let kinds = found
+            .iter()
+            .map(|key| ("key", *key))
+            .chain(prefixes.iter().map(|prefix| ("prefix", prefix)))
+            .chain(tags.iter().map(|tag| ("tag", tag)));
+        kinds
+            .map(|(kind, name)| format!("evicted {kind} {}", escaped(name)))
+            .collect::<Vec<_>>()
+            .join("\n")
     };
-    let report = format.render(|| json!({ "keys": found, "missing": missing, "prefixes": prefixes, "tags": tags }), lines);
+    let report = format.render(
+        || json!({ "keys": found, "missing": missing, "prefixes": prefixes, "tags": tags }),
+        lines,
+    );
     if !report.is_empty() {
         print(&report)?;
     }
@@ -46,5 +60,8 @@ pub(super) async fn flush(target: &Target, format: Format) -> anyhow::Result<()>
     target.finish_evicting().await?;
     drop(progress);
     let namespace = target.namespace();
-    Ok(print(&format.render(|| json!({ "flushed": namespace }), || format!("flushed the namespace \"{}\"", escaped(namespace))))?)
+    Ok(print(&format.render(
+        || json!({ "flushed": namespace }),
+        || format!("flushed the namespace \"{}\"", escaped(namespace)),
+    ))?)
 }

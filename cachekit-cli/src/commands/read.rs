@@ -15,9 +15,11 @@ pub(super) async fn list(target: &Target, pattern: &str, format: Format) -> anyh
     if format == Format::Text {
         print(&format!("{:<40} {:>9} {:>12}  TAGS", "KEY", "BYTES", "TTL"))?;
     }
-    let (mut scan, progress) = (target.cache.scan(pattern), output::progress("{human_pos} entries"));
+    let (mut scan, progress) =
+        (target.cache.scan(pattern), output::progress("{human_pos} entries"));
     while let Some(page) = scan.next_page().await? {
-        let lines: Vec<_> = page.iter().map(|entry| format.render(|| describe(entry), || row(entry))).collect();
+        let lines: Vec<_> =
+            page.iter().map(|entry| format.render(|| describe(entry), || row(entry))).collect();
         if !lines.is_empty() {
             progress.suspend(|| print(&lines.join("\n")))?;
         }
@@ -32,7 +34,13 @@ fn describe(entry: &EntryInfo) -> serde_json::Value {
 }
 
 fn row(entry: &EntryInfo) -> String {
-    let row = format!("{:<40} {:>9} {:>12}  {}", escaped(&entry.key), entry.size, output::time_left(entry.ttl), escaped(&entry.tags.join(" ")));
+    let row = format!(
+        "{:<40} {:>9} {:>12}  {}",
+        escaped(&entry.key),
+        entry.size,
+        output::time_left(entry.ttl),
+        escaped(&entry.tags.join(" "))
+    );
     row.trim_end().to_owned()
 }
 
@@ -43,13 +51,19 @@ pub(super) async fn get(target: &Target, key: &str, format: Format) -> anyhow::R
     };
     match value {
         Some(value) => print(&output::json(&value, format)?)?,
-        None if target.cache.stats().codec_errors > 0 => bail!("the entry is damaged, or in a codec of the application's own"),
+        None if target.cache.stats().codec_errors > 0 => {
+            bail!("the entry is damaged, or in a codec of the application's own")
+        }
         None => return Ok(missing(target, key)),
     }
     Ok(Outcome::Done)
 }
 
 pub(super) fn missing(target: &Target, key: &str) -> Outcome {
-    remark(&format!("no entry \"{}\" in the namespace \"{}\"", escaped(key), escaped(target.namespace())));
+    remark(&format!(
+        "no entry \"{}\" in the namespace \"{}\"",
+        escaped(key),
+        escaped(target.namespace())
+    ));
     Outcome::Missing
 }

@@ -28,9 +28,17 @@ pub(super) async fn run(target: &Target, depth: usize, format: Format) -> anyhow
     let (mut scan, progress) = (target.cache.scan("*"), output::progress("{human_pos} entries"));
     while let Some(page) = scan.next_page().await? {
         for entry in &page {
-            let prefix = entry.key.match_indices(':').take(depth).last().map_or(&*entry.key, |(at, _)| &entry.key[..=at]);
+            let prefix = entry
+                .key
+                .match_indices(':')
+                .take(depth)
+                .last()
+                .map_or(&*entry.key, |(at, _)| &entry.key[..=at]);
             let has_room = prefixes.len() < MOST_PREFIXES || prefixes.contains_key(prefix);
-            prefixes.entry(if has_room { prefix } else { "(other)" }.to_owned()).or_default().add(entry.size);
+            prefixes
+                .entry(if has_room { prefix } else { "(other)" }.to_owned())
+                .or_default()
+                .add(entry.size);
             total.add(entry.size);
         }
         progress.set_position(total.entries);
@@ -44,8 +52,15 @@ pub(super) async fn run(target: &Target, depth: usize, format: Format) -> anyhow
         json!({ "entries": total.entries, "bytes": total.bytes, "prefixes": rows })
     };
     let table = || {
-        let rows = rows.iter().map(|(prefix, usage)| (escaped(prefix), *usage)).chain([("(total)".to_owned(), total)]);
-        let rows: String = rows.map(|(prefix, Usage { entries, bytes })| format!("\n{prefix:<40} {entries:>10} {bytes:>14}")).collect();
+        let rows = rows
+            .iter()
+            .map(|(prefix, usage)| (escaped(prefix), *usage))
+            .chain([("(total)".to_owned(), total)]);
+        let rows: String = rows
+            .map(|(prefix, Usage { entries, bytes })| {
+                format!("\n{prefix:<40} {entries:>10} {bytes:>14}")
+            })
+            .collect();
         format!("{:<40} {:>10} {:>14}{rows}", "PREFIX", "ENTRIES", "BYTES")
     };
     Ok(print(&format.render(json, table))?)

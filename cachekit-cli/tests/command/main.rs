@@ -20,9 +20,16 @@ struct Ran {
 
 fn run(command: &mut Command) -> Ran {
     let output = command.output().unwrap();
-    let ran = Ran { code: output.status.code().unwrap(), out: String::from_utf8(output.stdout).unwrap(), err: String::from_utf8(output.stderr).unwrap() };
+    let ran = Ran {
+        code: output.status.code().unwrap(),
+        out: String::from_utf8(output.stdout).unwrap(),
+        err: String::from_utf8(output.stderr).unwrap(),
+    };
     let all = format!("{}{}", ran.out, ran.err);
-    assert!(!all.contains("hunter2") && !all.contains(|c: char| c.is_control() && c != '\n'), "{ran:?}");
+    assert!(
+        !all.contains("hunter2") && !all.contains(|c: char| c.is_control() && c != '\n'),
+        "{ran:?}"
+    );
     ran
 }
 

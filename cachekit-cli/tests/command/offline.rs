@@ -17,10 +17,13 @@ fn a_wrong_invocation_names_its_cause() {
 
 #[test]
 fn the_environment_is_read_as_the_library_reads_it() {
-    let with = |variables: &[(&str, &str)]| run(cachekit(&["list"]).envs(variables.iter().copied()));
-    with(&[("CACHE_URL", " \"first://\"\r"), ("REDIS_URL", "second://")]).fails(2, "first:// names no store");
+    let with =
+        |variables: &[(&str, &str)]| run(cachekit(&["list"]).envs(variables.iter().copied()));
+    with(&[("CACHE_URL", " \"first://\"\r"), ("REDIS_URL", "second://")])
+        .fails(2, "first:// names no store");
     with(&[("CACHE_URL", ""), ("REDIS_URL", "second://")]).fails(2, "second:// names no store");
-    with(&[("CACHE_TTL", "soon")]).fails(2, "CACHE_TTL is \"soon\", but takes seconds or a duration");
+    with(&[("CACHE_TTL", "soon")])
+        .fails(2, "CACHE_TTL is \"soon\", but takes seconds or a duration");
     with(&[("CACHE_MAX_BYTES", "64M")]).fails(2, "CACHE_MAX_BYTES");
     with(&[("CACHE_URL", "user:hunter2@host")]).fails(2, "CACHE_URL");
 }
@@ -29,11 +32,18 @@ fn the_environment_is_read_as_the_library_reads_it() {
 fn init_binds_every_server_to_loopback() {
     for store in ["redis", "valkey", "postgres", "memcached", "etcd", "mongodb"] {
         let recipe = run(&mut cachekit(&["init", store, "--json", "--namespace", "shop"])).json();
-        let (compose, url) = (recipe["compose"].as_str().unwrap(), recipe["environment"]["CACHE_URL"].as_str().unwrap());
+        let (compose, url) = (
+            recipe["compose"].as_str().unwrap(),
+            recipe["environment"]["CACHE_URL"].as_str().unwrap(),
+        );
         let port = url.split("127.0.0.1:").nth(1).unwrap().split('/').next().unwrap();
         assert!(compose.contains(&format!("ports: [\"127.0.0.1:{port}:{port}\"]")), "{compose}");
         let text = run(&mut cachekit(&["init", store, "--namespace", "shop"])).succeeds();
-        assert!(text.starts_with(compose) && text.contains("CACHE_NAMESPACE=shop") && text.contains("from_env()"));
+        assert!(
+            text.starts_with(compose)
+                && text.contains("CACHE_NAMESPACE=shop")
+                && text.contains("from_env()")
+        );
     }
 }
 

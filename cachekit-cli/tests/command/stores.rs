@@ -26,33 +26,79 @@ fn on(url: &str, arguments: &[&str]) -> Command {
 /// The service's own tasks go on meanwhile, on the runtime's other thread.
 async fn tour(url: &str) {
     let ran = |arguments: &[&str]| -> Ran { run(&mut on(url, arguments)) };
-    let cache = service(url).local_tier(true).local_ttl(Duration::MAX).codec(MessagePack::new()).compress_above(50).build().await.unwrap();
+    let cache = service(url)
+        .local_tier(true)
+        .local_ttl(Duration::MAX)
+        .codec(MessagePack::new())
+        .compress_above(50)
+        .build()
+        .await
+        .unwrap();
     let neighbour = service(url).namespace("shop2").build().await.unwrap();
     neighbour.set("user:1", 1, None).await.unwrap();
     let options = Options::new().ttl(Duration::from_secs(5430)).tags(["org:5"]).version(3);
     cache.set("user:1", (BTreeMap::from([(7, "x".repeat(200))]), f64::NAN), options).await.unwrap();
-    cache.set_many([("user:2", "two"), ("order:1", "one"), (HOSTILE, HOSTILE)], None).await.unwrap();
+    cache
+        .set_many([("user:2", "two"), ("order:1", "one"), (HOSTILE, HOSTILE)], None)
+        .await
+        .unwrap();
 
     assert_eq!(ran(&["get", "user:1"]).json(), json!([{ "7": "x".repeat(200) }, "NaN"]));
     assert_eq!(ran(&["get", HOSTILE, "--json"]).json(), HOSTILE);
     ran(&["get", "user:3"]).fails(1, "no entry \"user:3\"");
 
     let table = ran(&["list"]).succeeds();
-    assert!(table.lines().count() == 5 && table.contains("1h 30m  org:5") && table.contains(r"evil:\u{1b}[2J\n"), "{table}");
-    assert_eq!(ran(&["list", "ord?r:*", "--json"]).json(), json!({ "key": "order:1", "bytes": 4, "ttl_ms": null, "tags": [], "version": 0 }));
+    assert!(
+        table.lines().count() == 5
+            && table.contains("1h 30m  org:5")
+            && table.contains(r"evil:\u{1b}[2J\n"),
+        "{table}"
+    );
+    assert_eq!(
+        ran(&["list", "ord?r:*", "--json"]).json(),
+        json!({ "key": "order:1", "bytes": 4, "ttl_ms": null, "tags": [], "version": 0 })
+    );
     let stats = ran(&["stats", "--json"]).json();
-    assert_eq!((&stats["entries"], &stats["prefixes"][0]["prefix"], &stats["prefixes"][0]["entries"]), (&json!(4), &json!("user:"), &json!(2)));
+    assert_eq!(
+        (&stats["entries"], &stats["prefixes"][0]["prefix"], &stats["prefixes"][0]["entries"]),
+        (&json!(4), &json!("user:"), &json!(2))
+    );
     assert!(ran(&["stats"]).succeeds().contains("(total)"));
     let doctor = ran(&["doctor", "--json"]).json();
-    assert!(doctor["checks"].as_array().unwrap().iter().take(4).all(|check| check["status"] == "ok"), "{doctor}");
+    assert!(
+        doctor["checks"].as_array().unwrap().iter().take(4).all(|check| check["status"] == "ok"),
+        "{doctor}"
+    );
 
-    let mut watch = on(url, &["watch", "--json"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    assert!(BufReader::new(watch.stderr.take().unwrap()).lines().next().unwrap().unwrap().starts_with("watching"));
+    let mut watch = on(url, &["watch", "--json"])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    assert!(
+        BufReader::new(watch.stderr.take().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap()
+            .starts_with("watching")
+    );
     assert_eq!(cache.get::<String>("user:2").await.unwrap().unwrap(), "two");
-    assert_eq!(ran(&["del", "user:2", "--tag", "org:5", "--prefix", "order:"]).succeeds(), "evicted key user:2\nevicted prefix order:\nevicted tag org:5\n");
-    eventually("the service's copy goes", async || cache.get::<String>("user:2").await.unwrap().is_none()).await;
-    let heard = BufReader::new(watch.stdout.take().unwrap()).lines().map(|line| serde_json::from_str::<serde_json::Value>(&line.unwrap()).unwrap());
-    assert_eq!(Vec::from_iter(heard.take(3).map(|event| event["target"].clone())), ["user:2", "order:", "org:5"]);
+    assert_eq!(
+        ran(&["del", "user:2", "--tag", "org:5", "--prefix", "order:"]).succeeds(),
+        "evicted key user:2\nevicted prefix order:\nevicted tag org:5\n"
+    );
+    eventually("the service's copy goes", async || {
+        cache.get::<String>("user:2").await.unwrap().is_none()
+    })
+    .await;
+    let heard = BufReader::new(watch.stdout.take().unwrap())
+        .lines()
+        .map(|line| serde_json::from_str::<serde_json::Value>(&line.unwrap()).unwrap());
+    assert_eq!(
+        Vec::from_iter(heard.take(3).map(|event| event["target"].clone())),
+        ["user:2", "order:", "org:5"]
+    );
     ran(&["del", "user:2"]).fails(1, "no entry");
     assert!(watch.wait().unwrap().success(), "its pipe has closed");
 
@@ -60,7 +106,10 @@ async fn tour(url: &str) {
     ran(&["del", "--prefix", ""]).fails(2, "--yes");
     assert_eq!(cache.keys("*").await.unwrap(), [HOSTILE]);
     assert_eq!(ran(&["flush", "--yes", "--json"]).json(), json!({ "flushed": "shop" }));
-    assert_eq!((cache.keys("*").await.unwrap().len(), neighbour.has("user:1").await.unwrap()), (0, true));
+    assert_eq!(
+        (cache.keys("*").await.unwrap().len(), neighbour.has("user:1").await.unwrap()),
+        (0, true)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
@@ -117,10 +166,21 @@ async fn flush_asks_first_at_a_terminal_on_redis() {
     let cache = service(&server.url).build().await.unwrap();
     cache.set("key", 1, None).await.unwrap();
     for (answer, is_kept) in [("\n", true), ("y\n", false)] {
-        let flush = format!("'{}' --url {} --namespace shop flush", env!("CARGO_BIN_EXE_cachekit"), server.url);
-        let mut terminal = Command::new("script").args(["-qec", &flush, "/dev/null"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let flush = format!(
+            "'{}' --url {} --namespace shop flush",
+            env!("CARGO_BIN_EXE_cachekit"),
+            server.url
+        );
+        let mut terminal = Command::new("script")
+            .args(["-qec", &flush, "/dev/null"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         terminal.stdin.as_mut().unwrap().write_all(answer.as_bytes()).unwrap();
-        assert!(String::from_utf8_lossy(&terminal.wait_with_output().unwrap().stdout).contains("[y/N]"));
+        assert!(
+            String::from_utf8_lossy(&terminal.wait_with_output().unwrap().stdout).contains("[y/N]")
+        );
         assert_eq!(cache.has("key").await.unwrap(), is_kept);
     }
 }
@@ -130,7 +190,10 @@ fn peak_memory(command: &mut Command) -> u64 {
     let (mut child, mut peak) = (command.spawn().unwrap(), 0);
     while child.try_wait().unwrap().is_none() {
         let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap();
-        peak = status.split("VmHWM:").nth(1).map_or(peak, |rest| rest.split_whitespace().next().unwrap().parse().unwrap());
+        peak = status
+            .split("VmHWM:")
+            .nth(1)
+            .map_or(peak, |rest| rest.split_whitespace().next().unwrap().parse().unwrap());
         std::thread::sleep(Duration::from_millis(5));
     }
     assert!(child.wait().unwrap().success());
@@ -140,15 +203,22 @@ fn peak_memory(command: &mut Command) -> u64 {
 #[tokio::test]
 #[ignore = "needs a server"]
 async fn list_and_flush_take_no_more_memory_for_a_million_keys_on_redis() {
-    const COPY: &str = "local record = redis.call('GET', 'shop:0') for id = 1, ARGV[1] - 1 do redis.call('SET', 'shop:' .. id, record) end";
+    const COPY: &str = "local record = redis.call('GET', 'shop:0') for id = 1, ARGV[1] - 1 do \
+                        redis.call('SET', 'shop:' .. id, record) end";
     let server = server::redis();
     let mut peaks = Vec::new();
     for keys in [20_000, 1_000_000] {
         service(&server.url).build().await.unwrap().set("0", 1, None).await.unwrap();
         redis_cli(&server, &["EVAL", COPY, "0", &keys.to_string()]);
         let listing = tempfile::NamedTempFile::new().unwrap();
-        peaks.push([peak_memory(on(&server.url, &["list"]).stdout(listing.reopen().unwrap())), peak_memory(on(&server.url, &["flush", "-y"]).stdout(Stdio::null()))]);
-        assert_eq!((BufReader::new(listing).lines().count(), redis_cli(&server, &["DBSIZE"])), (keys + 1, "0".to_owned()));
+        peaks.push([
+            peak_memory(on(&server.url, &["list"]).stdout(listing.reopen().unwrap())),
+            peak_memory(on(&server.url, &["flush", "-y"]).stdout(Stdio::null())),
+        ]);
+        assert_eq!(
+            (BufReader::new(listing).lines().count(), redis_cli(&server, &["DBSIZE"])),
+            (keys + 1, "0".to_owned())
+        );
     }
     assert!(peaks[0].iter().zip(&peaks[1]).all(|(few, many)| *many < few + 4096), "{peaks:?} KiB");
 }

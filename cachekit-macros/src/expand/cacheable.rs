@@ -14,14 +14,16 @@ use syn::{Meta, Result};
 
 use super::detached::Detached;
 use crate::function::Function;
-use crate::key::{Renderer, Timing};
+use crate::key::{Renderer, Timing, bind_key_and_tags};
 use crate::options::{Allowed, Options};
 use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::tokens::{local, locals};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
-    let once = [&SHARED_OPTIONS[..], &["refresh_after", "background", "soft_timeout", "cron"]].concat();
-    let options = Options::parse(tokens, &Allowed { attribute: "cacheable", once: &once, repeatedly: &[] })?;
+    let once =
+        [&SHARED_OPTIONS[..], &["refresh_after", "background", "soft_timeout", "cron"]].concat();
+    let options =
+        Options::parse(tokens, &Allowed { attribute: "cacheable", once: &once, repeatedly: &[] })?;
     let storing = Storing::check(&options)?;
     expand_next(function)?;
 
@@ -32,7 +34,8 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     function.replace_body(match detached {
         None => quote!(#bind_shape let #miss = #look_up; #load),
         Some(detached) => {
-            let (bind_run, finish) = (detached.bind_run(&quote!(#bind_shape #load)), detached.finish());
+            let (bind_run, finish) =
+                (detached.bind_run(&quote!(#bind_shape #load)), detached.finish());
             quote!(#bind_shape #bind_run let mut #miss = #look_up; #finish)
         }
     });
@@ -42,7 +45,9 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
 /// The compiler would put the last `#[cacheable]` outermost. Readers expect the first there.
 fn expand_next(function: &mut Function) -> Result<()> {
     let attributes = &mut function.item.attrs;
-    let is_ours = |attribute: &syn::Attribute| attribute.path().segments.last().is_some_and(|last| last.ident == "cacheable");
+    let is_ours = |attribute: &syn::Attribute| {
+        attribute.path().segments.last().is_some_and(|last| last.ident == "cacheable")
+    };
     let Some(position) = attributes.iter().position(is_ours) else { return Ok(()) };
     match attributes.remove(position).meta {
         Meta::List(list) => expand(list.tokens, function),
@@ -52,25 +57,30 @@ fn expand_next(function: &mut Function) -> Result<()> {
 
 /// Returns from the function on a hit, and otherwise gives a `Miss`. The key ends with the block,
 /// so it takes no room in the future.
-fn look_up(options: &Options, storing: &Storing<'_>, function: &Function, detached: Option<&Detached>) -> Result<TokenStream> {
+fn look_up(
+    options: &Options,
+    storing: &Storing<'_>,
+    function: &Function,
+    detached: Option<&Detached>,
+) -> Result<TokenStream> {
     let private = options.private();
     let [shape, subject, key, tags, value] = locals(["shape", "subject", "key", "tags", "value"]);
     let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::BeforeBody);
     let rendered_key = match options.value("key")? {
-        Some(source) => renderer.key(source)?.key,
+        Some(source) => renderer.key(source)?.statements,
         None => renderer.default_key(),
     };
-    let rendered_tags = storing.tags()?.iter().map(|tag| Ok(renderer.template(tag)?.key)).collect::<Result<Vec<_>>>()?;
-    let count = rendered_tags.len();
+    let rendered_tags = renderer.templates(&storing.tags()?)?;
+    let bind_keys = bind_key_and_tags(&private, &rendered_key, &rendered_tags);
     let bind_subject = storing.bind_subject(function, &storing.form(&function.output))?;
-    let (hit_arguments, mut runtime_options) = (storing.hit_arguments()?, storing.runtime_options()?);
-    runtime_options.extend((count > 0).then(|| quote!(.tags(&#tags))));
+    let (hit_arguments, mut runtime_options) =
+        (storing.hit_arguments()?, storing.runtime_options()?);
+    runtime_options.extend((!rendered_tags.is_empty()).then(|| quote!(.tags(&*#tags))));
     let start_schedule = detached.map(|detached| detached.start_schedule(&runtime_options));
     let look = quote! {
-        let #key = #rendered_key;
-        let #tags: [#private::Key; #count] = [#(#rendered_tags),*];
+        #bind_keys
         #start_schedule
-        if let #private::Some(#value) = #subject.hit(#key.as_str(), &#tags, #hit_arguments) {
+        if let #private::Some(#value) = #subject.hit(#key.as_str(), #tags, #hit_arguments) {
             return #private::Shape::ok(#shape, #value);
         }
         #private::Miss::new(&#subject, #key.as_str(), #runtime_options)
@@ -90,7 +100,8 @@ fn look_up(options: &Options, storing: &Storing<'_>, function: &Function, detach
 
 fn load(options: &Options, storing: &Storing<'_>, function: &Function) -> Result<TokenStream> {
     let private = options.private();
-    let [shape, miss, loaded, output, value, verdict] = locals(["shape", "miss", "loaded", "output", "value", "verdict"]);
+    let [shape, miss, loaded, output, value, verdict] =
+        locals(["shape", "miss", "loaded", "output", "value", "verdict"]);
     let (method, judged) = (storing.load_method(), storing.verdict()?);
     let body = function.body(function.capture_for(&judged));
     let judge = match judged {

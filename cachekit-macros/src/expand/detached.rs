@@ -46,29 +46,66 @@ enum Passing {
 impl Detached {
     /// `None` if no option lets the load outlive its caller.
     pub(super) fn of(options: &Options, function: &Function) -> Result<Option<Self>> {
-        let Some(cause) = options.flag("background")?.or(options.get("soft_timeout")).or(options.get("cron")) else { return Ok(None) };
-        let refuse = |tokens: &dyn ToTokens, fix: &str| Error::new_spanned(tokens, format!("`{}` needs its own copy of each argument; {fix}", cause.name));
+        let Some(cause) =
+            options.flag("background")?.or(options.get("soft_timeout")).or(options.get("cron"))
+        else {
+            return Ok(None);
+        };
+        let refuse = |tokens: &dyn ToTokens, fix: &str| {
+            Error::new_spanned(
+                tokens,
+                format!("`{}` needs its own copy of each argument; {fix}", cause.name),
+            )
+        };
         let mut parameters = Vec::new();
-        if let (Some(receiver), Some(name)) = (function.item.sig.receiver(), &function.arguments.receiver) {
+        if let (Some(receiver), Some(name)) =
+            (function.item.sig.receiver(), &function.arguments.receiver)
+        {
             let ty = match &receiver.kind {
                 ReceiverKind::Reference(_, _, mutability) => parse_quote!(&#mutability Self),
                 ReceiverKind::Typed(_, ty) => bare(ty).clone(),
                 _ => parse_quote!(Self),
             };
             let passing = Passing::of(&ty).map_err(|fix| refuse(receiver, fix))?;
-            parameters.push(Parameter { name: name.clone(), mutability: receiver.mutability, passing });
+            parameters.push(Parameter {
+                name: name.clone(),
+                mutability: receiver.mutability,
+                passing,
+            });
         }
-        for argument in function.arguments.list.iter().filter(|argument| !matches!(argument.pattern, Pat::Wild(_))) {
-            let binding = argument.name().filter(|binding| binding.by_ref.is_none() && binding.subpat.is_none());
-            let binding = binding.ok_or_else(|| refuse(&argument.pattern, "give this one a plain name and destructure it in the body"))?;
+        for argument in function
+            .arguments
+            .list
+            .iter()
+            .filter(|argument| !matches!(argument.pattern, Pat::Wild(_)))
+        {
+            let binding = argument
+                .name()
+                .filter(|binding| binding.by_ref.is_none() && binding.subpat.is_none());
+            let binding = binding.ok_or_else(|| {
+                refuse(
+                    &argument.pattern,
+                    "give this one a plain name and destructure it in the body",
+                )
+            })?;
             let passing = Passing::of(&argument.ty).map_err(|fix| refuse(&argument.ty, fix))?;
-            parameters.push(Parameter { name: binding.ident.clone(), mutability: binding.mutability, passing });
+            parameters.push(Parameter {
+                name: binding.ident.clone(),
+                mutability: binding.mutability,
+                passing,
+            });
         }
-        Ok(Some(Self { private: options.private(), output: function.output.clone(), parameters, schedule: schedule(options, function)? }))
+        Ok(Some(Self {
+            private: options.private(),
+            output: function.output.clone(),
+            parameters,
+            schedule: schedule(options, function)?,
+        }))
     }
 
     pub(super) fn bind_run(&self, load: &TokenStream) -> TokenStream {
-        let (private, output, [run, miss, this]) = (&self.private, &self.output, locals(["run", "miss", "this"]));
+        let (private, output, [run, miss, this]) =
+            (&self.private, &self.output, locals(["run", "miss", "this"]));
         let parameters = self.parameters.iter().map(|Parameter { name, mutability, passing }| {
             let name = if name == "self" { &this } else { name };
             match passing {
@@ -77,7 +114,11 @@ impl Detached {
             }
         });
         // Their `mut` is now the closure's business, and must not look unused in the signature.
-        let mutable = self.parameters.iter().filter(|parameter| parameter.mutability.is_some()).map(|parameter| &parameter.name);
+        let mutable = self
+            .parameters
+            .iter()
+            .filter(|parameter| parameter.mutability.is_some())
+            .map(|parameter| &parameter.name);
         let load = tokens::replace_self(load.clone(), &this);
         quote! {
             #(let _ = &mut #mutable;)*
@@ -87,7 +128,8 @@ impl Detached {
     }
 
     pub(super) fn finish(&self) -> TokenStream {
-        let (private, [run, miss, shape, value, handoff]) = (&self.private, locals(["run", "miss", "shape", "value", "handoff"]));
+        let (private, [run, miss, shape, value, handoff]) =
+            (&self.private, locals(["run", "miss", "shape", "value", "handoff"]));
         let names: Vec<_> = self.parameters.iter().map(|parameter| &parameter.name).collect();
         let take = self.bind_copies(|parameter, _| match parameter.passing {
             Passing::Value(_) => (quote!(sendable), parameter.name.to_token_stream()),
@@ -109,7 +151,8 @@ impl Detached {
     /// Statements that start the function's schedule, if it has one that is not yet running.
     pub(super) fn start_schedule(&self, runtime_options: &TokenStream) -> TokenStream {
         let Some(schedule) = &self.schedule else { return TokenStream::new() };
-        let (private, [cron, subject, key, miss]) = (&self.private, locals(["cron", "subject", "key", "miss"]));
+        let (private, [cron, subject, key, miss]) =
+            (&self.private, locals(["cron", "subject", "key", "miss"]));
         let keep = self.bind_copies(|Parameter { name, passing, .. }, _| match passing {
             Passing::Value(_) => (quote!(repeated), quote!(&#name)),
             Passing::Reference(_) => (quote!(owned), quote!(#name)),
@@ -128,7 +171,10 @@ impl Detached {
     }
 
     /// Binds a copy of each argument, made by the function and from the source that `how` gives.
-    fn bind_copies(&self, how: impl Fn(&Parameter, &Ident) -> (TokenStream, TokenStream)) -> TokenStream {
+    fn bind_copies(
+        &self,
+        how: impl Fn(&Parameter, &Ident) -> (TokenStream, TokenStream),
+    ) -> TokenStream {
         let private = &self.private;
         let bind = |(parameter, copy): (&Parameter, Ident)| {
             let (function, source) = how(parameter, &copy);
@@ -147,7 +193,10 @@ impl Detached {
     }
 
     fn with_copies(&self) -> impl Iterator<Item = (&Parameter, Ident)> {
-        self.parameters.iter().enumerate().map(|(index, parameter)| (parameter, local(&format!("copy_{index}"))))
+        self.parameters
+            .iter()
+            .enumerate()
+            .map(|(index, parameter)| (parameter, local(&format!("copy_{index}"))))
     }
 }
 
@@ -155,8 +204,15 @@ impl Passing {
     /// The error says what to do instead.
     fn of(ty: &Type) -> std::result::Result<Self, &'static str> {
         let passing = match ty {
-            Type::Reference(reference) if reference.mutability.is_some() => return Err("take `&` or an owned value in place of `&mut`"),
-            Type::Reference(reference) if reference.lifetime.as_ref().is_none_or(|lifetime| lifetime.ident != "static") => {
+            Type::Reference(reference) if reference.mutability.is_some() => {
+                return Err("take `&` or an owned value in place of `&mut`");
+            }
+            Type::Reference(reference)
+                if reference
+                    .lifetime
+                    .as_ref()
+                    .is_none_or(|lifetime| lifetime.ident != "static") =>
+            {
                 Self::Reference((*reference.elem).clone())
             }
             ty => Self::Value(ty.clone()),
@@ -176,27 +232,38 @@ impl Passing {
 fn borrows(ty: &Type) -> bool {
     let tokens = tokens::flatten(ty);
     (0..tokens.len()).any(|at| {
-        let is_static = matches!(tokens.get(at + 1), Some(TokenTree::Ident(name)) if name == "static");
+        let is_static =
+            matches!(tokens.get(at + 1), Some(TokenTree::Ident(name)) if name == "static");
         let has_lifetime = tokens::is_punct(tokens.get(at + 1), '\'');
-        (tokens::is_punct(tokens.get(at), '&') && !has_lifetime) || (tokens::is_punct(tokens.get(at), '\'') && !is_static)
+        (tokens::is_punct(tokens.get(at), '&') && !has_lifetime)
+            || (tokens::is_punct(tokens.get(at), '\'') && !is_static)
     })
 }
 
 fn schedule(options: &Options, function: &Function) -> Result<Option<LitStr>> {
     let Some(setting) = options.get("cron") else { return Ok(None) };
-    let wrong = |message: &str| setting.value().and_then(|value| Err(Error::new_spanned(value, message)));
-    let Some(schedule) = options::text(setting.value()?) else { return wrong("`cron` takes text in quotes, as in \"*/5 * * * *\"") };
+    let wrong =
+        |message: &str| setting.value().and_then(|value| Err(Error::new_spanned(value, message)));
+    let Some(schedule) = options::text(setting.value()?) else {
+        return wrong("`cron` takes text in quotes, as in \"*/5 * * * *\"");
+    };
     let has_one_key = match options.value("key")?.map(options::text) {
         None => function.arguments.bindings().is_empty(),
         Some(Some(template)) => Template::parse(template)?.placeholders().next().is_none(),
         Some(None) => false,
     };
     if !has_one_key {
-        return Err(setting.error("`cron` needs a template without placeholders; for other keys, use `CacheService::schedule`"));
+        return Err(setting.error(
+            "`cron` needs a template without placeholders; for other keys, use \
+             `CacheService::schedule`",
+        ));
     }
     #[cfg(feature = "cron")]
-    let checked = crate::cron::check(&schedule.value()).map_err(|cause| format!("the schedule is wrong: {cause}"));
+    let checked = crate::cron::check(&schedule.value())
+        .map_err(|cause| format!("the schedule is wrong: {cause}"));
     #[cfg(not(feature = "cron"))]
-    let checked = Err("`cron` needs cachekit's `cron` feature; add it to `features` in Cargo.toml".to_owned());
+    let checked = Err(
+        "`cron` needs cachekit's `cron` feature; add it to `features` in Cargo.toml".to_owned()
+    );
     checked.map_or_else(|message| wrong(&message), |()| Ok(Some(schedule.clone())))
 }

@@ -20,20 +20,28 @@ use crate::storing::site;
 use crate::template::Template;
 use crate::tokens::locals;
 
-const ALLOWED: Allowed<'_> =
-    Allowed { attribute: "cache_evict", once: &["all", "before", "when", "cache"], repeatedly: &["key", "tags", "prefix", "pattern"] };
+const ALLOWED: Allowed<'_> = Allowed {
+    attribute: "cache_evict",
+    once: &["all", "before", "when", "cache"],
+    repeatedly: &["key", "tags", "prefix", "pattern"],
+};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let options = Options::parse(tokens, &ALLOWED)?;
     let private = options.private();
-    let [evict, target, output, shape, value, error] = locals(["evict", "target", "output", "shape", "value", "error"]);
-    let timing = if options.flag("before")?.is_some() { Timing::BeforeBody } else { Timing::AnyTime };
+    let [evict, target, output, shape, value, error] =
+        locals(["evict", "target", "output", "shape", "value", "error"]);
+    let timing =
+        if options.flag("before")?.is_some() { Timing::BeforeBody } else { Timing::AnyTime };
 
     let (mut before, mut after) = (TokenStream::new(), TokenStream::new());
-    for (position, (method, rendering)) in targets(&options, function, timing)?.into_iter().enumerate() {
-        let key = rendering.key;
+    for (position, (method, rendering)) in
+        targets(&options, function, timing)?.into_iter().enumerate()
+    {
+        let key = rendering.expression(&private);
         before.extend(rendering.early);
-        if rendering.is_late { &mut after } else { &mut before }.extend(quote!(#evict.#method(#position, #key.as_str());));
+        if rendering.is_late { &mut after } else { &mut before }
+            .extend(quote!(#evict.#method(#position, #key.as_str());));
     }
 
     let (bind_target, when) = (options.bind_target()?, options.when()?);
@@ -71,9 +79,12 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
 }
 
 /// Each target in the order written, with the method of `Evict` that takes it.
-fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec<(TokenStream, Rendering)>> {
-    let private = options.private();
-    let mut renderer = Renderer::new(private.clone(), &function.arguments, timing);
+fn targets(
+    options: &Options,
+    function: &Function,
+    timing: Timing,
+) -> Result<Vec<(TokenStream, Rendering)>> {
+    let mut renderer = Renderer::new(options.private(), &function.arguments, timing);
     let mut targets = Vec::new();
     for setting in &options.settings {
         let method = match setting.name.to_string().as_str() {
@@ -85,7 +96,14 @@ fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec
                 continue;
             }
             "all" if setting.is_on()? => {
-                targets.push((quote!(prefix), Rendering { early: TokenStream::new(), key: quote!(#private::Key::new()), is_late: false }));
+                targets.push((
+                    quote!(prefix),
+                    Rendering {
+                        early: TokenStream::new(),
+                        statements: TokenStream::new(),
+                        is_late: false,
+                    },
+                ));
                 continue;
             }
             "tags" => quote!(tag),
@@ -101,7 +119,9 @@ fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec
         }
     }
     if targets.is_empty() {
-        return Err(attribute_error("say what to evict: a template such as \"user:{id}\", or `tags`, `prefix`, `pattern` or `all`"));
+        return Err(attribute_error(
+            "say what to evict: a template such as \"user:{id}\", or `tags`, `prefix`, `pattern` or `all`",
+        ));
     }
     Ok(targets)
 }
@@ -109,7 +129,10 @@ fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec
 fn refuse_wildcard(literal: &LitStr) -> Result<()> {
     let template = Template::parse(literal)?;
     if template.texts().any(|text| text.contains('*')) {
-        return Err(template.error(format!("`*` is plain text here; to match keys, write `pattern = {:?}`", literal.value())));
+        return Err(template.error(format!(
+            "`*` is plain text here; to match keys, write `pattern = {:?}`",
+            literal.value()
+        )));
     }
     Ok(())
 }

@@ -15,19 +15,27 @@ use crate::header;
 use crate::options::{self, Allowed, Options};
 use crate::tokens::{local, locals, relocate};
 
-const ALLOWED: Allowed<'_> =
-    Allowed { attribute: "http_cache", once: &["etag", "strong", "last_modified", "cache_control", "no_store", "vary"], repeatedly: &[] };
+const ALLOWED: Allowed<'_> = Allowed {
+    attribute: "http_cache",
+    once: &["etag", "strong", "last_modified", "cache_control", "no_store", "vary"],
+    repeatedly: &[],
+};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let options = Options::parse(tokens, &ALLOWED)?;
     if function.item.sig.asyncness.is_none() {
-        return Err(Error::new(function.item.sig.fn_token.span, "this attribute needs a handler written as `async fn`"));
+        return Err(Error::new(
+            function.item.sig.fn_token.span,
+            "this attribute needs a handler written as `async fn`",
+        ));
     }
     let private = options.private();
-    let [output, shape, value, error, headers] = locals(["output", "shape", "value", "error", "headers"]);
+    let [output, shape, value, error, headers] =
+        locals(["output", "shape", "value", "error", "headers"]);
     let build = build_headers(&options, function)?;
     let body = function.body(function.capture_for(&build));
-    let respond = relocate(quote!(#private::http::respond(#headers, #value)), function.output.span());
+    let respond =
+        relocate(quote!(#private::http::respond(#headers, #value)), function.output.span());
     let pass_on = relocate(quote!(#private::http::pass_on(#error)), function.output.span());
     function.replace_body(quote! {
         use #private::{FallibleShape as _, PlainShape as _};
@@ -56,7 +64,9 @@ fn build_headers(options: &Options, function: &Function) -> Result<TokenStream> 
     }
     chain.extend(options.flag("no_store")?.map(|_| quote!(.no_store())));
     if let Some(strong) = options.flag("strong")? {
-        options.get("etag").ok_or_else(|| strong.error("`strong` describes an ETag: add `etag = |value| ..`"))?;
+        options
+            .get("etag")
+            .ok_or_else(|| strong.error("`strong` describes an ETag: add `etag = |value| ..`"))?;
         chain.extend(quote!(.strong()));
     }
     let mut statements = quote!(let #headers = #chain;);
@@ -64,12 +74,17 @@ fn build_headers(options: &Options, function: &Function) -> Result<TokenStream> 
     for (option, add) in [("etag", quote!(etag)), ("last_modified", quote!(last_modified))] {
         let Some(closure) = options.value(option)? else { continue };
         let content = relocate(quote!(#private::http::content(&#value)), json);
-        let (add, apply) = (relocate(quote!(#private::http::#add), closure.span()), relocate(quote!(#private::apply), closure.span()));
+        let (add, apply) = (
+            relocate(quote!(#private::http::#add), closure.span()),
+            relocate(quote!(#private::apply), closure.span()),
+        );
         statements.extend(quote!(let #headers = #add(#headers, #apply(#content, #closure));));
     }
     Ok(statements)
 }
 
 fn check_literal(value: &Expr, check: fn(&str) -> std::result::Result<(), String>) -> Result<()> {
-    options::text(value).map_or(Ok(()), |text| check(&text.value())).map_err(|message| Error::new_spanned(value, message))
+    options::text(value)
+        .map_or(Ok(()), |text| check(&text.value()))
+        .map_err(|message| Error::new_spanned(value, message))
 }

@@ -10,7 +10,7 @@ use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
 use syn::{Error, Expr, LitStr, Result, Token};
 
-use crate::key::{append, identifier, render};
+use crate::key::{append, assemble, identifier, render};
 use crate::options;
 use crate::template::{Template, is_number};
 use crate::tokens::{borrowed, local};
@@ -32,40 +32,53 @@ pub(crate) fn expand(tokens: TokenStream) -> Result<TokenStream> {
     // Any name might be a variable, so only a template that would be constant is suspect.
     let is_constant = template.placeholders().next().is_none();
     template.check_near_misses(|name| is_constant && name.starts_with(char::is_alphabetic))?;
-    if let Some(unused) = given.iter().find(|given| template.placeholders().all(|placeholder| placeholder.root != given.name)) {
-        return Err(Error::new_spanned(&unused.value, format!("this is not in the key; add `{{{}}}` to the template", unused.name)));
+    if let Some(unused) = given
+        .iter()
+        .find(|given| template.placeholders().all(|placeholder| placeholder.root != given.name))
+    {
+        return Err(Error::new_spanned(
+            &unused.value,
+            format!("this is not in the key; add `{{{}}}` to the template", unused.name),
+        ));
     }
 
     let names: Vec<_> = (0..given.len()).map(|index| local(&format!("given_{index}"))).collect();
-    let key = render(&private, &template, |placeholder| {
+    let statements = render(&template, |placeholder| {
         let root = match given.iter().position(|given| given.name == placeholder.root) {
             Some(position) => names[position].clone(),
             None if is_number(&placeholder.root) => {
-                return Err(template.error(format!("there is no argument {}; pass it after the template, or name a variable", placeholder.root)));
+                return Err(template.error(format!(
+                    "there is no argument {}; pass it after the template, or name a variable",
+                    placeholder.root
+                )));
             }
             None => identifier(&placeholder.root, literal.span()),
         };
         Ok(append(&private, root, placeholder, literal.span()))
     })?;
+    let key = assemble(&private, &statements);
     let values = given.iter().map(|given| borrowed(&given.value));
     Ok(quote!(match (#(#values,)*) { (#(#names,)*) => #private::String::from(#key.as_str()) }))
 }
 
 fn parse(input: ParseStream) -> Result<(LitStr, Vec<Given>)> {
-    let template = input.parse().map_err(|error| Error::new(error.span(), "expected a template in quotes, as in `key!(\"user:{id}\")`"))?;
+    let template = input.parse().map_err(|error| {
+        Error::new(error.span(), "expected a template in quotes, as in `key!(\"user:{id}\")`")
+    })?;
     let mut given = Vec::new();
     while !input.is_empty() {
         input.parse::<Token![,]>()?;
         if input.is_empty() {
             break;
         }
-        let name = if input.peek(Ident::peek_any) && input.peek2(Token![=]) && !input.peek2(Token![==]) {
-            let name = Ident::parse_any(input)?;
-            input.parse::<Token![=]>()?;
-            name.unraw().to_string()
-        } else {
-            given.len().to_string()
-        };
+        let name =
+            if input.peek(Ident::peek_any) && input.peek2(Token![=]) && !input.peek2(Token![==]) {
+                let name = Ident::parse_any(input)?;
+                input.parse::<Token![=]>()?;
+                name.unraw().to_string()
+            } else {
+                given.len().to_string()
+            };
         given.push(Given { name, value: input.parse()? });
     }
     Ok((template, given))

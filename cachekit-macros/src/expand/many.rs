@@ -15,7 +15,7 @@ use syn::{PatIdent, Result, Type};
 
 use crate::arguments::{Arguments, bare};
 use crate::function::Function;
-use crate::key::{Renderer, Timing};
+use crate::key::{Renderer, Timing, bind_key_and_tags};
 use crate::options::{self, Allowed, Options, attribute_error};
 use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::template::Template;
@@ -23,29 +23,41 @@ use crate::tokens::{locals, relocate};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let once = [&SHARED_OPTIONS[..], &["refresh_after"]].concat();
-    let options = Options::parse(tokens, &Allowed { attribute: "cacheable_many", once: &once, repeatedly: &[] })?;
+    let options = Options::parse(
+        tokens,
+        &Allowed { attribute: "cacheable_many", once: &once, repeatedly: &[] },
+    )?;
     let storing = Storing::check(&options)?;
-    let no_template = || attribute_error("name the ids in a template, as in `#[cacheable_many(\"user:{ids}\")]`");
+    let no_template =
+        || attribute_error("name the ids in a template, as in `#[cacheable_many(\"user:{ids}\")]`");
     let template = options.value("key")?.and_then(options::text).ok_or_else(no_template)?;
     let private = options.private();
-    let [shape, subject, form, clone, wanted, keys, tags] = locals(["shape", "subject", "form", "clone", "wanted", "keys", "tags"]);
-    let [batch, missing, map, output] = locals(["batch", "missing", "map", "output"]);
+    let [shape, subject, form, clone, wanted, keys, tags] =
+        locals(["shape", "subject", "form", "clone", "wanted", "keys", "tags"]);
+    let [key, batch, missing, map, output] = locals(["key", "batch", "missing", "map", "output"]);
 
     let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::BeforeBody);
-    let key = renderer.template(template)?.key;
-    let rendered_tags = storing.tags()?.iter().map(|tag| Ok(renderer.template(tag)?.key)).collect::<Result<Vec<_>>>()?;
-    let count = rendered_tags.len();
-    let (PatIdent { ident: ids, mutability, .. }, ty) = id_list(&Template::parse(template)?, &function.arguments)?;
+    let bind_keys = bind_key_and_tags(
+        &private,
+        &renderer.template(template)?.statements,
+        &renderer.templates(&storing.tags()?)?,
+    );
+    let (PatIdent { ident: ids, mutability, .. }, ty) =
+        id_list(&Template::parse(template)?, &function.arguments)?;
     let narrowed = match ty {
-        Type::Reference(reference) if matches!(bare(&reference.elem), Type::Slice(_)) => quote!(#missing.as_slice()),
+        Type::Reference(reference) if matches!(bare(&reference.elem), Type::Slice(_)) => {
+            quote!(#missing.as_slice())
+        }
         Type::Reference(_) => quote!(&#missing),
         _ => quote!(#missing),
     };
 
     let bind_shape = storing.bind_shape(function.concrete_output()?);
     let check_map = relocate(quote!(#private::map_shape(#shape)), function.output.span());
-    let (batch_form, bind_subject) = (storing.batch_form(&function.output), storing.bind_subject(function, &quote!(#form))?);
-    let (runtime_options, when, verdict) = (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
+    let (batch_form, bind_subject) =
+        (storing.batch_form(&function.output), storing.bind_subject(function, &quote!(#form))?);
+    let (runtime_options, when, verdict) =
+        (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
     let (method, body) = (storing.load_method(), function.body(function.capture_for(&verdict)));
     // The `mut` moves to the new binding, and must not look unused in the signature.
     let use_mutably = mutability.map(|_| quote!(let _ = &mut #ids;));
@@ -60,8 +72,8 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
             if #wanted {
                 let mut #keys = #private::Batch::keys(&#subject, #clone, #runtime_options);
                 for #ids in #ids.iter() {
-                    let #tags: [#private::Key; #count] = [#(#rendered_tags),*];
-                    #keys.add(#ids, #key.as_str(), &#tags);
+                    #bind_keys
+                    #keys.add(#ids, #key.as_str(), #tags);
                 }
                 #keys.finish()
             } else {
@@ -83,12 +95,22 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
 
 /// The one argument in the template that is a slice or a `Vec`.
 fn id_list<'a>(template: &Template, arguments: &'a Arguments) -> Result<(&'a PatIdent, &'a Type)> {
-    let named: Vec<_> = template.placeholders().filter_map(|placeholder| arguments.resolve(&placeholder.root).ok()).collect();
-    let lists = arguments.list.iter().filter(|argument| is_list(&argument.ty)).filter_map(|argument| Some((argument.name()?, &argument.ty)));
+    let named: Vec<_> = template
+        .placeholders()
+        .filter_map(|placeholder| arguments.resolve(&placeholder.root).ok())
+        .collect();
+    let lists = arguments
+        .list
+        .iter()
+        .filter(|argument| is_list(&argument.ty))
+        .filter_map(|argument| Some((argument.name()?, &argument.ty)));
     match lists.filter(|(binding, _)| named.contains(&&binding.ident)).collect::<Vec<_>>()[..] {
         [list] => Ok(list),
-        [] => Err(template.error("the template must name the argument that holds the ids, of type `&[Id]` or `Vec<Id>`")),
-        _ => Err(template.error("the template names several lists; only the ids may be a slice or a `Vec`")),
+        [] => Err(template.error(
+            "the template must name the argument that holds the ids, of type `&[Id]` or `Vec<Id>`",
+        )),
+        _ => Err(template
+            .error("the template names several lists; only the ids may be a slice or a `Vec`")),
     }
 }
 

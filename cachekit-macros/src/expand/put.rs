@@ -19,9 +19,14 @@ use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::tokens::locals;
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
-    let options = Options::parse(tokens, &Allowed { attribute: "cache_put", once: &SHARED_OPTIONS, repeatedly: &[] })?;
+    let options = Options::parse(
+        tokens,
+        &Allowed { attribute: "cache_put", once: &SHARED_OPTIONS, repeatedly: &[] },
+    )?;
     let storing = Storing::check(&options)?;
-    let key = options.value("key")?.ok_or_else(|| attribute_error("say which key to store under, as in `#[cache_put(\"user:{id}\")]`"))?;
+    let key = options.value("key")?.ok_or_else(|| {
+        attribute_error("say which key to store under, as in `#[cache_put(\"user:{id}\")]`")
+    })?;
     let private = options.private();
     let [shape, subject, put, value, error] = locals(["shape", "subject", "put", "value", "error"]);
 
@@ -32,15 +37,17 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     }
     let (mut before, mut after) = (TokenStream::new(), TokenStream::new());
     for (method, rendering) in renderings {
-        let key = rendering.key;
+        let key = rendering.expression(&private);
         before.extend(rendering.early);
-        if rendering.is_late { &mut after } else { &mut before }.extend(quote!(#put.#method(#key.as_str());));
+        if rendering.is_late { &mut after } else { &mut before }
+            .extend(quote!(#put.#method(#key.as_str());));
     }
 
     let complete = after.is_empty();
     let bind_shape = storing.bind_shape(function.concrete_output()?);
     let bind_subject = storing.bind_subject(function, &storing.form(&function.output))?;
-    let (runtime_options, when, verdict) = (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
+    let (runtime_options, when, verdict) =
+        (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
     let body = function.body(function.capture_for(quote!(#after #verdict)));
     function.replace_body(quote! {
         #bind_shape

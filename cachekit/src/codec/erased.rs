@@ -6,11 +6,16 @@ use super::Codec;
 use crate::value::Survey;
 use crate::{BoxError, Error};
 
-type Visit<'a> = &'a mut dyn FnMut(&mut dyn erased_serde::Deserializer<'_>) -> erased_serde::Result<()>;
+type Visit<'a> =
+    &'a mut dyn FnMut(&mut dyn erased_serde::Deserializer<'_>) -> erased_serde::Result<()>;
 
 pub(crate) trait ErasedCodec: Send + Sync {
     fn codec_name(&self) -> &str;
-    fn encode_faithfully(&self, value: &dyn erased_serde::Serialize, survey: &Survey) -> Result<Vec<u8>, Error>;
+    fn encode_faithfully(
+        &self,
+        value: &dyn erased_serde::Serialize,
+        survey: &Survey,
+    ) -> Result<Vec<u8>, Error>;
     fn visit(&self, bytes: &[u8], visit: Visit<'_>) -> Result<(), BoxError>;
 }
 
@@ -19,7 +24,11 @@ impl<C: Codec> ErasedCodec for C {
         self.name()
     }
 
-    fn encode_faithfully(&self, value: &dyn erased_serde::Serialize, survey: &Survey) -> Result<Vec<u8>, Error> {
+    fn encode_faithfully(
+        &self,
+        value: &dyn erased_serde::Serialize,
+        survey: &Survey,
+    ) -> Result<Vec<u8>, Error> {
         let altered = if survey.non_finite && !self.keeps_non_finite_floats() {
             "a NaN or an infinity"
         } else if survey.some_null && !self.keeps_nested_options() {
@@ -41,11 +50,15 @@ impl<'de> DeserializeSeed<'de> for Seed<'_> {
     type Value = ();
 
     fn deserialize<D: serde::Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        (self.0)(&mut <dyn erased_serde::Deserializer>::erase(deserializer)).map_err(D::Error::custom)
+        (self.0)(&mut <dyn erased_serde::Deserializer>::erase(deserializer))
+            .map_err(D::Error::custom)
     }
 }
 
-pub(super) fn decode<T: DeserializeOwned>(codec: &dyn ErasedCodec, bytes: &[u8]) -> Result<T, Error> {
+pub(super) fn decode<T: DeserializeOwned>(
+    codec: &dyn ErasedCodec,
+    bytes: &[u8],
+) -> Result<T, Error> {
     let mut value = None;
     let visited = codec.visit(bytes, &mut |deserializer| {
         value = Some(erased_serde::deserialize(deserializer)?);

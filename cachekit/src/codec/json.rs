@@ -27,7 +27,11 @@ impl Codec for Json {
         Ok(serde_json::to_vec(value)?)
     }
 
-    fn decode<'de, S: DeserializeSeed<'de>>(&self, bytes: &'de [u8], seed: S) -> Result<S::Value, BoxError> {
+    fn decode<'de, S: DeserializeSeed<'de>>(
+        &self,
+        bytes: &'de [u8],
+        seed: S,
+    ) -> Result<S::Value, BoxError> {
         let mut deserializer = serde_json::Deserializer::from_slice(bytes);
         let value = seed.deserialize(&mut deserializer)?;
         deserializer.end()?;

@@ -27,11 +27,17 @@ impl Codec for MessagePack {
     // Human-readable, so that types such as `IpAddr` take the same form as in JSON.
     fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, BoxError> {
         let mut bytes = Vec::new();
-        value.serialize(&mut rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable())?;
+        value.serialize(
+            &mut rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable(),
+        )?;
         Ok(bytes)
     }
 
-    fn decode<'de, S: DeserializeSeed<'de>>(&self, bytes: &'de [u8], seed: S) -> Result<S::Value, BoxError> {
+    fn decode<'de, S: DeserializeSeed<'de>>(
+        &self,
+        bytes: &'de [u8],
+        seed: S,
+    ) -> Result<S::Value, BoxError> {
         let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
         deserializer.set_max_depth(MAX_DEPTH);
         Ok(seed.deserialize(&mut deserializer)?)

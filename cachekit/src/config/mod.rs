@@ -46,14 +46,17 @@ impl Config {
         match env::var(variable) {
             Ok(text) => self.add(setting, variable, &text).map_err(Error::config),
             Err(VarError::NotPresent) => Ok(()),
-            Err(VarError::NotUnicode(_)) => Err(Error::config(format!("{variable} is not UTF-8 text"))),
+            Err(VarError::NotUnicode(_)) => {
+                Err(Error::config(format!("{variable} is not UTF-8 text")))
+            }
         }
     }
 
     fn add(&mut self, setting: &'static Setting, source: &str, text: &str) -> Result<(), String> {
         let text = parse::clean(text);
         if !text.is_empty() {
-            let wrong = |accepted| format!("{source} is {:?}, but takes {accepted}", shown(setting, text));
+            let wrong =
+                |accepted| format!("{source} is {:?}, but takes {accepted}", shown(setting, text));
             drop((setting.apply)(Builder::default(), text).map_err(wrong)?);
             self.values.push((setting, text.to_owned()));
         }
@@ -66,7 +69,9 @@ impl Config {
 
     pub(crate) fn apply(&self, builder: Builder) -> Builder {
         // Each value was accepted when it was added.
-        self.values.iter().fold(builder, |builder, (setting, text)| (setting.apply)(builder.clone(), text).unwrap_or(builder))
+        self.values.iter().fold(builder, |builder, (setting, text)| {
+            (setting.apply)(builder.clone(), text).unwrap_or(builder)
+        })
     }
 }
 
@@ -76,7 +81,9 @@ fn shown(setting: &Setting, text: &str) -> String {
 
 impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_map().entries(self.values.iter().map(|(setting, text)| (setting.name, shown(setting, text)))).finish()
+        f.debug_map()
+            .entries(self.values.iter().map(|(setting, text)| (setting.name, shown(setting, text))))
+            .finish()
     }
 }
 
@@ -105,7 +112,10 @@ impl<'de> Visitor<'de> for ConfigVisitor {
         while let Some(name) = map.next_key::<String>()? {
             let Some(setting) = SETTINGS.iter().find(|setting| setting.name == name) else {
                 let known: Vec<_> = SETTINGS.iter().map(|setting| setting.name).collect();
-                return Err(de::Error::custom(format!("unknown field {name:?}, expected one of {}", known.join(", "))));
+                return Err(de::Error::custom(format!(
+                    "unknown field {name:?}, expected one of {}",
+                    known.join(", ")
+                )));
             };
             if seen.contains(&setting.name) {
                 return Err(de::Error::duplicate_field(setting.name));
@@ -114,8 +124,14 @@ impl<'de> Visitor<'de> for ConfigVisitor {
             let text = match map.next_value()? {
                 serde_json::Value::Null => continue,
                 serde_json::Value::String(text) => text,
-                scalar @ (serde_json::Value::Bool(_) | serde_json::Value::Number(_)) => scalar.to_string(),
-                _ => return Err(de::Error::custom(format!("`{name}` takes one value, not a list or a table"))),
+                scalar @ (serde_json::Value::Bool(_) | serde_json::Value::Number(_)) => {
+                    scalar.to_string()
+                }
+                _ => {
+                    return Err(de::Error::custom(format!(
+                        "`{name}` takes one value, not a list or a table"
+                    )));
+                }
             };
             config.add(setting, &format!("`{name}`"), &text).map_err(de::Error::custom)?;
         }

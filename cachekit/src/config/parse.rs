@@ -7,7 +7,8 @@ pub(crate) type Parsed<T> = Result<T, &'static str>;
 /// Without surrounding white space, a byte-order mark or one pair of quotes.
 pub(crate) fn clean(text: &str) -> &str {
     let text = text.trim_start_matches('\u{feff}').trim();
-    let unquoted = ['"', '\''].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote));
+    let unquoted =
+        ['"', '\''].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote));
     unquoted.map_or(text, str::trim)
 }
 
@@ -34,7 +35,9 @@ pub(crate) fn duration(text: &str) -> Parsed<Duration> {
 }
 
 pub(crate) fn timeout(text: &str) -> Parsed<Duration> {
-    Some(duration(text)?).filter(|timeout| !timeout.is_zero()).ok_or("a duration above zero, such as 500ms")
+    Some(duration(text)?)
+        .filter(|timeout| !timeout.is_zero())
+        .ok_or("a duration above zero, such as 500ms")
 }
 
 pub(crate) fn ttl(text: &str) -> Parsed<Option<Duration>> {
@@ -42,13 +45,19 @@ pub(crate) fn ttl(text: &str) -> Parsed<Option<Duration>> {
         return Ok(None);
     }
     match duration(text)? {
-        Duration::ZERO => Err("a duration above zero, or `never`; 0 could mean either no expiry or no caching"),
+        Duration::ZERO => {
+            Err("a duration above zero, or `never`; 0 could mean either no expiry or no caching")
+        }
         ttl => Ok(Some(ttl)),
     }
 }
 
 pub(crate) fn count(text: &str) -> Parsed<u64> {
-    text.replace('_', "").parse().ok().filter(|&count| count > 0).ok_or("a whole number above zero, such as 100000")
+    text.replace('_', "")
+        .parse()
+        .ok()
+        .filter(|&count| count > 0)
+        .ok_or("a whole number above zero, such as 100000")
 }
 
 pub(crate) fn size(text: &str) -> Parsed<u64> {
@@ -76,6 +85,8 @@ pub(crate) fn size(text: &str) -> Parsed<u64> {
 /// `1.500` is fifteen hundred to some and one and a half to others.
 fn has_ambiguous_dot(text: &str) -> bool {
     text.split(|c: char| !c.is_ascii_digit() && c != '.').any(|number| {
-        number.split_once('.').is_some_and(|(whole, rest)| rest.len() == 3 && !whole.trim_start_matches('0').is_empty())
+        number.split_once('.').is_some_and(|(whole, rest)| {
+            rest.len() == 3 && !whole.trim_start_matches('0').is_empty()
+        })
     })
 }

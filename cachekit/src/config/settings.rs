@@ -16,15 +16,39 @@ pub(super) static SETTINGS: [Setting; 16] = [
     Setting { name: "namespace", apply: |builder, text| Ok(builder.namespace(text)) },
     Setting { name: "ttl", apply: default_ttl },
     Setting { name: "enabled", apply: |builder, text| Ok(builder.enabled(parse::flag(text)?)) },
-    Setting { name: "max_entries", apply: |builder, text| Ok(builder.max_entries(parse::count(text)?)) },
+    Setting {
+        name: "max_entries",
+        apply: |builder, text| Ok(builder.max_entries(parse::count(text)?)),
+    },
     Setting { name: "max_bytes", apply: |builder, text| Ok(builder.max_bytes(parse::size(text)?)) },
-    Setting { name: "local_tier", apply: |builder, text| Ok(builder.local_tier(parse::flag(text)?)) },
-    Setting { name: "local_ttl", apply: |builder, text| Ok(builder.local_ttl(parse::timeout(text)?)) },
-    Setting { name: "store_timeout", apply: |builder, text| Ok(builder.store_timeout(parse::timeout(text)?)) },
-    Setting { name: "max_wait", apply: |builder, text| Ok(builder.max_wait(parse::timeout(text)?)) },
-    Setting { name: "start_without_store", apply: |builder, text| Ok(builder.start_without_store(parse::flag(text)?)) },
-    Setting { name: "outage_ttl", apply: |builder, text| Ok(builder.outage_ttl(parse::duration(text)?)) },
-    Setting { name: "shutdown_timeout", apply: |builder, text| Ok(builder.shutdown_timeout(parse::duration(text)?)) },
+    Setting {
+        name: "local_tier",
+        apply: |builder, text| Ok(builder.local_tier(parse::flag(text)?)),
+    },
+    Setting {
+        name: "local_ttl",
+        apply: |builder, text| Ok(builder.local_ttl(parse::timeout(text)?)),
+    },
+    Setting {
+        name: "store_timeout",
+        apply: |builder, text| Ok(builder.store_timeout(parse::timeout(text)?)),
+    },
+    Setting {
+        name: "max_wait",
+        apply: |builder, text| Ok(builder.max_wait(parse::timeout(text)?)),
+    },
+    Setting {
+        name: "start_without_store",
+        apply: |builder, text| Ok(builder.start_without_store(parse::flag(text)?)),
+    },
+    Setting {
+        name: "outage_ttl",
+        apply: |builder, text| Ok(builder.outage_ttl(parse::duration(text)?)),
+    },
+    Setting {
+        name: "shutdown_timeout",
+        apply: |builder, text| Ok(builder.shutdown_timeout(parse::duration(text)?)),
+    },
     Setting { name: "codec", apply: codec },
     Setting { name: "compress_above", apply: compress_above },
 ];

@@ -34,15 +34,25 @@ pub(super) enum Home {
 }
 
 impl Call {
-    pub(crate) fn new(core: Arc<Core>, site: &'static Site, policy: Policy, instance: Instance, wanted: Wanted) -> Self {
+    pub(crate) fn new(
+        core: Arc<Core>,
+        site: &'static Site,
+        policy: Policy,
+        instance: Instance,
+        wanted: Wanted,
+    ) -> Self {
         let context = Context::current();
         let home = match policy.placement {
             _ if !core.is_enabled() || context.mode == Mode::Bypass => Home::Nowhere,
             Placement::Service if core.shared.is_some() => Home::Store,
-            Placement::Service | Placement::Local if !core.may_lag(&context, 0) => Home::Tier(core.tier.clone()),
+            Placement::Service | Placement::Local if !core.may_lag(&context, 0) => {
+                Home::Tier(core.tier.clone())
+            }
             Placement::Service | Placement::Local => Home::Nowhere,
             Placement::Request => match &context.request {
-                Some(scope) if !core.may_lag(&context, scope.shared_depth) => Home::Tier(scope.tier(&core.tiers)),
+                Some(scope) if !core.may_lag(&context, scope.shared_depth) => {
+                    Home::Tier(scope.tier(&core.tiers))
+                }
                 _ => Home::Nowhere,
             },
         };
@@ -77,7 +87,10 @@ impl Call {
     }
 
     pub(crate) fn check(&self, key: &str, tags: &[SmolStr]) -> Result<(), Error> {
-        self.counted(check_length("key", key).and_then(|()| tags.iter().try_for_each(|tag| check_length("tag", tag))))
+        self.counted(
+            check_length("key", key)
+                .and_then(|()| tags.iter().try_for_each(|tag| check_length("tag", tag))),
+        )
     }
 
     pub(crate) fn count(&self, count: Count) {

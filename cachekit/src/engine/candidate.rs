@@ -56,23 +56,46 @@ impl Call {
         now.saturating_add(ttl.saturating_add(self.policy.grace(ttl)).max(at_least))
     }
 
-    pub(super) fn entry(&self, candidate: &Candidate, life: Lifespan, tags: &[Arc<TagCell>]) -> Entry {
-        Entry::new(candidate.value.clone(), candidate.survey.bytes, life, self.policy.version(), self.instance.fingerprint(), tags)
+    pub(super) fn entry(
+        &self,
+        candidate: &Candidate,
+        life: Lifespan,
+        tags: &[Arc<TagCell>],
+    ) -> Entry {
+        Entry::new(
+            candidate.value.clone(),
+            candidate.survey.bytes,
+            life,
+            self.policy.version(),
+            self.instance.fingerprint(),
+            tags,
+        )
     }
 
     /// The candidate as an entry that lives in this call's tier.
-    pub(super) fn resident(&self, key: &str, candidate: &Candidate, tags: &[Arc<TagCell>]) -> Result<Entry, Error> {
+    pub(super) fn resident(
+        &self,
+        key: &str,
+        candidate: &Candidate,
+        tags: &[Arc<TagCell>],
+    ) -> Result<Entry, Error> {
         let entry = self.entry(candidate, candidate.life(self.core.settings.clock.now()), tags);
         self.counted(self.tier().check_fits(key, &entry)).map(|()| entry)
     }
 
-    pub(super) fn encode(&self, store: Session<'_>, candidate: &Candidate, tags: Vec<TagVersion>) -> Result<Content<'_>, Error> {
+    pub(super) fn encode(
+        &self,
+        store: Session<'_>,
+        candidate: &Candidate,
+        tags: Vec<TagVersion>,
+    ) -> Result<Content<'_>, Error> {
         let content = Content {
             life: candidate.life(store.wall()),
             version: self.policy.version(),
             writer: self.instance.fingerprint(),
             tags,
-            value: self.counted(self.core.settings.codecs.encode(&candidate.value, &candidate.survey))?,
+            value: self
+                .counted(self.core.settings.codecs.encode(&candidate.value, &candidate.survey))?,
         };
         self.counted(store.check_fits(&content)).map(|()| content)
     }

@@ -1,20 +1,28 @@
 //! Storing what a load produced.
 
-use super::{Boxed, Call};
+use std::sync::Arc;
+
+use smol_str::SmolStr;
+
 use super::candidate::Candidate;
-use super::load::{Load, Slot, Tagging};
+use super::load::{Load, Tagging};
+use super::{Boxed, Call};
 use crate::Error;
-use crate::clock::Lifespan;
+use crate::clock::{Lifespan, Millis};
 use crate::eviction::Eviction;
 use crate::local::{Landing, Lead, Sequence};
-use crate::shared::{Epoch, HeldTags, Leases, Release, Session};
+use crate::shared::{Epoch, HeldTags, Lease, Leases, Release, Session};
 use crate::stats::Count;
+use crate::store::Stamp;
 
 /// A key that this load leads, with the value to store, if any.
 struct Outcome {
-    slot: Slot,
     lead: Lead,
     candidate: Option<Candidate>,
+    tags: Vec<SmolStr>,
+    lease: Option<Arc<Lease>>,
+    /// Whether the key had a value, of which other nodes may have copies.
+    replaces: bool,
 }
 
 impl Load {
@@ -25,29 +33,38 @@ impl Load {
             return None;
         }
         let loaded_at = self.started.map_or(0, |(_, sequence)| sequence);
-        let mut leased = Vec::new();
-        for mut slot in std::mem::take(&mut self.slots) {
-            let Some(mut lead) = slot.lead.take() else { continue };
-            let candidate = slot.offer.take().and_then(|offer| self.call.candidate(offer).ok().flatten());
+        let (mut slots, mut leased, mut has_failed) =
+            (std::mem::take(&mut self.slots), Vec::new(), false);
+        for slot in slots.iter_mut().filter(|slot| slot.is_leading()) {
+            let candidate =
+                slot.offer.take().and_then(|offer| self.call.candidate(offer).ok().flatten());
+            has_failed |= candidate.as_ref().is_some_and(Candidate::is_failure);
+            let Some(mut lead) = slot.lead.take_if(|_| !has_failed) else { continue };
             lead.ends_with(Landing::NotStored);
-            if candidate.as_ref().is_some_and(Candidate::is_failure) {
-                self.slots.push(Slot { lead: Some(lead), ..slot });
-                continue;
-            }
-            let mut outcome = Outcome { slot, lead, candidate };
+            let (tags, is_blind) = (std::mem::take(&mut slot.tags), slot.blind);
+            let mut outcome = Outcome {
+                lead,
+                candidate,
+                tags,
+                lease: slot.lease.take(),
+                replaces: slot.replaces.is_some(),
+            };
             if !self.tags_stand(&mut outcome) {
                 outcome.refuse(&self.call);
             }
-            match &outcome.slot {
-                Slot { lease: Some(_), .. } => leased.push(outcome),
-                Slot { blind, .. } if *blind || self.call.store().is_some() => outcome.share(&self.call, loaded_at),
-                _ => outcome.store_in_process(&self.call),
+            match outcome.lease {
+                Some(_) => leased.push(outcome),
+                None if is_blind || self.call.store().is_some() => {
+                    outcome.share(&self.call, loaded_at)
+                }
+                None => outcome.store_in_process(&self.call),
             }
         }
+        if has_failed {
+            self.slots = slots;
+            self.fail();
+        }
         if leased.is_empty() {
-            if !self.slots.is_empty() {
-                self.fail();
-            }
             return None;
         }
         Some(Box::pin(async move { self.fill_store(leased, loaded_at).await }))
@@ -57,7 +74,7 @@ impl Load {
     fn tags_stand(&self, outcome: &mut Outcome) -> bool {
         let tier = self.call.tier();
         if let Tagging::Late { in_process, .. } = self.tagging {
-            let late = outcome.slot.tags.get(outcome.lead.tags().len()..).unwrap_or_default();
+            let late = outcome.tags.get(outcome.lead.tags().len()..).unwrap_or_default();
             outcome.lead.add_tags(tier.cells(late));
             if !late.is_empty() && tier.tag_epoch() != in_process {
                 return false;
@@ -71,15 +88,17 @@ impl Load {
         let (call, clock) = (&self.call, &self.call.core.settings.clock);
         let (now, wall) = (clock.now(), clock.wall());
         let Ok(applied) = self.write_fills(store, leases, &mut outcomes).await else {
-            return outcomes.into_iter().for_each(|outcome| outcome.share(call, loaded_at));
+            return outcomes.iter_mut().for_each(|outcome| outcome.share(call, loaded_at));
         };
         let mut replaced = Vec::new();
         for (outcome, applied) in outcomes.iter_mut().zip(applied) {
             if !applied && outcome.candidate.is_some() {
                 outcome.refuse(call);
-            } else if applied && (outcome.slot.replaces.is_some() || call.is_forced()) {
-                replaced.push(Eviction::Key(outcome.slot.key.clone()));
-            } else if let Some(candidate) = outcome.candidate.as_ref().filter(|_| call.core.settings.local_tier) {
+            } else if applied && (outcome.replaces || call.is_forced()) {
+                replaced.push(Eviction::Key(outcome.lead.key().clone()));
+            } else if let Some(candidate) =
+                outcome.candidate.as_ref().filter(|_| call.core.settings.local_tier)
+            {
                 let life = call.copy_life(candidate.life(wall), wall, now);
                 outcome.lead.fill(call.entry(candidate, life, outcome.lead.tags()));
             }
@@ -94,7 +113,12 @@ impl Load {
         }
     }
 
-    async fn write_fills(&self, store: Session<'_>, leases: Leases, outcomes: &mut [Outcome]) -> Result<Vec<bool>, Error> {
+    async fn write_fills(
+        &self,
+        store: Session<'_>,
+        leases: Leases,
+        outcomes: &mut [Outcome],
+    ) -> Result<Vec<bool>, Error> {
         let mut held = leases.tags();
         let now = store.wall();
         let candidates = outcomes.iter().filter_map(|outcome| outcome.candidate.as_ref());
@@ -108,11 +132,17 @@ impl Load {
             }
         }
         let write = |outcome: &mut Outcome| {
-            let lease = outcome.slot.lease.as_ref()?;
-            let tags = held.versions(&outcome.slot.tags);
-            let content = outcome.candidate.as_ref().and_then(|candidate| self.call.encode(store, candidate, tags).ok());
+            let lease = outcome.lease.as_ref()?;
+            let tags = held.versions(&outcome.tags);
+            let content = outcome
+                .candidate
+                .as_ref()
+                .and_then(|candidate| self.call.encode(store, candidate, tags).ok());
             outcome.candidate.take_if(|_| content.is_none());
-            Some(content.map_or_else(|| lease.release(Release::Emptied, now), |content| lease.fill(content, now)))
+            Some(content.map_or_else(
+                || lease.release(Release::Emptied, now),
+                |content| lease.fill(content, now),
+            ))
         };
         let writes: Vec<_> = outcomes.iter_mut().filter_map(write).collect();
         leases.settle(&writes).await
@@ -138,8 +168,11 @@ impl Outcome {
         }
     }
 
-    fn store_in_process(mut self, call: &Call) {
-        let entry = self.candidate.as_ref().and_then(|candidate| call.resident(&self.slot.key, candidate, self.lead.tags()).ok());
+    fn store_in_process(&mut self, call: &Call) {
+        let entry = self
+            .candidate
+            .as_ref()
+            .and_then(|candidate| call.resident(self.lead.key(), candidate, self.lead.tags()).ok());
         let Some(entry) = entry else { return self.lead.clear() };
         self.lead.ends_with(Landing::Retry);
         if !self.lead.fill(entry) {
@@ -148,12 +181,16 @@ impl Outcome {
     }
 
     /// Hands the value to this process's waiters, since it could not be stored.
-    fn share(mut self, call: &Call, loaded_at: Sequence) {
+    fn share(&mut self, call: &Call, loaded_at: Sequence) {
         let Some(candidate) = &self.candidate else { return };
         let settings = &call.core.settings;
         let now = settings.clock.now();
         let kept_until = candidate.life(now).expires.min(now.saturating_add(settings.outage_ttl));
-        let entry = call.entry(candidate, Lifespan { aged_from: now, expires: 0, kept_until }, self.lead.tags());
+        let entry = call.entry(
+            candidate,
+            Lifespan { aged_from: now, expires: 0, kept_until },
+            self.lead.tags(),
+        );
         self.lead.ends_with(Landing::Unfiled(Box::new(entry.clone()), loaded_at));
         if settings.outage_ttl > 0 {
             self.lead.fill(entry);
@@ -164,14 +201,14 @@ impl Outcome {
         &self,
         store: Session<'_>,
         held: &mut HeldTags,
-        until: crate::clock::Millis,
-        epoch: Option<crate::store::Stamp>,
+        until: Millis,
+        epoch: Option<Stamp>,
     ) -> Result<bool, Error> {
-        if held.has_all(&self.slot.tags) {
+        if held.has_all(&self.tags) {
             return Ok(true);
         }
         let Some(epoch) = epoch else { return Ok(false) };
-        held.add(store.hold_tags(&self.slot.tags, until).await?);
+        held.add(store.hold_tags(&self.tags, until).await?);
         store.epoch_is(Epoch::Tags, epoch).await
     }
 }

@@ -18,13 +18,20 @@ pub(crate) struct Probe<'a, Tag> {
 
 impl Core {
     #[inline]
-    pub(crate) fn hit<T: 'static>(&self, probe: &Probe<'_, impl AsRef<str>>, clone: impl FnOnce(&T) -> T) -> Option<T> {
+    pub(crate) fn hit<T: 'static>(
+        &self,
+        probe: &Probe<'_, impl AsRef<str>>,
+        clone: impl FnOnce(&T) -> T,
+    ) -> Option<T> {
         let in_tier = match probe.placement {
             Placement::Service => self.shared.is_none() || self.settings.local_tier,
             Placement::Local => true,
             Placement::Request => false,
         };
-        if !in_tier || !self.is_enabled() || Context::with(|context| self.skips_tier(context)) == Some(true) {
+        if !in_tier
+            || !self.is_enabled()
+            || Context::with(|context| self.skips_tier(context)) == Some(true)
+        {
             return None;
         }
         let uptime = clock::uptime();

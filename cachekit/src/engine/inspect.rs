@@ -31,7 +31,9 @@ pub struct EntryInfo {
 impl Call {
     pub(crate) async fn has(&self, key: &SmolStr) -> Result<bool, Error> {
         self.check(key, &[])?;
-        if let Some(written) = self.context.deferred.as_ref().and_then(|deferred| deferred.written(&self.core, key)) {
+        if let Some(written) =
+            self.context.deferred.as_ref().and_then(|deferred| deferred.written(&self.core, key))
+        {
             return Ok(written.is_some());
         }
         match &self.home {
@@ -56,7 +58,8 @@ impl Call {
 
     fn describe_resident(&self, tier: &Tier, key: &str) -> Option<EntryInfo> {
         let (entry, settings) = (self.current(tier, key)?, &self.core.settings);
-        let encoded = entry.value.survey().and_then(|survey| settings.codecs.encode(&entry.value, &survey));
+        let encoded =
+            entry.value.survey().and_then(|survey| settings.codecs.encode(&entry.value, &survey));
         let size = encoded.map_or(0, |encoded| encoded.bytes.len());
         Some(info(key, size, settings.clock.now(), entry.expires, entry.tag_names(), entry.version))
     }
@@ -66,17 +69,38 @@ async fn describe_stored(store: Session<'_>, keys: &[&str]) -> Result<Vec<EntryI
     let sightings = store.look(keys, &[]).await?;
     let now = store.wall();
     let described = keys.iter().zip(&sightings).filter_map(|(key, sighting)| {
-        let content = sighting.as_ref()?.record()?.content.filter(|content| now < content.life.expires)?;
-        Some(info(key, content.value.bytes.len(), now, content.life.expires, content.tag_names(), content.version))
+        let content =
+            sighting.as_ref()?.record()?.content.filter(|content| now < content.life.expires)?;
+        Some(info(
+            key,
+            content.value.bytes.len(),
+            now,
+            content.life.expires,
+            content.tag_names(),
+            content.version,
+        ))
     });
     Ok(described.collect())
 }
 
-fn info<'a>(key: &str, size: usize, now: Millis, expires: Millis, tags: impl Iterator<Item = &'a SmolStr>, version: u32) -> EntryInfo {
+fn info<'a>(
+    key: &str,
+    size: usize,
+    now: Millis,
+    expires: Millis,
+    tags: impl Iterator<Item = &'a SmolStr>,
+    version: u32,
+) -> EntryInfo {
     let mut tags: Vec<_> = tags.map(SmolStr::to_string).collect();
     tags.sort_unstable();
     tags.dedup();
-    EntryInfo { key: key.to_owned(), size: size as u64, ttl: clock::time_left(now, expires), tags, version }
+    EntryInfo {
+        key: key.to_owned(),
+        size: size as u64,
+        ttl: clock::time_left(now, expires),
+        tags,
+        version,
+    }
 }
 
 /// How many records a scan reads at once, values included.
@@ -116,7 +140,8 @@ impl Scan {
         match (&self.call.home, self.call.store()) {
             (_, Some(store)) => {
                 let page = store.list(&self.pattern.prefix, cursor).await?;
-                let keys: Vec<_> = page.keys.iter().map(String::as_str).filter(|key| matches(key)).collect();
+                let keys: Vec<_> =
+                    page.keys.iter().map(String::as_str).filter(|key| matches(key)).collect();
                 let mut entries = Vec::with_capacity(keys.len());
                 for keys in keys.chunks(RECORDS_PER_READ) {
                     entries.extend(describe_stored(store, keys).await?);
@@ -126,7 +151,9 @@ impl Scan {
             }
             (Home::Tier(tier), _) if self.call.trusts(tier).await => {
                 self.position = Position::Shard(shard + 1);
-                let describe = |keys: Vec<SmolStr>| keys.iter().filter_map(|key| self.call.describe_resident(tier, key)).collect();
+                let describe = |keys: Vec<SmolStr>| {
+                    keys.iter().filter_map(|key| self.call.describe_resident(tier, key)).collect()
+                };
                 Ok(tier.keys(shard, matches).map(describe))
             }
             _ => Ok(None),

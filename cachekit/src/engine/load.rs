@@ -30,7 +30,10 @@ pub(super) enum Tagging {
     Declared,
     /// The body adds tags, which are safe to use only if none was invalidated while it ran.
     #[cfg_attr(not(feature = "http"), expect(dead_code))]
-    Late { in_process: u64, in_store: Option<Stamp> },
+    Late {
+        in_process: u64,
+        in_store: Option<Stamp>,
+    },
 }
 
 /// One key of a load.
@@ -48,6 +51,8 @@ pub(crate) struct Slot {
     /// Nothing could be read, so nothing can be stored either.
     pub(super) blind: bool,
     pub(super) impatient: bool,
+    /// As a hit or a miss, which only its first look decides.
+    pub(super) is_counted: bool,
     /// The other node's lease that this slot last waited for.
     pub(super) awaited: Option<Stamp>,
 }
@@ -71,9 +76,11 @@ impl Load {
     /// The context and the span in which to run the body.
     pub(crate) fn start_body(&mut self) -> (Context, tracing::Span) {
         self.call.count(Count::Load);
-        let sequence = if self.call.core.shared.is_some() { self.call.core.next_sequence() } else { 0 };
+        let sequence =
+            if self.call.core.shared.is_some() { self.call.core.next_sequence() } else { 0 };
         self.started = Some((Instant::now(), sequence));
-        let span = tracing::debug_span!(target: "cachekit", "load", template = self.call.site.template());
+        let span =
+            tracing::debug_span!(target: "cachekit", "load", template = self.call.site.template());
         (Context { frame: Some(self.frame.clone()), ..self.call.context.clone() }, span)
     }
 
@@ -122,7 +129,8 @@ impl Load {
     /// Returns whether it could.
     pub(crate) fn fall_back(&mut self) -> Boxed<'_, bool> {
         Box::pin(async {
-            let refreshing = self.slots.iter().any(|slot| matches!(slot.replaces, Some((_, Age::Due))));
+            let refreshing =
+                self.slots.iter().any(|slot| matches!(slot.replaces, Some((_, Age::Due))));
             if self.call.policy.stale_if_error.is_none() && (!refreshing || self.call.is_forced()) {
                 return false;
             }

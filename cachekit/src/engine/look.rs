@@ -5,13 +5,13 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 
 use super::call::{Call, Home};
+use crate::Error;
 use crate::clock::{self, Lifespan, Millis};
 use crate::local::{BeforeRead, Entry, Identity, Tier};
 use crate::record::Content;
 use crate::shared::{Session, Sighting};
 use crate::stats::Count;
 use crate::value::Value;
-use crate::Error;
 
 /// A key, and the tags that its reader declares.
 pub(crate) type Query<'a> = (&'a SmolStr, &'a [SmolStr]);
@@ -56,9 +56,26 @@ impl Call {
         }
     }
 
+    /// [`look`](Self::look) for one key, which on a plain store needs none of a batch's lists.
+    pub(super) async fn look_at(&self, query: Query<'_>) -> Sight {
+        match self.store().filter(|_| query.1.is_empty() && !self.core.settings.local_tier) {
+            Some(store) => match store.look_at(query.0).await {
+                Ok(Some(sighting)) => self.sight(query, sighting, store.wall(), None),
+                _ => self.look_blind(query),
+            },
+            None => Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default(),
+        }
+    }
+
+    pub(super) fn trusted_tier(&self) -> Option<&Tier> {
+        let Home::Tier(tier) = &self.home else { return None };
+        (self.core.shared.is_none() || tier.is_trusted(clock::uptime())).then_some(tier)
+    }
+
     /// A service without a local tier starts to listen when it first keeps a value in process.
     pub(super) async fn trusts(&self, tier: &Tier) -> bool {
-        let Some(shared) = self.core.shared.as_ref().filter(|_| !tier.is_trusted(clock::uptime())) else {
+        let Some(shared) = self.core.shared.as_ref().filter(|_| !tier.is_trusted(clock::uptime()))
+        else {
             return true;
         };
         // The listener counts its own failures.
@@ -67,9 +84,10 @@ impl Call {
     }
 
     pub(super) fn look_in(&self, tier: &Tier, (key, tags): Query<'_>) -> Sight {
-        let now = self.core.settings.clock.now();
         let seen = tier.read(key, |entry| {
-            let age = self.age(entry.life(), now).filter(|_| entry.suits(&self.reader(tags)));
+            let age = self
+                .age(entry.life(), self.core.settings.clock.now())
+                .filter(|_| entry.suits(&self.reader(tags)));
             Some((entry.identity(), age.map(|age| (entry.value.clone(), age))))
         });
         let (identity, value) = seen.unzip();
@@ -96,22 +114,41 @@ impl Call {
         self.counted(self.wanted.convert(&self.core.settings.codecs, value)).ok()
     }
 
-    async fn look_through_copies(&self, store: Session<'_>, queries: &[Query<'_>]) -> Result<Vec<Sight>, Error> {
+    async fn look_through_copies(
+        &self,
+        store: Session<'_>,
+        queries: &[Query<'_>],
+    ) -> Result<Vec<Sight>, Error> {
         let (core, tier) = (&self.core, &self.core.tier);
         if !core.settings.local_tier || core.may_lag(&self.context, 0) || self.is_forced() {
             return self.look_in_store(store, queries, &[]).await;
         }
         let trusted = self.trusts(tier).await;
-        let copy = |&query| trusted.then(|| self.look_in(tier, query)).filter(|sight| matches!(sight.value, Some((_, Age::Fresh))));
+        let copy = |&query| {
+            trusted
+                .then(|| self.look_in(tier, query))
+                .filter(|sight| matches!(sight.value, Some((_, Age::Fresh))))
+        };
         let copies: Vec<_> = queries.iter().map(copy).collect();
-        let rest: Vec<_> = queries.iter().zip(&copies).filter(|(_, copy)| copy.is_none()).map(|(&query, _)| query).collect();
-        let before: Vec<_> = rest.iter().filter(|_| trusted).map(|(key, _)| tier.before_read(key)).collect();
+        let rest: Vec<_> = queries
+            .iter()
+            .zip(&copies)
+            .filter(|(_, copy)| copy.is_none())
+            .map(|(&query, _)| query)
+            .collect();
+        let before: Vec<_> =
+            rest.iter().filter(|_| trusted).map(|(key, _)| tier.before_read(key)).collect();
         let mut read = self.look_in_store(store, &rest, &before).await?.into_iter();
         Ok(copies.into_iter().filter_map(|copy| copy.or_else(|| read.next())).collect())
     }
 
     /// Keeps a copy of each value that has its entry in `before`.
-    async fn look_in_store(&self, store: Session<'_>, queries: &[Query<'_>], before: &[BeforeRead]) -> Result<Vec<Sight>, Error> {
+    async fn look_in_store(
+        &self,
+        store: Session<'_>,
+        queries: &[Query<'_>],
+        before: &[BeforeRead],
+    ) -> Result<Vec<Sight>, Error> {
         if queries.is_empty() {
             return Ok(Vec::new());
         }
@@ -120,25 +157,55 @@ impl Call {
         let asked = self.core.settings.clock.now();
         let sightings = store.look(&keys, &tags).await?;
         let wall = store.wall();
-        let sight = |(index, (&(key, tags), sighting)): (usize, (&Query<'_>, Option<Sighting>))| {
-            let Some(sighting) = sighting else { return self.look_blind((key, tags)) };
-            let value = self.content(&sighting).filter(|content| self.accepts(content, tags)).and_then(|content| {
+        let sight =
+            |(index, (&query, sighting)): (usize, (&Query<'_>, Option<Sighting>))| match sighting {
+                Some(sighting) => self.sight(
+                    query,
+                    sighting,
+                    wall,
+                    before.get(index).map(|&before| (before, asked)),
+                ),
+                None => self.look_blind(query),
+            };
+        Ok(queries.iter().zip(sightings).enumerate().map(sight).collect())
+    }
+
+    /// Keeps a copy if given the state of the tier before the read, and the time of it.
+    fn sight(
+        &self,
+        (key, tags): Query<'_>,
+        sighting: Sighting,
+        wall: Millis,
+        copy: Option<(BeforeRead, Millis)>,
+    ) -> Sight {
+        let value = self.content(&sighting).filter(|content| self.accepts(content, tags)).and_then(
+            |content| {
                 let age = self.age(content.life, wall)?;
-                let value = self.counted(self.wanted.decode(&self.core.settings.codecs, &content.value)).ok()?;
-                if let Some(&before) = before.get(index).filter(|_| age == Age::Fresh) {
-                    self.keep_copy(key, &value, &content, self.copy_life(content.life, wall, asked), before);
+                let value = self
+                    .counted(self.wanted.decode(&self.core.settings.codecs, &content.value))
+                    .ok()?;
+                if let Some((before, asked)) = copy.filter(|_| age == Age::Fresh) {
+                    self.keep_copy(
+                        key,
+                        &value,
+                        &content,
+                        self.copy_life(content.life, wall, asked),
+                        before,
+                    );
                 }
                 Some((value, age))
-            });
-            Sight { value, source: Source::Store(sighting) }
-        };
-        Ok(queries.iter().zip(sightings).enumerate().map(sight).collect())
+            },
+        );
+        Sight { value, source: Source::Store(sighting) }
     }
 
     fn content<'a>(&self, sighting: &'a Sighting) -> Option<Content<'a>> {
         let record = sighting.record();
         if record.is_none() && !sighting.is_empty() {
-            self.core.recorder.error(self.site, &Error::codec("the entry is damaged, foreign, or of a newer format"));
+            self.core.recorder.error(
+                self.site,
+                &Error::codec("the entry is damaged, foreign, or of a newer format"),
+            );
         }
         record?.content
     }
@@ -152,7 +219,8 @@ impl Call {
     fn age(&self, life: Lifespan, now: Millis) -> Option<Age> {
         let policy = &self.policy;
         if now < life.expires {
-            let due = policy.refresh_after.is_some_and(|age| now >= life.aged_from.saturating_add(age));
+            let due =
+                policy.refresh_after.is_some_and(|age| now >= life.aged_from.saturating_add(age));
             return Some(if due { Age::Due } else { Age::Fresh });
         }
         let window = policy.stale_if_error.or(policy.soft_timeout.map(|_| clock::NEVER))?;
@@ -162,24 +230,54 @@ impl Call {
     /// A record's lifespan on this process's clock, cut to the local TTL.
     pub(super) fn copy_life(&self, life: Lifespan, wall: Millis, now: Millis) -> Lifespan {
         let ttl = life.expires.saturating_sub(wall).min(self.core.settings.local_ttl);
-        Lifespan { aged_from: now.saturating_add(life.aged_from).saturating_sub(wall), ..Lifespan::new(now, ttl, 0) }
+        Lifespan {
+            aged_from: now.saturating_add(life.aged_from).saturating_sub(wall),
+            ..Lifespan::new(now, ttl, 0)
+        }
     }
 
-    fn keep_copy(&self, key: &SmolStr, value: &Value, content: &Content<'_>, life: Lifespan, before: BeforeRead) {
+    fn keep_copy(
+        &self,
+        key: &SmolStr,
+        value: &Value,
+        content: &Content<'_>,
+        life: Lifespan,
+        before: BeforeRead,
+    ) {
         let (tier, Ok(survey)) = (&self.core.tier, value.survey()) else { return };
         let cells = tier.cells(content.tag_names());
-        tier.keep_copy(key, Entry::new(Arc::clone(value), survey.bytes, life, content.version, content.writer, &cells), before);
+        tier.keep_copy(
+            key,
+            Entry::new(
+                Arc::clone(value),
+                survey.bytes,
+                life,
+                content.version,
+                content.writer,
+                &cells,
+            ),
+            before,
+        );
     }
 
     /// The values of a direct read.
-    pub(crate) async fn get(&self, keys: &[SmolStr], tags: &[SmolStr]) -> Result<Vec<Option<Value>>, Error> {
+    pub(crate) async fn get(
+        &self,
+        keys: &[SmolStr],
+        tags: &[SmolStr],
+    ) -> Result<Vec<Option<Value>>, Error> {
         keys.iter().try_for_each(|key| self.check(key, &[]))?;
         if matches!(self.home, Home::Nowhere) {
             return Ok(vec![None; keys.len()]);
         }
-        let (sights, failure) = self.look(&keys.iter().map(|key| (key, tags)).collect::<Vec<_>>()).await;
+        let (sights, failure) =
+            self.look(&keys.iter().map(|key| (key, tags)).collect::<Vec<_>>()).await;
         let value = |(key, sight): (&SmolStr, Sight)| {
-            let written = self.context.deferred.as_ref().and_then(|deferred| deferred.written(&self.core, key));
+            let written = self
+                .context
+                .deferred
+                .as_ref()
+                .and_then(|deferred| deferred.written(&self.core, key));
             match written {
                 Some(value) => self.convert(value?),
                 None => sight.value.filter(|&(_, age)| age != Age::Expired).map(|(value, _)| value),

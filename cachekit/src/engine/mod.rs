@@ -15,7 +15,10 @@ mod put_if_absent;
 mod resolve;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::{Relaxed, SeqCst}};
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
@@ -104,9 +107,14 @@ impl Core {
             clock.on_advance(&tiers);
         }
         let recorder = Arc::new(Recorder::new());
-        let shared = remote.map(|remote| Arc::new(Shared::new(remote, clock.clone(), recorder.clone(), tiers.clone())));
+        let shared = remote.map(|remote| {
+            Arc::new(Shared::new(remote, clock.clone(), recorder.clone(), tiers.clone()))
+        });
         #[cfg(feature = "metrics")]
-        let exporter = Arc::new(crate::stats::Exporter::new(&settings.namespace, sources(&recorder, &tiers, shared.as_deref())));
+        let exporter = Arc::new(crate::stats::Exporter::new(
+            &settings.namespace,
+            sources(&recorder, &tiers, shared.as_deref()),
+        ));
         #[cfg(feature = "metrics")]
         janitor::assign(&exporter);
         Arc::new(Self {
@@ -154,5 +162,9 @@ impl Core {
 }
 
 fn sources(recorder: &Arc<Recorder>, tiers: &Tiers, shared: Option<&Shared>) -> Sources {
-    Sources { recorder: recorder.clone(), tier: tiers.main.clone(), health: shared.map(|shared| shared.health.clone()) }
+    Sources {
+        recorder: recorder.clone(),
+        tier: tiers.main.clone(),
+        health: shared.map(|shared| shared.health.clone()),
+    }
 }

@@ -51,7 +51,11 @@ impl Model {
     }
 
     async fn change(self, change: Change) {
-        let version = if matches!(change, Change::Put) { self.put().await } else { self.version.fetch_add(1, SeqCst) + 1 };
+        let version = if matches!(change, Change::Put) {
+            self.put().await
+        } else {
+            self.version.fetch_add(1, SeqCst) + 1
+        };
         match change {
             Change::Key => self.cache.delete("row").await,
             Change::Tag => self.cache.invalidate_tags(["tag"]).await,
@@ -74,7 +78,12 @@ fn explore<F: Future<Output = ()>>(scenario: impl Fn(Model) -> F + Send + Sync +
     runner.add(PctScheduler::new_from_seed(7, 4, SCHEDULES));
     runner.run(move || {
         let cache = block_on(CacheService::builder().max_entries(10).build()).unwrap();
-        block_on(scenario(Model { cache, version: Arc::default(), floor: Arc::default(), loads: Arc::default() }));
+        block_on(scenario(Model {
+            cache,
+            version: Arc::default(),
+            floor: Arc::default(),
+            loads: Arc::default(),
+        }));
     });
 }
 
@@ -97,7 +106,10 @@ fn a_dropped_leader_strands_no_waiter() {
     explore(|model| async move {
         let waiters = [(); 2].map(|()| spawn(model.clone().read()));
         let mut leader = Box::pin(model.clone().read());
-        std::future::poll_fn(|context| std::task::Poll::Ready(leader.as_mut().poll(context).is_ready())).await;
+        std::future::poll_fn(|context| {
+            std::task::Poll::Ready(leader.as_mut().poll(context).is_ready())
+        })
+        .await;
         drop(leader);
         finish(waiters).await;
         assert!(model.loads.load(SeqCst) <= 2);
@@ -107,10 +119,18 @@ fn a_dropped_leader_strands_no_waiter() {
 #[test]
 fn no_read_is_older_than_a_change_that_has_returned() {
     use Change::{Clear, Key, Prefix, Put, Tag};
-    for changes in [[Key, Key], [Tag, Tag], [Prefix, Clear], [Put, Put], [Put, Key], [Put, Tag], [Put, Prefix]] {
+    for changes in
+        [[Key, Key], [Tag, Tag], [Prefix, Clear], [Put, Put], [Put, Key], [Put, Tag], [Put, Prefix]]
+    {
         explore(move |model| async move {
             let readers = [(); 2].map(|()| spawn(model.clone().read()));
-            finish(changes.map(|change| spawn(model.clone().change(change))).into_iter().chain(readers)).await;
+            finish(
+                changes
+                    .map(|change| spawn(model.clone().change(change)))
+                    .into_iter()
+                    .chain(readers),
+            )
+            .await;
             model.read().await;
         });
     }

@@ -82,7 +82,9 @@ impl Put {
             return;
         }
         self.basis = match (&self.call.home, self.call.store()) {
-            (_, Some(store)) => self.begin_in_store(store, key).await.ok().flatten().unwrap_or(Basis::Unknown),
+            (_, Some(store)) => {
+                self.begin_in_store(store, key).await.ok().flatten().unwrap_or(Basis::Unknown)
+            }
             (Home::Tier(tier), _) if self.call.trusts(tier).await => match key {
                 Some(key) => Basis::Tier(tier.watch(key), Some(tier.cells(&self.tags))),
                 None => Basis::Tier(tier.watch_all(), None),
@@ -91,9 +93,16 @@ impl Put {
         };
     }
 
-    async fn begin_in_store(&self, store: Session<'_>, key: Option<&SmolStr>) -> Result<Option<Basis>, Error> {
-        let Some(key) = key else { return Ok(store.pin_epoch(Epoch::Writes).await?.map(Basis::Epoch)) };
-        let held = store.hold_tags(&self.tags, self.call.hold_until(store.wall(), PUT_WINDOW)).await?;
+    async fn begin_in_store(
+        &self,
+        store: Session<'_>,
+        key: Option<&SmolStr>,
+    ) -> Result<Option<Basis>, Error> {
+        let Some(key) = key else {
+            return Ok(store.pin_epoch(Epoch::Writes).await?.map(Basis::Epoch));
+        };
+        let held =
+            store.hold_tags(&self.tags, self.call.hold_until(store.wall(), PUT_WINDOW)).await?;
         Ok(store.pin(key).await?.map(|stamp| Basis::Stamp(stamp, held)))
     }
 
@@ -109,7 +118,9 @@ impl Put {
 
     /// Stores the items, now or at the end of the enclosing transaction.
     pub(crate) fn finish(mut self) -> Boxed<'static, Result<(), Error>> {
-        let Some(deferred) = self.call.context.deferred.take() else { return Box::pin(self.commit()) };
+        let Some(deferred) = self.call.context.deferred.take() else {
+            return Box::pin(self.commit());
+        };
         Box::pin(async move {
             if matches!(self.basis, Basis::Unconditional) {
                 // By the end of the transaction, another write may be the newer one.
@@ -126,14 +137,21 @@ impl Put {
             (Err(error), _) => Err(error),
             (Ok(None), _) | (_, Home::Nowhere) => Ok(false),
             (Ok(Some(candidates)), Home::Store) => self.store_shared(&candidates).await,
-            (Ok(Some(candidates)), Home::Tier(tier)) => match self.store_in(&tier, &candidates).await {
-                Ok(true) if self.call.core.shared.is_some() => return self.owed.run_sparing(Some(&tier)).await,
-                Ok(true) => {
-                    self.call.core.tiers.evict_except(&std::mem::take(&mut self.owed.evictions), Some(&tier));
-                    Ok(true)
+            (Ok(Some(candidates)), Home::Tier(tier)) => {
+                match self.store_in(&tier, &candidates).await {
+                    Ok(true) if self.call.core.shared.is_some() => {
+                        return self.owed.run_sparing(Some(&tier)).await;
+                    }
+                    Ok(true) => {
+                        self.call
+                            .core
+                            .tiers
+                            .evict_except(&std::mem::take(&mut self.owed.evictions), Some(&tier));
+                        Ok(true)
+                    }
+                    other => other,
                 }
-                other => other,
-            },
+            }
         };
         match stored {
             Ok(true) => Ok(()),
@@ -150,14 +168,20 @@ impl Put {
         let mut candidates = Vec::with_capacity(self.items.len());
         for item in &mut self.items {
             self.call.check(&item.key, &self.tags)?;
-            let candidate = item.offer.take().map(|offer| self.call.candidate(offer)).transpose()?.flatten();
+            let candidate =
+                item.offer.take().map(|offer| self.call.candidate(offer)).transpose()?.flatten();
             candidates.push(candidate.filter(|candidate| !(has_body && candidate.is_failure())));
         }
-        let storable = !matches!(self.basis, Basis::Unknown) && candidates.iter().any(Option::is_some);
+        let storable =
+            !matches!(self.basis, Basis::Unknown) && candidates.iter().any(Option::is_some);
         Ok(storable.then_some(candidates))
     }
 
-    async fn store_in(&self, tier: &Arc<Tier>, candidates: &[Option<Candidate>]) -> Result<bool, Error> {
+    async fn store_in(
+        &self,
+        tier: &Arc<Tier>,
+        candidates: &[Option<Candidate>],
+    ) -> Result<bool, Error> {
         if !self.call.trusts(tier).await {
             return Ok(false);
         }
@@ -171,7 +195,11 @@ impl Put {
             match candidate {
                 None => tier.evict(&[Eviction::Key(item.key.clone())]),
                 Some(candidate) => {
-                    if !tier.put(&item.key, self.call.resident(&item.key, candidate, &cells)?, proviso) {
+                    if !tier.put(
+                        &item.key,
+                        self.call.resident(&item.key, candidate, &cells)?,
+                        proviso,
+                    ) {
                         self.call.count(Count::RefusedFill);
                         return Ok(false);
                     }
@@ -186,7 +214,9 @@ impl Put {
     }
 
     async fn store_shared(&mut self, candidates: &[Option<Candidate>]) -> Result<bool, Error> {
-        let (Some(shared), Some(store)) = (&self.call.core.shared, self.call.store()) else { return Ok(false) };
+        let (Some(shared), Some(store)) = (&self.call.core.shared, self.call.store()) else {
+            return Ok(false);
+        };
         if !self.write_records(store, candidates).await? {
             self.call.count(Count::RefusedFill);
             return Ok(false);
@@ -195,9 +225,18 @@ impl Put {
         Ok(true)
     }
 
-    async fn write_records(&self, store: Session<'_>, candidates: &[Option<Candidate>]) -> Result<bool, Error> {
+    async fn write_records(
+        &self,
+        store: Session<'_>,
+        candidates: &[Option<Candidate>],
+    ) -> Result<bool, Error> {
         let now = store.wall();
-        let until = candidates.iter().flatten().map(|candidate| candidate.life(now).kept_until).max().unwrap_or(0);
+        let until = candidates
+            .iter()
+            .flatten()
+            .map(|candidate| candidate.life(now).kept_until)
+            .max()
+            .unwrap_or(0);
         let held = match &self.basis {
             Basis::Stamp(_, held) => store.extend_tags(held, until).await.map(|()| held.clone())?,
             _ => store.hold_tags(&self.tags, until).await?,
@@ -208,7 +247,10 @@ impl Put {
                 writes.push(Write::delete(store.keyspace().entry(&item.key)));
                 continue;
             };
-            let write = store.entry_write(&item.key, self.call.encode(store, candidate, held.versions(&self.tags))?);
+            let write = store.entry_write(
+                &item.key,
+                self.call.encode(store, candidate, held.versions(&self.tags))?,
+            );
             writes.push(write.only_if(match self.basis {
                 Basis::Stamp(stamp, _) => Condition::Stamp(stamp),
                 Basis::Epoch(_) => match store.pin(&item.key).await? {

@@ -13,7 +13,12 @@ const ATTEMPTS: usize = 8;
 
 impl Call {
     /// Stores `offer` unless `key` has a value. Returns whether it did.
-    pub(crate) async fn put_if_absent(self, key: SmolStr, tags: Vec<SmolStr>, offer: Offer) -> Result<bool, Error> {
+    pub(crate) async fn put_if_absent(
+        self,
+        key: SmolStr,
+        tags: Vec<SmolStr>,
+        offer: Offer,
+    ) -> Result<bool, Error> {
         self.check(&key, &tags)?;
         if self.context.deferred.is_some() {
             if self.has(&key).await? {
@@ -37,18 +42,30 @@ impl Call {
             (Home::Tier(tier), _) if self.trusts(tier).await => {
                 let now = self.core.settings.clock.now();
                 let entry = self.resident(&key, &candidate, &tier.cells(&tags))?;
-                Ok(tier.put_if_absent(&key, entry, |other: &Entry| now < other.expires && other.is_live()))
+                Ok(tier.put_if_absent(&key, entry, |other: &Entry| {
+                    now < other.expires && other.is_live()
+                }))
             }
             _ => Ok(false),
         }
     }
 
-    async fn write_if_absent(&self, store: Session<'_>, key: &str, tags: &[SmolStr], candidate: &Candidate) -> Result<bool, Error> {
+    async fn write_if_absent(
+        &self,
+        store: Session<'_>,
+        key: &str,
+        tags: &[SmolStr],
+        candidate: &Candidate,
+    ) -> Result<bool, Error> {
         for _ in 0..ATTEMPTS {
             let pending = || Error::unavailable("an eviction of this key has not reached it yet");
             let seen = store.look(&[key], &[]).await?.pop().flatten().ok_or_else(pending)?;
             let now = store.wall();
-            if seen.record().and_then(|record| record.content).is_some_and(|content| now < content.life.expires) {
+            if seen
+                .record()
+                .and_then(|record| record.content)
+                .is_some_and(|content| now < content.life.expires)
+            {
                 return Ok(false);
             }
             let held = store.hold_tags(tags, candidate.life(now).kept_until).await?;

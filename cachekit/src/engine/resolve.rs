@@ -38,40 +38,75 @@ impl Round {
     fn is_blocked(&self) -> bool {
         self.raced || !self.flights.is_empty() || !self.leased_elsewhere.is_empty()
     }
+
+    fn is_settled(&self) -> bool {
+        !self.is_blocked() && self.needs_lease.is_empty()
+    }
 }
 
 impl Load {
-    /// Afterwards each slot is either found, or to be loaded by this caller.
-    pub(crate) fn resolve(&mut self) -> Boxed<'_, ()> {
-        Box::pin(self.run_rounds())
+    /// Once what this returns has been awaited, each slot is either found, or to be loaded by this
+    /// caller. In process there is mostly nothing to await.
+    pub(crate) fn resolve(&mut self) -> Option<Boxed<'_, ()>> {
+        let began = self.call.core.sequence();
+        match self.round_in_process(began) {
+            Some(first) if first.is_settled() => None,
+            Some(first) => Some(Box::pin(self.run_rounds(began, first))),
+            // Boxed apart, so that a hit on the store does not pay for the rest.
+            None => Some(Box::pin(async move {
+                let first = self.round().await;
+                if !first.is_settled() {
+                    Box::pin(self.run_rounds(began, first)).await;
+                }
+            })),
+        }
     }
 
-    async fn run_rounds(&mut self) {
-        let began = self.call.core.sequence();
+    fn round_in_process(&mut self, read_at: Sequence) -> Option<Round> {
+        let (tier, mut round) = (self.call.trusted_tier()?, Round { read_at, ..Round::default() });
+        for (index, slot) in self.slots.iter_mut().enumerate() {
+            slot.step(
+                index,
+                self.call.look_in(tier, (&slot.key, &slot.tags)),
+                &self.call,
+                &self.frame,
+                &mut round,
+            );
+        }
+        Some(round)
+    }
+
+    async fn round(&mut self) -> Round {
+        let mut round = Round { read_at: self.call.core.sequence(), ..Round::default() };
+        if let [slot @ Slot { found: None, .. }] = &mut self.slots[..] {
+            let sight = self.call.look_at((&slot.key, &slot.tags)).await;
+            slot.step(0, sight, &self.call, &self.frame, &mut round);
+            return round;
+        }
+        let sights = Box::pin(async { self.call.look(&self.open_queries()).await.0 }).await;
+        let open = self.slots.iter_mut().enumerate().filter(|(_, slot)| slot.found.is_none());
+        for ((index, slot), sight) in open.zip(sights) {
+            slot.step(index, sight, &self.call, &self.frame, &mut round);
+        }
+        round
+    }
+
+    async fn run_rounds(&mut self, began: Sequence, mut round: Round) {
         let deadline = clock::uptime().saturating_add(self.call.core.settings.max_wait);
-        let (mut setbacks, mut poll, mut counted) = (0, Duration::ZERO, false);
+        let (mut setbacks, mut poll) = (0, Duration::ZERO);
         loop {
-            let mut round = Round { read_at: self.call.core.sequence(), ..Round::default() };
-            let sights = self.call.look(&self.open_queries()).await.0;
-            let open = self.slots.iter_mut().enumerate().filter(|(_, slot)| slot.found.is_none());
-            for ((index, slot), sight) in open.zip(sights) {
-                if !counted {
-                    self.call.count_sight(&sight);
-                }
-                slot.step(index, sight, &self.call, &self.frame, &mut round);
-            }
-            counted = true;
             if !round.is_blocked() && !round.needs_lease.is_empty() {
-                Box::pin(self.take_leases(&mut round)).await;
+                self.take_leases(&mut round).await;
             }
             if !round.is_blocked() {
                 return;
             }
-            Box::pin(self.wait(&round, began, &mut poll)).await;
+            self.wait(&round, began, &mut poll).await;
             setbacks += u32::from(round.raced || !round.flights.is_empty());
             if setbacks >= MAX_SETBACKS || clock::uptime() >= deadline {
                 self.slots.iter_mut().for_each(|slot| slot.impatient = true);
             }
+            round = self.round().await;
         }
     }
 
@@ -90,7 +125,8 @@ impl Load {
     async fn try_leases(&mut self, store: Session<'_>, round: &mut Round) -> Result<(), Error> {
         let wanted = std::mem::take(&mut round.needs_lease);
         let indices: Vec<_> = wanted.iter().map(|&(index, _)| index).collect();
-        let names: Vec<_> = indices.iter().flat_map(|&index| &self.slots[index].tags).cloned().collect();
+        let names: Vec<_> =
+            indices.iter().flat_map(|&index| &self.slots[index].tags).cloned().collect();
         let held = store.hold_tags(&names, self.call.hold_until(store.wall(), LEASE)).await?;
         let request = |(index, seen): (usize, Sighting)| {
             let slot = &self.slots[index];
@@ -99,7 +135,8 @@ impl Load {
         let requests = wanted.into_iter().map(request).collect();
         let answers = self.leases.insert(Leases::new(store, held)).acquire(requests).await?;
         let leased_at = self.call.core.next_sequence();
-        round.raced |= indices.iter().skip(answers.len()).any(|&index| !self.slots[index].impatient);
+        round.raced |=
+            indices.iter().skip(answers.len()).any(|&index| !self.slots[index].impatient);
         for (index, lease) in indices.into_iter().zip(answers) {
             let slot = &mut self.slots[index];
             if let (Some(lead), Some(lease)) = (&slot.lead, &lease) {
@@ -137,7 +174,17 @@ impl Load {
 }
 
 impl Slot {
-    fn step(&mut self, index: usize, sight: Sight, call: &Call, frame: &Arc<Frame>, round: &mut Round) {
+    fn step(
+        &mut self,
+        index: usize,
+        sight: Sight,
+        call: &Call,
+        frame: &Arc<Frame>,
+        round: &mut Round,
+    ) {
+        if !std::mem::replace(&mut self.is_counted, true) {
+            call.count_sight(&sight);
+        }
         self.blind = matches!(sight.source, Source::Blind);
         self.replaces = sight.value;
         if !call.is_forced() && matches!(self.replaces, Some((_, Age::Fresh))) {
@@ -177,19 +224,30 @@ impl Slot {
     }
 
     /// Once a round has met another's flight it claims no more, and only notes what to wait for.
-    fn claim(&self, source: &Source, holder: Option<Stamp>, call: &Call, frame: &Arc<Frame>, round: &Round) -> Option<Claim> {
+    fn claim(
+        &self,
+        source: &Source,
+        holder: Option<Stamp>,
+        call: &Call,
+        frame: &Arc<Frame>,
+        round: &Round,
+    ) -> Option<Claim> {
         if !round.flights.is_empty() {
             return call.tier().flight(&self.key).map(Claim::Taken);
         }
         let lost_its_lease = |flight: &Flight| {
             let earlier = flight.lease().filter(|&(_, leased_at)| leased_at <= round.read_at);
-            matches!(source, Source::Store(_)) && earlier.is_some_and(|(stamp, _)| holder != Some(stamp))
+            matches!(source, Source::Store(_))
+                && earlier.is_some_and(|(stamp, _)| holder != Some(stamp))
         };
         let bid = Bid {
             owner: frame,
             tags: &self.tags,
             is_new: &|identity| matches!(source, Source::Tier(seen) if *seen != Some(identity)),
-            overrides: &|flight| !call.context.is_inside(&flight.owner) && (call.is_forced() || lost_its_lease(flight)),
+            overrides: &|flight| {
+                !call.context.is_inside(&flight.owner)
+                    && (call.is_forced() || lost_its_lease(flight))
+            },
         };
         Some(call.tier().claim(&self.key, &bid))
     }
@@ -233,7 +291,9 @@ fn lease_holder(seen: &Sighting, call: &Call) -> Option<Stamp> {
 impl Call {
     fn count_sight(&self, sight: &Sight) {
         match sight.value {
-            Some((_, Age::Fresh | Age::Due)) if !self.is_forced() => self.core.recorder.hit(self.site),
+            Some((_, Age::Fresh | Age::Due)) if !self.is_forced() => {
+                self.core.recorder.hit(self.site)
+            }
             _ => self.count(Count::Miss),
         }
     }

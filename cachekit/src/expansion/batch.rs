@@ -90,7 +90,10 @@ impl<Id: Clone, T> Keys<Id, T> {
     pub fn add(&mut self, id: &Id, key: &str, tags: &[impl AsRef<str>]) {
         self.slots.entry(key.into()).or_insert_with(|| {
             self.batch.ids.push((id.clone(), None));
-            (self.batch.ids.len() - 1, self.tags.iter().cloned().chain(tags.iter().map(SmolStr::new)).collect())
+            (
+                self.batch.ids.len() - 1,
+                self.tags.iter().cloned().chain(tags.iter().map(SmolStr::new)).collect(),
+            )
         });
     }
 
@@ -98,7 +101,9 @@ impl<Id: Clone, T> Keys<Id, T> {
         let Self { call, slots: keys, mut batch, .. } = self;
         if call.may_load() {
             let mut slots = Vec::with_capacity(keys.len());
-            for (key, (position, tags)) in keys.into_iter().filter(|(key, (_, tags))| call.check(key, tags).is_ok()) {
+            for (key, (position, tags)) in
+                keys.into_iter().filter(|(key, (_, tags))| call.check(key, tags).is_ok())
+            {
                 batch.ids[position].1 = Some(slots.len());
                 slots.push(Slot::new(key, tags));
             }
@@ -109,7 +114,11 @@ impl<Id: Clone, T> Keys<Id, T> {
 }
 
 impl<Id: Clone, T> Batch<Id, T> {
-    pub fn keys(subject: &Subject<'_, Option<T>>, clone: fn(&T) -> T, options: Options) -> Keys<Id, T> {
+    pub fn keys(
+        subject: &Subject<'_, Option<T>>,
+        clone: fn(&T) -> T,
+        options: Options,
+    ) -> Keys<Id, T> {
         let (call, tags) = subject.call(options);
         Keys { call, tags, slots: BTreeMap::new(), batch: Self::bypass(subject.form, clone, &[]) }
     }
@@ -123,20 +132,27 @@ impl<Id: Clone, T> Batch<Id, T> {
     }
 
     fn missing(&self) -> impl Iterator<Item = &Id> {
-        let missing = self.ids.iter().filter(|&&(_, index)| self.slot(index).is_none_or(|slot| slot.found.is_none()));
+        let missing = self
+            .ids
+            .iter()
+            .filter(|&&(_, index)| self.slot(index).is_none_or(|slot| slot.found.is_none()));
         missing.map(|(id, _)| id)
     }
 
     /// The ids for the body.
     pub async fn resolve(&mut self) -> Vec<Id> {
-        if let Some(load) = &mut self.load {
-            load.resolve().await;
+        if let Some(resolving) = self.load.as_mut().and_then(|load| load.resolve()) {
+            resolving.await;
         }
         self.missing().cloned().collect()
     }
 
     /// Continues with the body's map, or an empty one if no id is missing.
-    pub async fn load<S, F>(&mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, S::Value>
+    pub async fn load<S, F>(
+        &mut self,
+        shape: S,
+        body: Pin<&mut F>,
+    ) -> ControlFlow<S::Output, S::Value>
     where
         S: Shape<Value: IdMap<Id = Id, Value = T>>,
         F: Future<Output = S::Output>,
@@ -154,7 +170,11 @@ impl<Id: Clone, T> Batch<Id, T> {
     }
 
     /// [`load`](Self::load), answering a failure with cached values if every id has one.
-    pub async fn load_or_fall_back<S, F>(&mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, S::Value>
+    pub async fn load_or_fall_back<S, F>(
+        &mut self,
+        shape: S,
+        body: Pin<&mut F>,
+    ) -> ControlFlow<S::Output, S::Value>
     where
         S: Shape<Value: IdMap<Id = Id, Value = T>>,
         F: Future<Output = S::Output>,
@@ -165,21 +185,37 @@ impl<Id: Clone, T> Batch<Id, T> {
         };
         let all_have_slots = self.ids.iter().all(|(_, index)| index.is_some());
         match self.load.as_mut().filter(|_| all_have_slots) {
-            Some(load) => if load.fall_back().await { Continue(S::Value::default()) } else { Break(failure) },
+            Some(load) => {
+                if load.fall_back().await {
+                    Continue(S::Value::default())
+                } else {
+                    Break(failure)
+                }
+            }
             None => Break(failure),
         }
     }
 
     /// Offers each loaded value for storing, and adds the cached ones to `map`.
-    pub fn merge(&mut self, map: &mut impl IdMap<Id = Id, Value = T>, verdict: impl Fn(&T) -> Verdict) {
+    pub fn merge(
+        &mut self,
+        map: &mut impl IdMap<Id = Id, Value = T>,
+        verdict: impl Fn(&T) -> Verdict,
+    ) {
         let Some(load) = &mut self.load else { return };
         for (id, index) in self.ids.drain(..) {
             let Some(slot) = index.and_then(|index| load.slots.get_mut(index)) else { continue };
             if let Some(found) = slot.found.take() {
-                self.form.recover(found).flatten().into_iter().for_each(|value| map.add(id.clone(), value));
+                self.form
+                    .recover(found)
+                    .flatten()
+                    .into_iter()
+                    .for_each(|value| map.add(id.clone(), value));
             } else if slot.is_leading() {
                 let value = map.value(&id);
-                slot.offer = value.map_or(Verdict::Store, &verdict).offer(&self.form, || value.map(self.clone));
+                slot.offer = value
+                    .map_or(Verdict::Store, &verdict)
+                    .offer(&self.form, || value.map(self.clone));
             }
         }
     }

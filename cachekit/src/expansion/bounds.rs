@@ -72,7 +72,9 @@ pub fn portable_values<T: Cacheable>(_: impl Shape<Value: IdMap<Value = T>>) -> 
     T::batch_form()
 }
 
-pub fn opaque_values<T: CacheableInProcess>(_: impl Shape<Value: IdMap<Value = T>>) -> BatchForm<T> {
+pub fn opaque_values<T: CacheableInProcess>(
+    _: impl Shape<Value: IdMap<Value = T>>,
+) -> BatchForm<T> {
     T::batch_form()
 }
 

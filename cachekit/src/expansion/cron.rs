@@ -15,9 +15,14 @@ pub struct Cron<T> {
 
 impl<T: 'static> Cron<T> {
     pub fn unstarted(subject: &Subject<'_, T>, key: &str) -> Option<Self> {
-        let core = subject.target.with(|core| (!core.schedules.is_running(key)).then(|| core.clone()))?;
+        let core =
+            subject.target.with(|core| (!core.schedules.is_running(key)).then(|| core.clone()))?;
         let Subject { site, instance, form, .. } = *subject;
-        Some(Self { core, key: key.to_owned(), subject: Subject { target: Target::Global, site, instance, form } })
+        Some(Self {
+            core,
+            key: key.to_owned(),
+            subject: Subject { target: Target::Global, site, instance, form },
+        })
     }
 
     pub fn start<F>(self, cron: &str, options: Options, run: impl Fn(Miss<T>) -> F + Send + 'static)
@@ -25,10 +30,18 @@ impl<T: 'static> Cron<T> {
         F: Future + Send + 'static,
     {
         let Self { core, key, subject } = self;
-        let runners = if options.policy.placement == Placement::Service { Runners::OneNode } else { Runners::EveryNode };
+        let runners = if options.policy.placement == Placement::Service {
+            Runners::OneNode
+        } else {
+            Runners::EveryNode
+        };
         let (site, name) = (subject.site, key.clone());
         let job: Job = Box::new(move |service: CacheService| {
-            let load = run(Miss::new(&Subject { target: Target::Service(&service), ..subject }, &key, options.clone()));
+            let load = run(Miss::new(
+                &Subject { target: Target::Service(&service), ..subject },
+                &key,
+                options.clone(),
+            ));
             Box::pin(async move { drop(load.await) })
         });
         if let Err(error) = crate::schedule::start(&core, cron, |_| Some(name), runners, job) {

@@ -64,20 +64,25 @@ impl SoftTimeout {
 
 impl<T> Miss<T> {
     pub async fn plan(&mut self) -> Plan<T> {
-        let (Some(load), Ok(runtime)) = (&mut self.load, Handle::try_current()) else { return Plan::Inline };
+        let (Some(load), Ok(runtime)) = (&mut self.load, Handle::try_current()) else {
+            return Plan::Inline;
+        };
         if load.call.is_forced() {
             return Plan::Inline;
         }
         self.resolved = true;
         let soft = SoftTimeout::of(load);
-        match &soft {
-            None => load.resolve().await,
-            Some(soft) => {
-                if let Err(cached) = soft.race(load.resolve()).await {
-                    self.load = None;
-                    return self.form.recover(cached).map_or(Plan::Inline, Plan::Ready);
-                }
+        let cached = match (load.resolve(), &soft) {
+            (None, _) => None,
+            (Some(resolving), Some(soft)) => soft.race(resolving).await.err(),
+            (Some(resolving), None) => {
+                resolving.await;
+                None
             }
+        };
+        if let Some(cached) = cached {
+            self.load = None;
+            return self.form.recover(cached).map_or(Plan::Inline, Plan::Ready);
         }
         if let Some(value) = self.take_found() {
             return Plan::Ready(value);
@@ -89,7 +94,9 @@ impl<T> Miss<T> {
         let load = self.load.as_mut()?;
         let (cached, age) = load.slots.first()?.replaces.clone()?;
         let meanwhile = match age {
-            Age::Due if load.call.policy.background => Meanwhile::Return(self.form.recover(cached)?),
+            Age::Due if load.call.policy.background => {
+                Meanwhile::Return(self.form.recover(cached)?)
+            }
             _ => Meanwhile::Wait(soft?),
         };
         match (load.call.core.background.clone().try_acquire_owned(), meanwhile) {
@@ -105,7 +112,11 @@ impl<T> Miss<T> {
 }
 
 impl<T> Handoff<T> {
-    pub async fn run<S>(self, shape: S, load: impl Future<Output = S::Output> + Send + 'static) -> S::Output
+    pub async fn run<S>(
+        self,
+        shape: S,
+        load: impl Future<Output = S::Output> + Send + 'static,
+    ) -> S::Output
     where
         S: Shape<Value = T, Output: Send + 'static>,
     {
@@ -117,11 +128,13 @@ impl<T> Handoff<T> {
         });
         let joined = match meanwhile {
             Meanwhile::Return(cached) => return shape.ok(cached),
-            Meanwhile::Wait(soft) => match soft.race(&mut task).await.map_err(|cached| form.recover(cached)) {
-                Ok(joined) => joined,
-                Err(Some(cached)) => return shape.ok(cached),
-                Err(None) => task.await,
-            },
+            Meanwhile::Wait(soft) => {
+                match soft.race(&mut task).await.map_err(|cached| form.recover(cached)) {
+                    Ok(joined) => joined,
+                    Err(Some(cached)) => return shape.ok(cached),
+                    Err(None) => task.await,
+                }
+            }
         };
         match joined.map_err(tokio::task::JoinError::try_into_panic) {
             Ok(output) => output,

@@ -49,8 +49,13 @@ fn open(call: Call, key: &str, tags: Vec<smol_str::SmolStr>) -> Option<Box<Load>
 }
 
 /// Awaits `body` in place, as part of `load`.
-pub(crate) async fn run_body<F: Future>(mut load: Option<&mut Load>, body: Pin<&mut F>) -> F::Output {
-    let Some((context, span)) = load.as_mut().map(|load| load.start_body()) else { return body.await };
+pub(crate) async fn run_body<F: Future>(
+    mut load: Option<&mut Load>,
+    body: Pin<&mut F>,
+) -> F::Output {
+    let Some((context, span)) = load.as_mut().map(|load| load.start_body()) else {
+        return body.await;
+    };
     let output = context.enter(body).instrument(span).await;
     load.iter().for_each(|load| load.end_body());
     output
@@ -69,8 +74,10 @@ impl<T> Miss<T> {
     /// The value, unless it falls to this caller to load it.
     pub(crate) async fn resolve(&mut self) -> Option<T> {
         let load = self.load.as_mut()?;
-        if !std::mem::replace(&mut self.resolved, true) {
-            load.resolve().await;
+        if let Some(resolving) =
+            (!std::mem::replace(&mut self.resolved, true)).then(|| load.resolve()).flatten()
+        {
+            resolving.await;
         }
         self.take_found()
     }
@@ -80,7 +87,11 @@ impl<T> Miss<T> {
     }
 
     /// Never holds the error across an await, so the future is `Send` even if the error is not.
-    pub async fn load<S, F>(mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, Loaded<T>>
+    pub async fn load<S, F>(
+        mut self,
+        shape: S,
+        body: Pin<&mut F>,
+    ) -> ControlFlow<S::Output, Loaded<T>>
     where
         S: Shape<Value = T>,
         F: Future<Output = S::Output>,
@@ -98,7 +109,11 @@ impl<T> Miss<T> {
     }
 
     /// [`load`](Self::load), answering a failure with the cached value where the options allow.
-    pub async fn load_or_fall_back<S, F>(mut self, shape: S, body: Pin<&mut F>) -> ControlFlow<S::Output, Loaded<T>>
+    pub async fn load_or_fall_back<S, F>(
+        mut self,
+        shape: S,
+        body: Pin<&mut F>,
+    ) -> ControlFlow<S::Output, Loaded<T>>
     where
         S: Shape<Value = T>,
         F: Future<Output = S::Output>,
@@ -121,7 +136,8 @@ impl<T> Miss<T> {
 impl<T> Loaded<T> {
     /// The value, if this caller may store it.
     pub fn storable(&self) -> Option<&T> {
-        let leads = self.miss.load.as_ref().is_some_and(|load| load.slots.iter().any(Slot::is_leading));
+        let leads =
+            self.miss.load.as_ref().is_some_and(|load| load.slots.iter().any(Slot::is_leading));
         leads.then_some(&self.value)
     }
 

@@ -22,7 +22,10 @@ pub use std::string::String;
 pub use std::time::Duration;
 
 pub use self::batch::{Batch, IdMap, map_shape};
-pub use self::bounds::{NoneTest, NotAnOption, apply, duration, integer, opaque_form, opaque_values, portable_form, portable_values};
+pub use self::bounds::{
+    NoneTest, NotAnOption, apply, duration, integer, opaque_form, opaque_values, portable_form,
+    portable_values,
+};
 #[cfg(feature = "cron")]
 pub use self::cron::Cron;
 pub use self::detach::{Owned, Plan, owned, repeated, sendable};

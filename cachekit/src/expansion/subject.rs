@@ -21,16 +21,38 @@ pub struct Subject<'a, T> {
 impl<T> Subject<'_, T> {
     /// The options that a hit depends on come apart from the rest, which only a miss evaluates.
     #[inline]
-    pub fn hit(&self, key: &str, tags: &[impl AsRef<str>], version: u32, placement: Placement, refresh_after: Option<Duration>) -> Option<T>
+    pub fn hit(
+        &self,
+        key: &str,
+        tags: &[impl AsRef<str>],
+        version: u32,
+        placement: Placement,
+        refresh_after: Option<Duration>,
+    ) -> Option<T>
     where
         T: 'static,
     {
         let reader = Reader { version, instance: self.instance, tags };
-        let probe = Probe { site: self.site, key, reader, placement, refresh_after: refresh_after.map(clock::millis) };
+        let probe = Probe {
+            site: self.site,
+            key,
+            reader,
+            placement,
+            refresh_after: refresh_after.map(clock::millis),
+        };
         self.target.with(|core| core.hit(&probe, |value| self.form.clone_value(value)))
     }
 
     pub(crate) fn call(&self, options: Options) -> (Call, Vec<SmolStr>) {
-        (Call::new(self.target.core(), self.site, options.policy, self.instance, self.form.wanted()), options.tags)
+        (
+            Call::new(
+                self.target.core(),
+                self.site,
+                options.policy,
+                self.instance,
+                self.form.wanted(),
+            ),
+            options.tags,
+        )
     }
 }

@@ -11,7 +11,10 @@ pub use axum::response::Response;
 
 use super::CacheHeaders;
 
-#[diagnostic::on_unimplemented(message = "`etag` and `last_modified` cannot look into `{Self}`", label = "expected `Json<T>`, or a `Result` of it")]
+#[diagnostic::on_unimplemented(
+    message = "`etag` and `last_modified` cannot look into `{Self}`",
+    label = "expected `Json<T>`, or a `Result` of it"
+)]
 pub trait Content {
     type Value;
     fn value(&self) -> &Self::Value;
@@ -61,7 +64,11 @@ impl<T: Into<SystemTime>> Validator<LastModified, Bare> for T {
 #[diagnostic::do_not_recommend]
 impl<T: TryInto<u64> + crate::key::Integer> Validator<LastModified, Seconds> for T {
     fn add_to(self, headers: CacheHeaders) -> CacheHeaders {
-        match self.try_into().ok().and_then(|seconds| SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds))) {
+        match self
+            .try_into()
+            .ok()
+            .and_then(|seconds| SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds)))
+        {
             Some(time) => headers.last_modified(time),
             None => headers.validator_failed("Last-Modified is out of range"),
         }
@@ -76,7 +83,9 @@ impl<T: Validator<Field, Kind>, Field, Kind> Validator<Field, Wrapped<Kind>> for
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: Validator<Field, Kind>, E: Display, Field, Kind> Validator<Field, Wrapped<Kind>> for Result<T, E> {
+impl<T: Validator<Field, Kind>, E: Display, Field, Kind> Validator<Field, Wrapped<Kind>>
+    for Result<T, E>
+{
     fn add_to(self, headers: CacheHeaders) -> CacheHeaders {
         match self {
             Ok(validator) => validator.add_to(headers),
@@ -89,7 +98,10 @@ pub fn etag<Kind>(headers: CacheHeaders, validator: impl Validator<Etag, Kind>) 
     validator.add_to(headers)
 }
 
-pub fn last_modified<Kind>(headers: CacheHeaders, validator: impl Validator<LastModified, Kind>) -> CacheHeaders {
+pub fn last_modified<Kind>(
+    headers: CacheHeaders,
+    validator: impl Validator<LastModified, Kind>,
+) -> CacheHeaders {
     validator.add_to(headers)
 }
 

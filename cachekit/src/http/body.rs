@@ -30,7 +30,15 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
     }
 
     pub(super) fn whole(bytes: Bytes) -> Self {
-        Self { frames: Some(bytes).filter(|bytes| !bytes.is_empty()).map(Frame::data).map(Ok).into_iter().collect(), rest: Rest::Nothing }
+        Self {
+            frames: Some(bytes)
+                .filter(|bytes| !bytes.is_empty())
+                .map(Frame::data)
+                .map(Ok)
+                .into_iter()
+                .collect(),
+            rest: Rest::Nothing,
+        }
     }
 
     pub(super) fn withheld() -> Self {
@@ -40,17 +48,25 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
     /// Reads the body ahead and returns its bytes, if it declares a length within `limit` and
     /// then has nothing else in it. Either way it still passes on all that it would have.
     pub(super) async fn buffer(&mut self, limit: u64) -> Result<Bytes, Unbuffered> {
-        let mut left = self.size_hint().exact().filter(|&length| length <= limit).ok_or(Unbuffered::Stream)?;
+        let mut left =
+            self.size_hint().exact().filter(|&length| length <= limit).ok_or(Unbuffered::Stream)?;
         while let Rest::Unread(body) = &mut self.rest {
-            let Some(frame) = poll_fn(|context| body.as_mut().poll_frame(context)).await else { break };
-            let length = frame.as_ref().map_err(|_| Unbuffered::Failed).and_then(|frame| frame.data_ref().map(Bytes::len).ok_or(Unbuffered::Stream));
+            let Some(frame) = poll_fn(|context| body.as_mut().poll_frame(context)).await else {
+                break;
+            };
+            let length = frame
+                .as_ref()
+                .map_err(|_| Unbuffered::Failed)
+                .and_then(|frame| frame.data_ref().map(Bytes::len).ok_or(Unbuffered::Stream));
             self.frames.push_back(frame);
             left = left.checked_sub(length? as u64).ok_or(Unbuffered::Stream)?;
         }
         self.rest = Rest::Nothing;
         match self.chunks().collect::<Vec<_>>()[..] {
             [only] => Ok(only.clone()),
-            ref chunks => Ok(chunks.iter().map(|chunk| &chunk[..]).collect::<Vec<_>>().concat().into()),
+            ref chunks => {
+                Ok(chunks.iter().map(|chunk| &chunk[..]).collect::<Vec<_>>().concat().into())
+            }
         }
     }
 
@@ -69,7 +85,10 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
     type Data = Bytes;
     type Error = B::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         match (self.frames.pop_front(), &mut self.rest) {
             (None, Rest::Unread(body)) => body.as_mut().poll_frame(context),
             (frame, _) => Poll::Ready(frame),
@@ -83,7 +102,9 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
     fn size_hint(&self) -> SizeHint {
         match &self.rest {
             Rest::Unread(body) if self.frames.is_empty() => body.size_hint(),
-            Rest::Nothing => SizeHint::with_exact(self.chunks().map(|chunk| chunk.len() as u64).sum()),
+            Rest::Nothing => {
+                SizeHint::with_exact(self.chunks().map(|chunk| chunk.len() as u64).sum())
+            }
             Rest::Unread(_) | Rest::Withheld => SizeHint::new(),
         }
     }

@@ -1,6 +1,8 @@
 //! Conditional requests, in the order of RFC 9110, section 13.2.2.
 
-use http::header::{ETAG, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE, LAST_MODIFIED};
+use http::header::{
+    ETAG, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE, LAST_MODIFIED,
+};
 use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::fields::{date, elements};
@@ -26,18 +28,27 @@ impl Conditions {
         }
         let etag = response.get(ETAG).map(|etag| etag.as_bytes());
         let is_modified_since = |name| Some(date(&self.0, name)? < date(response, LAST_MODIFIED)?);
-        let matches_strongly = self.lists(IF_MATCH, |listed| !listed.starts_with(b"W/") && Some(listed) == etag);
-        if matches_strongly.map(|matches| !matches).or_else(|| is_modified_since(IF_UNMODIFIED_SINCE)) == Some(true) {
+        let matches_strongly =
+            self.lists(IF_MATCH, |listed| !listed.starts_with(b"W/") && Some(listed) == etag);
+        if matches_strongly
+            .map(|matches| !matches)
+            .or_else(|| is_modified_since(IF_UNMODIFIED_SINCE))
+            == Some(true)
+        {
             return Some(StatusCode::PRECONDITION_FAILED);
         }
-        let matches_weakly = self.lists(IF_NONE_MATCH, |listed| Some(opaque(listed)) == etag.map(opaque));
-        let is_current = matches_weakly.or_else(|| is_modified_since(IF_MODIFIED_SINCE).map(|modified| !modified));
+        let matches_weakly =
+            self.lists(IF_NONE_MATCH, |listed| Some(opaque(listed)) == etag.map(opaque));
+        let is_current = matches_weakly
+            .or_else(|| is_modified_since(IF_MODIFIED_SINCE).map(|modified| !modified));
         (is_current == Some(true)).then_some(StatusCode::NOT_MODIFIED)
     }
 
     /// `None` if the request lacks the field.
     fn lists(&self, name: HeaderName, matches: impl Fn(&[u8]) -> bool) -> Option<bool> {
-        self.0.contains_key(&name).then(|| elements(&self.0, name).any(|listed| listed == b"*" || matches(listed)))
+        self.0
+            .contains_key(&name)
+            .then(|| elements(&self.0, name).any(|listed| listed == b"*" || matches(listed)))
     }
 }
 

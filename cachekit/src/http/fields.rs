@@ -29,7 +29,11 @@ pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> 
 pub(super) fn directive<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a [u8]> {
     elements(headers, CACHE_CONTROL).find_map(|element| {
         let mut parts = element.splitn(2, |&byte| byte == b'=');
-        parts.next()?.trim_ascii().eq_ignore_ascii_case(name.as_bytes()).then(|| parts.next().unwrap_or_default())
+        parts
+            .next()?
+            .trim_ascii()
+            .eq_ignore_ascii_case(name.as_bytes())
+            .then(|| parts.next().unwrap_or_default())
     })
 }
 
@@ -42,5 +46,8 @@ pub(super) fn seconds(text: &[u8]) -> Duration {
 
 pub(super) fn is_event_stream(headers: &HeaderMap) -> bool {
     let kind = b"text/event-stream";
-    headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().get(..kind.len())).is_some_and(|start| start.eq_ignore_ascii_case(kind))
+    headers
+        .get(CONTENT_TYPE)
+        .and_then(|value| value.as_bytes().get(..kind.len()))
+        .is_some_and(|start| start.eq_ignore_ascii_case(kind))
 }

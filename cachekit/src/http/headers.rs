@@ -47,7 +47,11 @@ impl CacheHeaders {
     pub fn etag(mut self, version: impl Display) -> Self {
         let text = version.to_string();
         let encoded = utf8_percent_encode(&text, NOT_IN_ETAG).to_string();
-        self.etag = Some(if encoded.len() <= LONGEST_ETAG { encoded } else { format!("%sha{}", Hex(&sha256(&text))) });
+        self.etag = Some(if encoded.len() <= LONGEST_ETAG {
+            encoded
+        } else {
+            format!("%sha{}", Hex(&sha256(&text)))
+        });
         self
     }
 
@@ -64,7 +68,11 @@ impl CacheHeaders {
         if time < SystemTime::UNIX_EPOCH {
             return self.validator_failed("Last-Modified is before 1970");
         }
-        self.fields.extend(HeaderValue::try_from(httpdate::fmt_http_date(time)).ok().map(|date| (LAST_MODIFIED, date)));
+        self.fields.extend(
+            HeaderValue::try_from(httpdate::fmt_http_date(time))
+                .ok()
+                .map(|date| (LAST_MODIFIED, date)),
+        );
         self
     }
 
@@ -84,7 +92,9 @@ impl CacheHeaders {
     /// Adds to `Vary`. Text that is no header name means `*`.
     pub fn vary(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
         for name in names {
-            let value = HeaderName::try_from(name.as_ref()).ok().and_then(|_| HeaderValue::from_str(name.as_ref()).ok());
+            let value = HeaderName::try_from(name.as_ref())
+                .ok()
+                .and_then(|_| HeaderValue::from_str(name.as_ref()).ok());
             self.fields.append(VARY, value.unwrap_or(HeaderValue::from_static("*")));
         }
         self
@@ -111,8 +121,11 @@ impl CacheHeaders {
                 headers.insert(name, value.clone());
             }
         }
-        let etag = self.etag.map(|etag| format!("{}\"{etag}\"", if self.strong { "" } else { "W/" }));
-        headers.extend(etag.and_then(|etag| HeaderValue::try_from(etag).ok()).map(|etag| (Some(ETAG), etag)));
+        let etag =
+            self.etag.map(|etag| format!("{}\"{etag}\"", if self.strong { "" } else { "W/" }));
+        headers.extend(
+            etag.and_then(|etag| HeaderValue::try_from(etag).ok()).map(|etag| (Some(ETAG), etag)),
+        );
         if self.no_store {
             headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         }
@@ -122,7 +135,10 @@ impl CacheHeaders {
 impl IntoResponseParts for CacheHeaders {
     type Error = Infallible;
 
-    fn into_response_parts(mut self, mut response: ResponseParts) -> Result<ResponseParts, Infallible> {
+    fn into_response_parts(
+        mut self,
+        mut response: ResponseParts,
+    ) -> Result<ResponseParts, Infallible> {
         self.failure.take().map(|failure| response.extensions_mut().insert(failure));
         self.write(response.headers_mut());
         Ok(response)

@@ -15,8 +15,16 @@ use super::{CacheHeaders, DEFAULT_MAX_BODY_BYTES, Responding, ResponseBody, fiel
 use crate::key::Hex;
 
 /// What a 304 must repeat, and what a client would lose state or freshness without.
-const ESSENTIAL: [HeaderName; 8] =
-    [header::AGE, header::CACHE_CONTROL, header::CONTENT_LOCATION, header::DATE, ETAG, header::EXPIRES, header::SET_COOKIE, header::VARY];
+const ESSENTIAL: [HeaderName; 8] = [
+    header::AGE,
+    header::CACHE_CONTROL,
+    header::CONTENT_LOCATION,
+    header::DATE,
+    ETAG,
+    header::EXPIRES,
+    header::SET_COOKIE,
+    header::VARY,
+];
 
 /// What describes a body, and so has no place in a response that leaves it out.
 const OF_THE_BODY: [HeaderName; 7] = [
@@ -54,7 +62,12 @@ pub enum OnValidatorError {
 impl RevalidateLayer {
     /// The layer, with its defaults.
     pub fn new() -> Self {
-        Self { etag_from_body: false, max_body_bytes: DEFAULT_MAX_BODY_BYTES, minimal_not_modified: false, on_validator_error: OnValidatorError::Skip }
+        Self {
+            etag_from_body: false,
+            max_body_bytes: DEFAULT_MAX_BODY_BYTES,
+            minimal_not_modified: false,
+            on_validator_error: OnValidatorError::Skip,
+        }
     }
 
     /// Whether a 200 without an `ETag` gets a weak one from a digest of its body. Default: `false`.
@@ -82,14 +95,28 @@ impl RevalidateLayer {
         self
     }
 
-    async fn revalidate<B: Body<Data = Bytes>>(self, method: Method, conditions: Conditions, mut head: Parts, mut body: ResponseBody<B>) -> Response<ResponseBody<B>> {
-        if self.etag_from_body && head.status == StatusCode::OK && !head.headers.contains_key(ETAG) && !fields::is_event_stream(&head.headers) {
+    async fn revalidate<B: Body<Data = Bytes>>(
+        self,
+        method: Method,
+        conditions: Conditions,
+        mut head: Parts,
+        mut body: ResponseBody<B>,
+    ) -> Response<ResponseBody<B>> {
+        if self.etag_from_body
+            && head.status == StatusCode::OK
+            && !head.headers.contains_key(ETAG)
+            && !fields::is_event_stream(&head.headers)
+        {
             match body.buffer(self.max_body_bytes).await {
                 // The body of a HEAD may have been dropped already.
                 Ok(bytes) if bytes.is_empty() && method == Method::HEAD => {}
-                Ok(bytes) => CacheHeaders::new().etag(Hex(&hmac_sha256::Hash::hash(&bytes)[..16])).write(&mut head.headers),
+                Ok(bytes) => CacheHeaders::new()
+                    .etag(Hex(&hmac_sha256::Hash::hash(&bytes)[..16]))
+                    .write(&mut head.headers),
                 Err(Unbuffered::Stream) => {}
-                Err(Unbuffered::Failed) => drop(head.extensions.insert(ValidatorFailure("the body failed".to_owned()))),
+                Err(Unbuffered::Failed) => {
+                    drop(head.extensions.insert(ValidatorFailure("the body failed".to_owned())))
+                }
             }
         }
         if let Some(ValidatorFailure(cause)) = head.extensions.remove() {
@@ -106,19 +133,36 @@ impl RevalidateLayer {
         }
     }
 
-    fn without_body<B: Body<Data = Bytes>>(self, status: StatusCode, mut head: Parts) -> Response<ResponseBody<B>> {
+    fn without_body<B: Body<Data = Bytes>>(
+        self,
+        status: StatusCode,
+        mut head: Parts,
+    ) -> Response<ResponseBody<B>> {
         let is_not_modified = status == StatusCode::NOT_MODIFIED;
         let is_dropped = |name: &&HeaderName| match is_not_modified {
-            true if self.minimal_not_modified => !ESSENTIAL.contains(name) && (*name != LAST_MODIFIED || head.headers.contains_key(ETAG)),
+            true if self.minimal_not_modified => {
+                !ESSENTIAL.contains(name)
+                    && (*name != LAST_MODIFIED || head.headers.contains_key(ETAG))
+            }
             true => OF_THE_BODY.contains(name),
             // The resource's freshness must not make its 412 cacheable.
-            false => OF_THE_BODY.contains(name) || [header::CACHE_CONTROL, header::EXPIRES].contains(name),
+            false => {
+                OF_THE_BODY.contains(name)
+                    || [header::CACHE_CONTROL, header::EXPIRES].contains(name)
+            }
         };
         for name in head.headers.keys().filter(is_dropped).cloned().collect::<Vec<_>>() {
             head.headers.remove(name);
         }
         head.status = status;
-        Response::from_parts(head, if is_not_modified { ResponseBody::withheld() } else { ResponseBody::whole(Bytes::new()) })
+        Response::from_parts(
+            head,
+            if is_not_modified {
+                ResponseBody::withheld()
+            } else {
+                ResponseBody::whole(Bytes::new())
+            },
+        )
     }
 }
 
@@ -158,7 +202,8 @@ where
 
     fn call(&mut self, request: Request<R>) -> Self::Future {
         let (layer, method) = (self.layer, request.method().clone());
-        let conditions = matches!(method, Method::GET | Method::HEAD).then(|| Conditions::of(request.headers()));
+        let conditions =
+            matches!(method, Method::GET | Method::HEAD).then(|| Conditions::of(request.headers()));
         let responding = self.inner.call(request);
         Box::pin(async move {
             let (head, body) = responding.await?.map(ResponseBody::passing).into_parts();

@@ -27,8 +27,8 @@ pub struct Key {
 
 impl Key {
     #[inline]
-    pub fn new() -> Self {
-        Self { inline: ArrayString::new(), spilled: None }
+    pub const fn new() -> Self {
+        Self { inline: ArrayString::new_const(), spilled: None }
     }
 
     #[inline]
@@ -121,6 +121,7 @@ impl fmt::Display for Hex<'_> {
     }
 }
 
+#[allow(dead_code, reason = "only some features use it")]
 pub(crate) fn sha256(text: &str) -> [u8; 32] {
     hmac_sha256::Hash::hash(text.as_bytes())
 }

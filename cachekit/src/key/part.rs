@@ -12,7 +12,8 @@ use super::Key;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be part of a cache key",
     label = "needs `Display`, or must be an `Option` or a slice of such a type",
-    note = "name one of its fields, as in `{{user.id}}`, or digest it with `{{user:hash}}`, which needs `Serialize`"
+    note = "name one of its fields, as in `{{user.id}}`, or digest it with `{{user:hash}}`, which \
+            needs `Serialize`"
 )]
 pub trait Part<Kind> {
     const IS_OPTION: bool;
@@ -106,7 +107,8 @@ container_pointers!(&C, &mut C, Box<C>, Arc<C>);
 
 /// An argument whose text ends at the first character that is not a digit.
 #[diagnostic::on_unimplemented(
-    message = "two placeholders could run together, because `{Self}` may contain the text between them",
+    message = "two placeholders could run together, because `{Self}` may contain the text between \
+               them",
     label = "different arguments could give one key",
     note = "put `:` or `/` between the placeholders"
 )]

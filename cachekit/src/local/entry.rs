@@ -48,7 +48,9 @@ impl Entry {
     ) -> Self {
         let tag_bytes: usize = tags.iter().map(|tag| TAG_OVERHEAD + tag.name.len()).sum();
         let more_tags = tags.get(1..).unwrap_or_default();
-        let is_rare = life.kept_until != life.expires || writer != Fingerprint::default() || !more_tags.is_empty();
+        let is_rare = life.kept_until != life.expires
+            || writer != Fingerprint::default()
+            || !more_tags.is_empty();
         let rare = || Rare { kept_until: life.kept_until, writer, more_tags: more_tags.to_vec() };
         Self {
             value,
@@ -57,7 +59,8 @@ impl Entry {
             first_tag: tags.first().cloned(),
             rare: is_rare.then(|| Box::new(rare())),
             version,
-            bytes: u32::try_from(bytes.saturating_add(ENTRY_OVERHEAD + tag_bytes)).unwrap_or(u32::MAX),
+            bytes: u32::try_from(bytes.saturating_add(ENTRY_OVERHEAD + tag_bytes))
+                .unwrap_or(u32::MAX),
         }
     }
 
@@ -74,7 +77,8 @@ impl Entry {
     /// Not expired, and not due for a refresh.
     #[inline]
     pub(crate) fn is_fresh(&self, now: Millis, refresh_after: Option<Millis>) -> bool {
-        now < self.expires && refresh_after.is_none_or(|age| now < self.aged_from.saturating_add(age))
+        now < self.expires
+            && refresh_after.is_none_or(|age| now < self.aged_from.saturating_add(age))
     }
 
     #[inline]
@@ -93,7 +97,11 @@ impl Entry {
     #[inline]
     fn any_tag(&self, test: impl Fn(&TagCell) -> bool) -> bool {
         self.first_tag.as_ref().is_some_and(|first| {
-            test(first) || self.rare.as_ref().is_some_and(|rare| rare.more_tags.iter().any(|cell| test(cell)))
+            test(first)
+                || self
+                    .rare
+                    .as_ref()
+                    .is_some_and(|rare| rare.more_tags.iter().any(|cell| test(cell)))
         })
     }
 

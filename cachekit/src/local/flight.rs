@@ -1,6 +1,7 @@
 //! Loads under way in this process. A flight is to the tier what a lease is to a store: an
 //! eviction removes it, and a load may fill its key only while its flight is still there.
 
+use std::collections::hash_map::Entry::Occupied;
 use std::sync::Arc;
 
 use smol_str::SmolStr;
@@ -113,18 +114,31 @@ impl Tier {
         if shard.entries.peek(&hashed).is_some_and(|entry| (bid.is_new)(entry.identity())) {
             return Claim::Filled;
         }
-        let stands = |other: &&Arc<Flight>| other.tags.iter().all(|tag| tag.is_live()) && !(bid.overrides)(other);
+        let stands = |other: &&Arc<Flight>| {
+            other.tags.iter().all(|tag| tag.is_live()) && !(bid.overrides)(other)
+        };
         if let Some(other) = shard.flights.get(key).filter(stands) {
             return Claim::Taken(other.clone());
         }
         let replaced = shard.flights.insert(key.clone(), flight.clone());
         drop(shard);
         replaced.iter().for_each(|other| other.land(Landing::Retry));
-        Claim::Won(Lead { tier: self.clone(), key: key.clone(), tags: flight.tags.clone(), flight, landing: Landing::Retry, registered: true })
+        Claim::Won(Lead {
+            tier: self.clone(),
+            key: key.clone(),
+            tags: flight.tags.clone(),
+            flight,
+            landing: Landing::Retry,
+            registered: true,
+        })
     }
 }
 
 impl Lead {
+    pub(crate) fn key(&self) -> &SmolStr {
+        &self.key
+    }
+
     pub(crate) fn tags(&self) -> &[Arc<TagCell>] {
         &self.tags
     }
@@ -161,18 +175,29 @@ impl Lead {
     pub(crate) fn postpone(&mut self, aged_from: Millis) {
         let key = self.key.clone();
         self.finish(|shard| {
-            shard.entries.peek_mut(&HashedKey::new(&key)).iter_mut().for_each(|entry| entry.age_from(aged_from));
+            shard
+                .entries
+                .peek_mut(&HashedKey::new(&key))
+                .iter_mut()
+                .for_each(|entry| entry.age_from(aged_from));
         });
     }
 
     /// Unregisters the flight and, if it was still there, applies `change` under the same lock.
-    fn finish<Garbage>(&mut self, change: impl FnOnce(&mut super::shard::Shard) -> Garbage) -> bool {
+    fn finish<Garbage>(
+        &mut self,
+        change: impl FnOnce(&mut super::shard::Shard) -> Garbage,
+    ) -> bool {
         if !std::mem::take(&mut self.registered) {
             return false;
         }
         let mut shard = self.tier.shard(HashedKey::new(&self.key)).write();
-        let ours = shard.flights.get(&self.key).is_some_and(|flight| Arc::ptr_eq(flight, &self.flight));
-        let _garbage = ours.then(|| (shard.flights.remove(&self.key), change(&mut shard)));
+        let ours = match shard.flights.entry(self.key.clone()) {
+            Occupied(flight) if Arc::ptr_eq(flight.get(), &self.flight) => Some(flight.remove()),
+            _ => None,
+        }
+        .is_some();
+        let _garbage = ours.then(|| change(&mut shard));
         drop(shard);
         ours
     }

@@ -2,6 +2,10 @@ const MIB: u64 = 1 << 20;
 
 const DEFAULT_BYTES: u64 = 256 * MIB;
 
+/// The share of a shard for entries that were used again. quick_cache's own 0.97 leaves new ones so
+/// little time that on real traces a small cache loses to LRU.
+pub(super) const HOT_SHARE: f64 = 0.8;
+
 /// Keeps sums of weights far from overflow.
 const MOST_BYTES: u64 = 1 << 56;
 
@@ -27,13 +31,13 @@ impl Limits {
         let bytes = bytes.clamp(1, MOST_BYTES);
         let entries = self.max_entries.unwrap_or(bytes / 256).clamp(1, bytes);
         // More shards contend less, but a value must fit in one, and small ones fill unevenly.
-        let by_bytes = (bytes / (8 * MIB)).max((bytes / MIB).min(8));
+        let by_bytes = (bytes / (16 * MIB)).max((bytes / MIB).min(8));
         let shards = 1 << (entries / 256).min(by_bytes).clamp(1, 256).ilog2();
         let least_weight = bytes / entries;
         let expected_entries = entries.min(bytes / 512).max(1).div_ceil(shards);
         let limits = ShardLimits {
             // A shard admits nothing that would fill it, so one for a single entry gets some room.
-            weight: (least_weight * entries / shards).max(least_weight + least_weight / 16),
+            weight: (least_weight * entries / shards).max(least_weight + least_weight / 2),
             least_weight,
             expected_entries: usize::try_from(expected_entries.min(1 << 24)).unwrap_or(usize::MAX),
         };
@@ -44,6 +48,6 @@ impl Limits {
 impl ShardLimits {
     /// The heaviest entry that quick_cache admits: what fits in the hot part of a shard.
     pub(super) fn heaviest(self) -> u64 {
-        (self.weight as f64 * 0.97) as u64
+        (self.weight as f64 * HOT_SHARE) as u64
     }
 }

@@ -103,7 +103,10 @@ impl Tier {
         self.shard(HashedKey::new(key)).read().flights.get(key).cloned()
     }
 
-    pub(crate) fn cells<'a>(&self, tags: impl IntoIterator<Item = &'a SmolStr>) -> Vec<Arc<TagCell>> {
+    pub(crate) fn cells<'a>(
+        &self,
+        tags: impl IntoIterator<Item = &'a SmolStr>,
+    ) -> Vec<Arc<TagCell>> {
         tags.into_iter().map(|tag| self.tags.cell(tag)).collect()
     }
 

@@ -96,11 +96,19 @@ impl Tier {
     pub(crate) fn release_waiters(&self, uptime: Millis, max_wait: Millis) {
         for lock in self.shards() {
             let age = |flight: &super::Flight| uptime.saturating_sub(flight.started);
-            let overdue: Vec<_> = lock.read().flights.values().filter(|flight| age(flight) > max_wait).cloned().collect();
+            let overdue: Vec<_> = lock
+                .read()
+                .flights
+                .values()
+                .filter(|flight| age(flight) > max_wait)
+                .cloned()
+                .collect();
             if !overdue.is_empty() {
                 overdue.iter().for_each(|flight| flight.land(Landing::NotStored));
                 let hung_after = max_wait.saturating_mul(WAITS_UNTIL_ABANDONED);
-                lock.write().flights.retain(|_, flight| age(flight) <= hung_after || !flight.has_landed());
+                lock.write()
+                    .flights
+                    .retain(|_, flight| age(flight) <= hung_after || !flight.has_landed());
             }
         }
     }
@@ -114,7 +122,9 @@ fn remove_where(lock: &RwLock<Shard>, doomed: impl Fn(&str, &Entry) -> bool) -> 
     drop(shard);
     for keys in keys.chunks(REMOVALS_PER_LOCK) {
         let mut shard = lock.write();
-        let remove = |key: &SmolStr| shard.entries.remove_if(&HashedKey::new(key), |entry| doomed(key, entry));
+        let remove = |key: &SmolStr| {
+            shard.entries.remove_if(&HashedKey::new(key), |entry| doomed(key, entry))
+        };
         let _garbage: Vec<_> = keys.iter().map(remove).collect();
         drop(shard);
     }

@@ -5,15 +5,16 @@ use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
 use foldhash::fast::RandomState;
-use quick_cache::{Equivalent, Lifecycle, Weighter, unsync};
+use quick_cache::{Equivalent, Lifecycle, OptionsBuilder, Weighter, unsync};
 use smol_str::SmolStr;
 
 use super::entry::Entry;
 use super::flight::Flight;
-use super::limits::ShardLimits;
+use super::limits::{HOT_SHARE, ShardLimits};
 use crate::clock::{Millis, NEVER};
 
-pub(super) type Entries = unsync::Cache<OwnedKey, Entry, Weigher, BuildHasherDefault<Prehashed>, DropLater>;
+pub(super) type Entries =
+    unsync::Cache<OwnedKey, Entry, Weigher, BuildHasherDefault<Prehashed>, DropLater>;
 
 pub(super) struct Shard {
     pub(super) entries: Entries,
@@ -45,7 +46,24 @@ impl Shard {
 
     pub(super) fn no_entries(limits: ShardLimits) -> Entries {
         let weigher = Weigher { least: limits.least_weight };
-        Entries::with(limits.expected_entries, limits.weight, weigher, BuildHasherDefault::default(), DropLater)
+        let mut options = OptionsBuilder::new();
+        options
+            .shards(1)
+            .hot_allocation(HOT_SHARE)
+            .estimated_items_capacity(limits.expected_entries)
+            .weight_capacity(limits.weight);
+        match options.build() {
+            Ok(options) => {
+                Entries::with_options(options, weigher, BuildHasherDefault::default(), DropLater)
+            }
+            Err(_) => Entries::with(
+                limits.expected_entries,
+                limits.weight,
+                weigher,
+                BuildHasherDefault::default(),
+                DropLater,
+            ),
+        }
     }
 
     /// Returns what the entry displaced, to be dropped once the lock is released.

@@ -17,7 +17,13 @@ pub(crate) struct Tiers {
 
 impl Tiers {
     pub(crate) fn new(limits: Limits, clock: Clock, max_wait: Millis) -> Self {
-        Self { main: Arc::new(Tier::new(limits)), requests: Mutex::default(), limits, clock, max_wait }
+        Self {
+            main: Arc::new(Tier::new(limits)),
+            requests: Mutex::default(),
+            limits,
+            clock,
+            max_wait,
+        }
     }
 
     pub(crate) fn open_request_tier(&self) -> Arc<Tier> {

@@ -37,7 +37,11 @@ impl Tier {
         let mut shard = self.shard(HashedKey::new(key)).write();
         let watched = shard.watches.entry(key.clone()).or_default();
         watched.holders += 1;
-        Proviso::KeyUnchanged(Watch { tier: self.clone(), key: key.clone(), changes: watched.changes })
+        Proviso::KeyUnchanged(Watch {
+            tier: self.clone(),
+            key: key.clone(),
+            changes: watched.changes,
+        })
     }
 
     pub(crate) fn watch_all(&self) -> Proviso {
@@ -51,7 +55,9 @@ impl Tier {
         let epoch = self.write_epoch.fetch_add(1, SeqCst);
         let holds = match proviso {
             Proviso::None => true,
-            Proviso::KeyUnchanged(watch) => shard.watches.get(key).is_some_and(|now| now.changes == watch.changes),
+            Proviso::KeyUnchanged(watch) => {
+                shard.watches.get(key).is_some_and(|now| now.changes == watch.changes)
+            }
             Proviso::TierUnchanged(before) => epoch == *before,
         };
         let voided = shard.note_change(key);
@@ -65,7 +71,12 @@ impl Tier {
     }
 
     /// Stores `entry` unless the key holds one that `counts`.
-    pub(crate) fn put_if_absent(&self, key: &SmolStr, entry: Entry, counts: impl Fn(&Entry) -> bool) -> bool {
+    pub(crate) fn put_if_absent(
+        &self,
+        key: &SmolStr,
+        entry: Entry,
+        counts: impl Fn(&Entry) -> bool,
+    ) -> bool {
         let hashed = HashedKey::new(key);
         let mut shard = self.shard(hashed).write();
         if shard.entries.peek(&hashed).is_some_and(counts) {
@@ -80,14 +91,19 @@ impl Tier {
     }
 
     pub(crate) fn before_read(&self, key: &str) -> BeforeRead {
-        BeforeRead { changes: self.shard(HashedKey::new(key)).read().changes, tag_epoch: self.tag_epoch() }
+        BeforeRead {
+            changes: self.shard(HashedKey::new(key)).read().changes,
+            tag_epoch: self.tag_epoch(),
+        }
     }
 
     /// Keeps a copy of a store's record, unless an invalidation may have overtaken the read.
     pub(crate) fn keep_copy(&self, key: &SmolStr, entry: Entry, before: BeforeRead) {
-        let tags_unchanged = entry.tag_names().next().is_none() || self.tag_epoch() == before.tag_epoch;
+        let tags_unchanged =
+            entry.tag_names().next().is_none() || self.tag_epoch() == before.tag_epoch;
         let mut shard = self.shard(HashedKey::new(key)).write();
-        let _garbage = (tags_unchanged && shard.changes == before.changes).then(|| shard.insert(key.clone(), entry));
+        let _garbage = (tags_unchanged && shard.changes == before.changes)
+            .then(|| shard.insert(key.clone(), entry));
         drop(shard);
     }
 }

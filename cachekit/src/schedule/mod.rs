@@ -54,7 +54,8 @@ impl CacheService {
     {
         // Nodes know a job by the function that defines it and its place among that function's.
         let name = |running: &Running| {
-            let mut names = (0..).map(|ordinal| format!("{} {cron} {ordinal}", std::any::type_name::<J>()));
+            let mut names =
+                (0..).map(|ordinal| format!("{} {cron} {ordinal}", std::any::type_name::<J>()));
             names.find(|name| !running.contains_key(name))
         };
         let job: Job = Box::new(move |_| {
@@ -98,12 +99,18 @@ pub(crate) fn start(
 ) -> Result<Schedule, Error> {
     let expression = Expression::parse(cron)?;
     let clock = core.settings.clock.clone();
-    let first = expression.next_after(clock.wall()).ok_or_else(|| Error::config(format!("the schedule {cron:?} never fires")))?;
-    let runtime = Handle::try_current().map_err(|_| Error::config("a schedule needs a tokio runtime"))?;
+    let first = expression
+        .next_after(clock.wall())
+        .ok_or_else(|| Error::config(format!("the schedule {cron:?} never fires")))?;
+    let runtime =
+        Handle::try_current().map_err(|_| Error::config("a schedule needs a tokio runtime"))?;
     let mut running = lock_registry(&core.schedules.0);
     running.retain(|_, task| !task.is_finished());
-    let Some(name) = name(&running).filter(|name| !running.contains_key(name)) else { return Ok(Schedule(None)) };
-    let ticker = Ticker { core: Arc::downgrade(core), name: name.clone(), expression, clock, runners };
+    let Some(name) = name(&running).filter(|name| !running.contains_key(name)) else {
+        return Ok(Schedule(None));
+    };
+    let ticker =
+        Ticker { core: Arc::downgrade(core), name: name.clone(), expression, clock, runners };
     let task = runtime.spawn(ticker.run(first, job));
     let handle = task.abort_handle();
     running.insert(name, task.into());
@@ -133,7 +140,8 @@ impl Ticker {
     }
 
     async fn run_tick(&self, core: Arc<Core>, tick: Millis, job: Arc<Mutex<Job>>) {
-        let context = Context { service: Some(core.clone()), mode: Mode::Refresh, ..Context::default() };
+        let context =
+            Context { service: Some(core.clone()), mode: Mode::Refresh, ..Context::default() };
         let service = CacheService { core: core.clone() };
         let run = async move {
             // A task of its own, so that a panic ends one run and not the schedule.
@@ -148,7 +156,9 @@ impl Ticker {
         };
         match (&core.shared, self.runners) {
             // A failure is counted, and the next tick tries again.
-            (Some(shared), Runners::OneNode) => drop(shared.session(&UPKEEP).run_once(&self.name, tick, run).await),
+            (Some(shared), Runners::OneNode) => {
+                drop(shared.session(&UPKEEP).run_once(&self.name, tick, run).await)
+            }
             _ => run.await,
         }
     }

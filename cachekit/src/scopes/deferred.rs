@@ -113,7 +113,9 @@ impl Deferred {
         };
         let latest = lock_registry(&self.held).iter().rev().find_map(|change| match change {
             Change::Put(put) if Arc::ptr_eq(put.core(), core) => put.written(key),
-            Change::Evict(evictor) if Arc::ptr_eq(&evictor.core, core) => evictor.evictions.iter().any(covers).then_some(None),
+            Change::Evict(evictor) if Arc::ptr_eq(&evictor.core, core) => {
+                evictor.evictions.iter().any(covers).then_some(None)
+            }
             _ => None,
         });
         latest.or_else(|| self.outer.as_ref()?.written(core, key))

@@ -208,7 +208,8 @@ impl Builder {
             shared.start().await.or_else(tolerated)?;
             if self.settings.local_tier || self.backplane.is_some() {
                 match shared.listen().await {
-                    Err(error) if error.kind() == ErrorKind::Unsupported && self.backplane.is_none() => {}
+                    Err(error)
+                        if error.kind() == ErrorKind::Unsupported && self.backplane.is_none() => {}
                     listening => listening.or_else(tolerated)?,
                 }
             }
@@ -219,12 +220,24 @@ impl Builder {
     fn check(&self) -> Result<(), Error> {
         let Settings { limits, default_ttl, .. } = &self.settings;
         let zeros = [
-            (limits.max_entries == Some(0), "max_entries is 0; to switch caching off, use enabled(false)"),
-            (limits.max_bytes == Some(0), "max_bytes is 0; to switch caching off, use enabled(false)"),
-            (*default_ttl == Some(Duration::ZERO), "default_ttl is 0, which stores nothing; leave it out for no expiry"),
+            (
+                limits.max_entries == Some(0),
+                "max_entries is 0; to switch caching off, use enabled(false)",
+            ),
+            (
+                limits.max_bytes == Some(0),
+                "max_bytes is 0; to switch caching off, use enabled(false)",
+            ),
+            (
+                *default_ttl == Some(Duration::ZERO),
+                "default_ttl is 0, which stores nothing; leave it out for no expiry",
+            ),
             (self.store_timeout.is_zero(), "store_timeout is 0, which no call can meet"),
         ];
-        zeros.iter().find(|(is_zero, _)| *is_zero).map_or(Ok(()), |&(_, message)| Err(Error::config(message)))
+        zeros
+            .iter()
+            .find(|(is_zero, _)| *is_zero)
+            .map_or(Ok(()), |&(_, message)| Err(Error::config(message)))
     }
 
     async fn remote(&self) -> Result<Option<Remote>, Error> {
@@ -232,7 +245,9 @@ impl Builder {
         let store = match &self.store {
             Some(Given::Built(store)) => store.clone(),
             Some(Given::Url(url)) if !store::is_in_process(url) => store::open(url).await?,
-            _ if self.backplane.is_some() => return Err(Error::config("a backplane needs a store")),
+            _ if self.backplane.is_some() => {
+                return Err(Error::config("a backplane needs a store"));
+            }
             _ => return Ok(None),
         };
         let backplane = match &self.backplane {
@@ -243,7 +258,8 @@ impl Builder {
                 Some(store::open(url).await?.backplane().ok_or_else(none)?)
             }
         };
-        let no_runtime = |_| Error::config("a service with a store must be built inside a tokio runtime");
+        let no_runtime =
+            |_| Error::config("a service with a store must be built inside a tokio runtime");
         let runtime = tokio::runtime::Handle::try_current().map_err(no_runtime)?;
         Ok(Some(Remote { store, backplane, keyspace, timeout: self.store_timeout, runtime }))
     }

@@ -26,7 +26,10 @@ impl CacheService {
     }
 
     /// The value under each key, in order, from one round trip.
-    pub async fn get_many<T>(&self, keys: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<Option<T>>, Error>
+    pub async fn get_many<T>(
+        &self,
+        keys: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Vec<Option<T>>, Error>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
@@ -40,7 +43,12 @@ impl CacheService {
 
     /// Stores `value`. If it cannot, because the value is too large or will not encode, it evicts
     /// the older value and returns the error.
-    pub async fn set<T>(&self, key: impl AsRef<str>, value: T, options: impl Into<Options>) -> Result<(), Error>
+    pub async fn set<T>(
+        &self,
+        key: impl AsRef<str>,
+        value: T,
+        options: impl Into<Options>,
+    ) -> Result<(), Error>
     where
         T: Serialize + Send + Sync + 'static,
     {
@@ -48,7 +56,11 @@ impl CacheService {
     }
 
     /// Stores each value under its key. If one cannot be stored, all the keys are evicted.
-    pub async fn set_many<K, T>(&self, entries: impl IntoIterator<Item = (K, T)>, options: impl Into<Options>) -> Result<(), Error>
+    pub async fn set_many<K, T>(
+        &self,
+        entries: impl IntoIterator<Item = (K, T)>,
+        options: impl Into<Options>,
+    ) -> Result<(), Error>
     where
         K: AsRef<str>,
         T: Serialize + Send + Sync + 'static,
@@ -58,7 +70,12 @@ impl CacheService {
 
     /// Stores `value` unless `key` has one, and returns whether it did. Of several concurrent
     /// callers on any nodes, one gets `true`.
-    pub async fn set_if_absent<T>(&self, key: impl AsRef<str>, value: T, options: impl Into<Options>) -> Result<bool, Error>
+    pub async fn set_if_absent<T>(
+        &self,
+        key: impl AsRef<str>,
+        value: T,
+        options: impl Into<Options>,
+    ) -> Result<bool, Error>
     where
         T: Serialize + Send + Sync + 'static,
     {
@@ -71,7 +88,10 @@ impl CacheService {
     }
 
     /// Evicts each key.
-    pub async fn delete_many(&self, keys: impl IntoIterator<Item: AsRef<str>>) -> Result<(), Error> {
+    pub async fn delete_many(
+        &self,
+        keys: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<(), Error> {
         self.view().delete(self.view().keys(keys)).await
     }
 
@@ -86,7 +106,10 @@ impl CacheService {
     }
 
     /// Evicts the entries that have any of `tags`, at a cost that does not grow with their number.
-    pub async fn invalidate_tags(&self, tags: impl IntoIterator<Item: AsRef<str>>) -> Result<(), Error> {
+    pub async fn invalidate_tags(
+        &self,
+        tags: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<(), Error> {
         let tags = tags.into_iter().map(|tag| Eviction::Tag(SmolStr::new(tag))).collect();
         self.view().evict(tags).await
     }

@@ -26,7 +26,9 @@ impl Target<'_> {
     pub(crate) fn with<R>(self, use_core: impl FnOnce(&Arc<Core>) -> R) -> R {
         let scoped = match self {
             Self::Service(_) => None,
-            Self::Global | Self::Named(_) => Context::with(|context| context.service.clone()).flatten(),
+            Self::Global | Self::Named(_) => {
+                Context::with(|context| context.service.clone()).flatten()
+            }
         };
         let (global, named, created);
         let installed = match (self, &scoped) {
@@ -91,7 +93,8 @@ impl CacheService {
     }
 
     fn warn_if_late(&self, service: &str, replaced: Option<&Arc<Core>>) {
-        let replaced = replaced.filter(|core| core.settings.implicit && !Arc::ptr_eq(core, &self.core));
+        let replaced =
+            replaced.filter(|core| core.settings.implicit && !Arc::ptr_eq(core, &self.core));
         if replaced.is_some_and(|core| !core.recorder.by_template().is_empty()) {
             tracing::warn!(
                 target: "cachekit",
@@ -109,7 +112,11 @@ impl CacheService {
 
     /// The named services, by name.
     pub fn named() -> BTreeMap<String, Self> {
-        NAMED.load().iter().map(|(name, core)| (name.clone(), Self { core: core.clone() })).collect()
+        NAMED
+            .load()
+            .iter()
+            .map(|(name, core)| (name.clone(), Self { core: core.clone() }))
+            .collect()
     }
 
     /// Clears every named service.

@@ -51,7 +51,12 @@ impl Group {
     }
 
     /// See [`CacheService::wrap`].
-    pub async fn wrap<T, E, F>(&self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> Result<T, E>
+    pub async fn wrap<T, E, F>(
+        &self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+        loader: impl FnOnce() -> F,
+    ) -> Result<T, E>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<T, E>>,
@@ -60,7 +65,12 @@ impl Group {
     }
 
     /// See [`CacheService::wrap_value`].
-    pub async fn wrap_value<T, F>(&self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> T
+    pub async fn wrap_value<T, F>(
+        &self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+        loader: impl FnOnce() -> F,
+    ) -> T
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = T>,
@@ -92,7 +102,10 @@ impl Group {
     }
 
     /// See [`CacheService::get_many`].
-    pub async fn get_many<T>(&self, keys: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<Option<T>>, Error>
+    pub async fn get_many<T>(
+        &self,
+        keys: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Vec<Option<T>>, Error>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
@@ -105,7 +118,12 @@ impl Group {
     }
 
     /// See [`CacheService::set`].
-    pub async fn set<T>(&self, key: impl AsRef<str>, value: T, options: impl Into<Options>) -> Result<(), Error>
+    pub async fn set<T>(
+        &self,
+        key: impl AsRef<str>,
+        value: T,
+        options: impl Into<Options>,
+    ) -> Result<(), Error>
     where
         T: Serialize + Send + Sync + 'static,
     {
@@ -113,7 +131,11 @@ impl Group {
     }
 
     /// See [`CacheService::set_many`].
-    pub async fn set_many<K, T>(&self, entries: impl IntoIterator<Item = (K, T)>, options: impl Into<Options>) -> Result<(), Error>
+    pub async fn set_many<K, T>(
+        &self,
+        entries: impl IntoIterator<Item = (K, T)>,
+        options: impl Into<Options>,
+    ) -> Result<(), Error>
     where
         K: AsRef<str>,
         T: Serialize + Send + Sync + 'static,
@@ -122,7 +144,12 @@ impl Group {
     }
 
     /// See [`CacheService::set_if_absent`].
-    pub async fn set_if_absent<T>(&self, key: impl AsRef<str>, value: T, options: impl Into<Options>) -> Result<bool, Error>
+    pub async fn set_if_absent<T>(
+        &self,
+        key: impl AsRef<str>,
+        value: T,
+        options: impl Into<Options>,
+    ) -> Result<bool, Error>
     where
         T: Serialize + Send + Sync + 'static,
     {
@@ -135,7 +162,10 @@ impl Group {
     }
 
     /// See [`CacheService::delete_many`].
-    pub async fn delete_many(&self, keys: impl IntoIterator<Item: AsRef<str>>) -> Result<(), Error> {
+    pub async fn delete_many(
+        &self,
+        keys: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<(), Error> {
         self.view().delete(self.view().keys(keys)).await
     }
 

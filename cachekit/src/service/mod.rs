@@ -98,9 +98,15 @@ impl CacheService {
         #[cfg(feature = "cron")]
         self.core.schedules.stop_all();
         let Some(shared) = &self.core.shared else { return ShutdownReport::default() };
-        let incomplete = tokio::time::timeout(self.core.settings.shutdown_timeout, shared.drained()).await.is_err();
+        let incomplete =
+            tokio::time::timeout(self.core.settings.shutdown_timeout, shared.drained())
+                .await
+                .is_err();
         let pending = shared.health.backlog.in_order();
-        ShutdownReport { pending_evictions: pending.iter().map(|(eviction, _)| eviction.to_string()).collect(), incomplete }
+        ShutdownReport {
+            pending_evictions: pending.iter().map(|(eviction, _)| eviction.to_string()).collect(),
+            incomplete,
+        }
     }
 }
 

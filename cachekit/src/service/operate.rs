@@ -37,7 +37,11 @@ pub async fn check_backplane(service: &CacheService) -> Result<(), Error> {
     shared.ok_or_else(no_backplane)?.listen().await
 }
 
-pub async fn get_version<T>(service: &CacheService, key: &str, version: u32) -> Result<Option<T>, Error>
+pub async fn get_version<T>(
+    service: &CacheService,
+    key: &str,
+    version: u32,
+) -> Result<Option<T>, Error>
 where
     T: serde::Serialize + serde::de::DeserializeOwned + Clone + Send + Sync + 'static,
 {
@@ -61,8 +65,12 @@ impl Watch {
         let describe = |eviction| match eviction {
             Eviction::Key(key) => ("key", key.into()),
             Eviction::Tag(tag) => ("tag", tag.into()),
-            Eviction::Matching(Pattern { prefix, glob: Some(glob) }) => ("pattern", format!("{prefix}{glob}")),
-            Eviction::Matching(Pattern { prefix, .. }) if prefix.is_empty() => ("all", String::new()),
+            Eviction::Matching(Pattern { prefix, glob: Some(glob) }) => {
+                ("pattern", format!("{prefix}{glob}"))
+            }
+            Eviction::Matching(Pattern { prefix, .. }) if prefix.is_empty() => {
+                ("all", String::new())
+            }
             Eviction::Matching(Pattern { prefix, .. }) => ("prefix", prefix.into()),
         };
         Ok(Message::parse(&self.0.next().await?).evictions.into_iter().map(describe).collect())

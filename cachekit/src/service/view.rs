@@ -55,25 +55,40 @@ impl View<'_> {
     }
 
     /// Of several values for one key, the last counts.
-    pub(super) fn put<K: AsRef<str>, T>(self, entries: impl IntoIterator<Item = (K, T)>, options: impl Into<Options>) -> Put
+    pub(super) fn put<K: AsRef<str>, T>(
+        self,
+        entries: impl IntoIterator<Item = (K, T)>,
+        options: impl Into<Options>,
+    ) -> Put
     where
         T: Serialize + Send + Sync + 'static,
     {
         let (call, tags) = self.call(options, Wanted::nothing());
         let mut put = Put::new(call, tags);
-        let entries = entries.into_iter().map(|(key, value)| (SmolStr::new(self.key(key.as_ref())), value));
+        let entries =
+            entries.into_iter().map(|(key, value)| (SmolStr::new(self.key(key.as_ref())), value));
         for (key, value) in entries.collect::<HashMap<_, _>>() {
             put.add(Item { key, offer: Some(Offer { value: value::portable(value), ttl: None }) });
         }
         put
     }
 
-    pub(super) async fn set_if_absent<T>(self, key: &str, value: T, options: Options) -> Result<bool, Error>
+    pub(super) async fn set_if_absent<T>(
+        self,
+        key: &str,
+        value: T,
+        options: Options,
+    ) -> Result<bool, Error>
     where
         T: Serialize + Send + Sync + 'static,
     {
         let (call, tags) = self.call(options, Wanted::nothing());
-        Box::pin(call.put_if_absent(self.key(key).into(), tags, Offer { value: value::portable(value), ttl: None })).await
+        Box::pin(call.put_if_absent(
+            self.key(key).into(),
+            tags,
+            Offer { value: value::portable(value), ttl: None },
+        ))
+        .await
     }
 
     pub(super) async fn has(self, key: &str) -> Result<bool, Error> {
@@ -92,7 +107,11 @@ impl View<'_> {
     pub(super) async fn matching_keys(self, pattern: &str) -> Result<Vec<String>, Error> {
         let (mut scan, mut keys) = (self.scan(pattern), Vec::new());
         while let Some(page) = Box::pin(scan.next_page()).await? {
-            keys.extend(page.iter().filter_map(|entry| entry.key.strip_prefix(self.prefix)).map(str::to_owned));
+            keys.extend(
+                page.iter()
+                    .filter_map(|entry| entry.key.strip_prefix(self.prefix))
+                    .map(str::to_owned),
+            );
         }
         keys.sort_unstable();
         keys.dedup();

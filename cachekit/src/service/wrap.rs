@@ -32,7 +32,12 @@ impl CacheService {
     /// let name = cache.wrap(cachekit::key!("name:{id}"), Duration::from_secs(60), || read_name(id)).await?;
     /// # Ok(()) }
     /// ```
-    pub async fn wrap<T, E, F>(&self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> Result<T, E>
+    pub async fn wrap<T, E, F>(
+        &self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+        loader: impl FnOnce() -> F,
+    ) -> Result<T, E>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<T, E>>,
@@ -41,7 +46,12 @@ impl CacheService {
     }
 
     /// [`wrap`](Self::wrap) for a loader that cannot fail.
-    pub async fn wrap_value<T, F>(&self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> T
+    pub async fn wrap_value<T, F>(
+        &self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+        loader: impl FnOnce() -> F,
+    ) -> T
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = T>,
@@ -109,7 +119,8 @@ async fn load<T, E, F>(miss: Miss<T>, loader: impl FnOnce() -> F) -> Result<T, E
 where
     F: Future<Output = Result<T, E>>,
 {
-    let loaded = match miss.load_or_fall_back(fallible(), pin!(async move { loader().await })).await {
+    let loaded = match miss.load_or_fall_back(fallible(), pin!(async move { loader().await })).await
+    {
         Break(result) => return result,
         Continue(loaded) => loaded,
     };
@@ -119,7 +130,12 @@ where
 impl<'a> View<'a> {
     #[inline]
     fn subject<T>(self, form: Form<T>) -> Subject<'a, T> {
-        Subject { target: Target::Service(self.service), site: &DIRECT, instance: Instance::default(), form }
+        Subject {
+            target: Target::Service(self.service),
+            site: &DIRECT,
+            instance: Instance::default(),
+            form,
+        }
     }
 
     #[inline]
@@ -128,11 +144,21 @@ impl<'a> View<'a> {
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
         let refresh_after = policy.refresh_after.map(Duration::from_millis);
-        self.subject(Form::portable()).hit(key, tags, policy.version(), policy.placement, refresh_after)
+        self.subject(Form::portable()).hit(
+            key,
+            tags,
+            policy.version(),
+            policy.placement,
+            refresh_after,
+        )
     }
 
     #[inline]
-    fn look_up<T>(self, key: impl AsRef<str>, options: impl Into<Options>) -> ControlFlow<T, Miss<T>>
+    fn look_up<T>(
+        self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+    ) -> ControlFlow<T, Miss<T>>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
@@ -153,7 +179,12 @@ impl<'a> View<'a> {
         Ok(self.get(self.keys([key])).await?.pop().flatten())
     }
 
-    pub(super) async fn wrap<T, E, F>(self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> Result<T, E>
+    pub(super) async fn wrap<T, E, F>(
+        self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+        loader: impl FnOnce() -> F,
+    ) -> Result<T, E>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<T, E>>,
@@ -165,12 +196,19 @@ impl<'a> View<'a> {
         load(miss, loader).await
     }
 
-    pub(super) async fn wrap_value<T, F>(self, key: impl AsRef<str>, options: impl Into<Options>, loader: impl FnOnce() -> F) -> T
+    pub(super) async fn wrap_value<T, F>(
+        self,
+        key: impl AsRef<str>,
+        options: impl Into<Options>,
+        loader: impl FnOnce() -> F,
+    ) -> T
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = T>,
     {
-        let Ok(value) = self.wrap(key, options, move || async move { Ok::<_, Infallible>(loader().await) }).await;
+        let Ok(value) = self
+            .wrap(key, options, move || async move { Ok::<_, Infallible>(loader().await) })
+            .await;
         value
     }
 
@@ -187,11 +225,15 @@ impl<'a> View<'a> {
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<HashMap<Id, T>, E>>,
     {
-        let mut keys = Batch::keys(&self.subject(Form::portable_or_absent()), T::clone, self.options(options));
+        let mut keys =
+            Batch::keys(&self.subject(Form::portable_or_absent()), T::clone, self.options(options));
         ids.into_iter().for_each(|id| keys.add(&id, &self.key(key(&id).as_ref()), &[] as &[&str]));
         let mut batch = keys.finish();
         let missing = batch.resolve().await;
-        let mut map = match batch.load_or_fall_back(fallible(), pin!(async move { loader(missing).await })).await {
+        let mut map = match batch
+            .load_or_fall_back(fallible(), pin!(async move { loader(missing).await }))
+            .await
+        {
             Break(result) => return result,
             Continue(map) => map,
         };

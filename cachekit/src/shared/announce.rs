@@ -46,6 +46,8 @@ impl Session<'_> {
     pub(super) async fn publish(self, message: &str) -> Result<(), Error> {
         let remote = &self.shared.remote;
         let Some(backplane) = &remote.backplane else { return Ok(()) };
-        self.counted(within(remote.timeout, backplane.publish(&remote.keyspace.channel(), message)).await)
+        self.counted(
+            within(remote.timeout, backplane.publish(&remote.keyspace.channel(), message)).await,
+        )
     }
 }

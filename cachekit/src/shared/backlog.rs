@@ -24,7 +24,11 @@ pub(crate) struct Pending {
 }
 
 impl Pending {
-    pub(super) fn covers<'a>(&self, key: &str, mut tags: impl Iterator<Item = &'a SmolStr>) -> bool {
+    pub(super) fn covers<'a>(
+        &self,
+        key: &str,
+        mut tags: impl Iterator<Item = &'a SmolStr>,
+    ) -> bool {
         self.numbers.contains_key(&Eviction::Key(key.into()))
             || tags.any(|tag| self.numbers.contains_key(&Eviction::Tag(tag.clone())))
             || self.patterns.values().any(|matches| matches(key))
@@ -69,7 +73,8 @@ impl Backlog {
 
     /// The evictions, oldest first.
     pub(crate) fn in_order(&self) -> Vec<(Eviction, u64)> {
-        let mut evictions: Vec<_> = lock_registry(&self.pending).numbers.clone().into_iter().collect();
+        let mut evictions: Vec<_> =
+            lock_registry(&self.pending).numbers.clone().into_iter().collect();
         evictions.sort_unstable_by_key(|&(_, number)| number);
         evictions
     }

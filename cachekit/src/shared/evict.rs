@@ -20,7 +20,11 @@ pub(crate) struct Unlanded<'a> {
 }
 
 impl<'a> Unlanded<'a> {
-    pub(crate) fn new(shared: &'a Arc<Shared>, evictions: &'a [Eviction], spared: Option<&'a Arc<Tier>>) -> Self {
+    pub(crate) fn new(
+        shared: &'a Arc<Shared>,
+        evictions: &'a [Eviction],
+        spared: Option<&'a Arc<Tier>>,
+    ) -> Self {
         Self { shared, evictions, spared, landed: false }
     }
 
@@ -41,7 +45,12 @@ impl Drop for Unlanded<'_> {
 }
 
 impl Session<'_> {
-    pub(crate) async fn evict(self, evictions: &[Eviction], order: Order, spared: Option<&Arc<Tier>>) -> Result<(), Error> {
+    pub(crate) async fn evict(
+        self,
+        evictions: &[Eviction],
+        order: Order,
+        spared: Option<&Arc<Tier>>,
+    ) -> Result<(), Error> {
         let unlanded = Unlanded::new(self.shared, evictions, spared);
         self.apply(evictions, order).await?;
         unlanded.land(self).await;
@@ -55,7 +64,8 @@ impl Session<'_> {
         let keyspace = self.keyspace();
         let tag_key = |name: &smol_str::SmolStr| keyspace.tag(&Tag::Named(name.clone()));
         let tags: Vec<_> = evictions.iter().filter_map(Eviction::tag).map(tag_key).collect();
-        let epochs = if tags.is_empty() { &[Epoch::Writes][..] } else { &[Epoch::Writes, Epoch::Tags] };
+        let epochs =
+            if tags.is_empty() { &[Epoch::Writes][..] } else { &[Epoch::Writes, Epoch::Tags] };
         self.delete(tags).await?;
         self.delete(epochs.iter().map(|&epoch| keyspace.epoch(epoch)).collect()).await?;
 
@@ -79,7 +89,9 @@ impl Session<'_> {
             return self.delete(vec![self.keyspace().tag(&Tag::Everything)]).await;
         }
         let (keyspace, matches) = (self.keyspace(), pattern.matcher());
-        let (prefix, is_doomed) = (keyspace.entry(&pattern.prefix), |key: &str| keyspace.key_of(key).is_some_and(&matches));
+        let (prefix, is_doomed) = (keyspace.entry(&pattern.prefix), |key: &str| {
+            keyspace.key_of(key).is_some_and(&matches)
+        });
         if self.delete_listed(&prefix, &is_doomed).await? {
             self.delete_listed(&prefix, &is_doomed).await?;
         }
@@ -91,7 +103,11 @@ impl Session<'_> {
     }
 
     /// Returns whether there was anything to delete.
-    async fn delete_listed(self, prefix: &str, is_doomed: &(dyn Fn(&str) -> bool + Sync)) -> Result<bool, Error> {
+    async fn delete_listed(
+        self,
+        prefix: &str,
+        is_doomed: &(dyn Fn(&str) -> bool + Sync),
+    ) -> Result<bool, Error> {
         let (mut cursor, mut found) = (None, false);
         loop {
             let page = self.list_store_keys(prefix, cursor.as_deref()).await?;

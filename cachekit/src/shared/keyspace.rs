@@ -22,7 +22,9 @@ impl Keyspace {
     pub(crate) fn new(namespace: &str) -> Result<Self, Error> {
         if namespace.is_empty() || namespace.len() > MAX_NAMESPACE_BYTES {
             let length = namespace.len();
-            return Err(Error::config(format!("the namespace has {length} bytes; it takes 1 to {MAX_NAMESPACE_BYTES}")));
+            return Err(Error::config(format!(
+                "the namespace has {length} bytes; it takes 1 to {MAX_NAMESPACE_BYTES}"
+            )));
         }
         let mut encoded = Key::new();
         encoded.escaped(namespace);
@@ -30,7 +32,7 @@ impl Keyspace {
     }
 
     pub(crate) fn entry(&self, key: &str) -> String {
-        [&self.0, ":", key].concat()
+        String::with_capacity(self.0.len() + 1 + key.len()) + &self.0 + ":" + key
     }
 
     pub(crate) fn key_of<'a>(&self, entry: &'a str) -> Option<&'a str> {

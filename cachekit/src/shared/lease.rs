@@ -50,7 +50,11 @@ impl Lease {
     fn carried(&self, now: Millis) -> Record<'_> {
         let seen = self.seen.record().unwrap_or_default();
         let content = seen.content.filter(|content| now < content.life.kept_until);
-        Record { content, after_failure: seen.after_failure && seen.lease.is_none(), ..Record::default() }
+        Record {
+            content,
+            after_failure: seen.after_failure && seen.lease.is_none(),
+            ..Record::default()
+        }
     }
 
     fn write(&self, record: &Record<'_>, stamp: Stamp, now: Millis, at_least: Millis) -> Write {
@@ -66,13 +70,21 @@ impl Lease {
     }
 
     pub(crate) fn fill(&self, content: Content<'_>, now: Millis) -> Write {
-        self.write(&Record { content: Some(content), ..Record::default() }, record::fresh_stamp(), now, 0)
+        self.write(
+            &Record { content: Some(content), ..Record::default() },
+            record::fresh_stamp(),
+            now,
+            0,
+        )
     }
 
     pub(crate) fn release(&self, release: Release, now: Millis) -> Write {
-        let mut record = Record { after_failure: !matches!(release, Release::Abandoned), ..self.carried(now) };
+        let mut record =
+            Record { after_failure: !matches!(release, Release::Abandoned), ..self.carried(now) };
         match (release, &mut record.content) {
-            (Release::Abandoned, None) => return Write::delete(&self.key).only_if(Condition::Stamp(self.stamp)),
+            (Release::Abandoned, None) => {
+                return Write::delete(&self.key).only_if(Condition::Stamp(self.stamp));
+            }
             (Release::Failed { aged_from }, Some(content)) => {
                 content.life.aged_from = content.life.aged_from.max(aged_from);
             }
@@ -110,20 +122,32 @@ impl Leases {
 
     /// Answers the requests in order, stopping after a batch in which one was refused: of two
     /// nodes that want many of the same keys, the one behind then gets out of the way.
-    pub(crate) async fn acquire(&self, requests: Vec<LeaseRequest<'_>>) -> Result<Vec<Option<Arc<Lease>>>, Error> {
+    pub(crate) async fn acquire(
+        &self,
+        requests: Vec<LeaseRequest<'_>>,
+    ) -> Result<Vec<Option<Arc<Lease>>>, Error> {
         let session = self.shared.session(self.site);
         let lease = |LeaseRequest { key, tags, seen }| {
-            Arc::new(Lease { key: session.keyspace().entry(key), stamp: record::fresh_stamp(), tags, seen })
+            Arc::new(Lease {
+                key: session.keyspace().entry(key),
+                stamp: record::fresh_stamp(),
+                tags,
+                seen,
+            })
         };
         let leases: Vec<_> = requests.into_iter().map(lease).collect();
         let mut answers = Vec::with_capacity(leases.len());
         for leases in leases.chunks(WRITES_PER_CALL) {
             let now = session.wall();
-            let writes: Vec<_> = leases.iter().map(|lease| lease.renewal(now).only_if(lease.seen.unchanged())).collect();
+            let writes: Vec<_> = leases
+                .iter()
+                .map(|lease| lease.renewal(now).only_if(lease.seen.unchanged()))
+                .collect();
             // Held before the answer comes: a cancelled or failed write may have been applied.
             lock_registry(&self.held).leases.extend_from_slice(leases);
             let applied = session.write(&writes).await?;
-            let won = leases.iter().zip(&applied).map(|(lease, applied)| applied.then(|| lease.clone()));
+            let won =
+                leases.iter().zip(&applied).map(|(lease, applied)| applied.then(|| lease.clone()));
             let mut held = lock_registry(&self.held);
             let before = held.leases.len() - leases.len();
             held.leases.truncate(before);
@@ -185,7 +209,9 @@ async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>) {
         // Failures are counted, and the next round tries again.
         for leases in leases.chunks(WRITES_PER_CALL) {
             let now = session.wall();
-            let _ = session.write(&leases.iter().map(|lease| lease.renewal(now)).collect::<Vec<_>>()).await;
+            let _ = session
+                .write(&leases.iter().map(|lease| lease.renewal(now)).collect::<Vec<_>>())
+                .await;
         }
         let _ = session.extend_tags(&tags, session.wall() + LEASE).await;
     }

@@ -43,11 +43,15 @@ impl Shared {
             listener.take_if(|listener| listener.task.is_finished());
             let start = || {
                 let (report, first_attempt) = watch::channel(None);
-                Listener { task: self.spawn(run(Arc::downgrade(self), report)).into(), first_attempt }
+                Listener {
+                    task: self.spawn(run(Arc::downgrade(self), report)).into(),
+                    first_attempt,
+                }
             };
             listener.get_or_insert_with(start).first_attempt.clone()
         };
-        let attempt = first_attempt.wait_for(Option::is_some).await.ok().and_then(|attempt| attempt.clone());
+        let attempt =
+            first_attempt.wait_for(Option::is_some).await.ok().and_then(|attempt| attempt.clone());
         attempt.unwrap_or(Ok(())).map_err(|error| error.duplicate())
     }
 
@@ -79,7 +83,11 @@ async fn run(weak: Weak<Shared>, report: watch::Sender<FirstAttempt>) {
     }
 }
 
-async fn follow(shared: Arc<Shared>, mut subscription: Box<dyn Subscription>, on_trust: impl Fn()) -> Error {
+async fn follow(
+    shared: Arc<Shared>,
+    mut subscription: Box<dyn Subscription>,
+    on_trust: impl Fn(),
+) -> Error {
     let (tiers, node) = (shared.tiers.clone(), shared.node);
     tiers.evict(&[Eviction::all()]);
     let _heartbeats = OwnedTask::from(shared.spawn(beat(Arc::downgrade(&shared))));
@@ -98,7 +106,9 @@ async fn follow(shared: Arc<Shared>, mut subscription: Box<dyn Subscription>, on
                 tiers.main.trust_until(sent.saturating_add(TRUST));
                 on_trust();
             }
-            Message { sender, evictions, .. } if sender != Some(node) && !evictions.is_empty() => tiers.evict(&evictions),
+            Message { sender, evictions, .. } if sender != Some(node) && !evictions.is_empty() => {
+                tiers.evict(&evictions)
+            }
             _ => {}
         }
     };
@@ -110,7 +120,10 @@ async fn follow(shared: Arc<Shared>, mut subscription: Box<dyn Subscription>, on
 async fn beat(shared: Weak<Shared>) {
     while let Some(shared) = shared.upgrade() {
         // A heartbeat that fails is counted, and shows as silence.
-        let _ = shared.session(&UPKEEP).publish(&Message::heartbeat(shared.node, clock::uptime())).await;
+        let _ = shared
+            .session(&UPKEEP)
+            .publish(&Message::heartbeat(shared.node, clock::uptime()))
+            .await;
         drop(shared);
         tokio::time::sleep(HEARTBEAT).await;
     }

@@ -1,10 +1,12 @@
 //! Reading entries, and checking their tags.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use smol_str::SmolStr;
 
 use super::Session;
+use super::backlog::Pending;
 use crate::Error;
 use crate::record::{Record, Tag, TagVersion};
 use crate::store::{Condition, Stamp};
@@ -44,36 +46,78 @@ type Versions = HashMap<Tag, Option<u128>>;
 impl Session<'_> {
     /// Reads `keys` in one round trip with the tags they are `expected` to have, and in a second
     /// any other tags. `None` stands for a key that this node has yet to evict.
-    pub(crate) async fn look(self, keys: &[&str], expected: &[&SmolStr]) -> Result<Vec<Option<Sighting>>, Error> {
-        // Taken first: an eviction may land between the read and its check.
-        let pending = self.shared.health.backlog.snapshot();
-        if pending.is_some() {
-            self.shared.recover();
-        }
+    pub(crate) async fn look(
+        self,
+        keys: &[&str],
+        expected: &[&SmolStr],
+    ) -> Result<Vec<Option<Sighting>>, Error> {
+        let pending = self.pending();
         let tags = self.with_implied(expected.iter().copied());
         let entries = keys.iter().map(|key| self.keyspace().entry(key));
-        let wanted: Vec<_> = entries.chain(tags.iter().map(|tag| self.keyspace().tag(tag))).collect();
+        let wanted: Vec<_> =
+            entries.chain(tags.iter().map(|tag| self.keyspace().tag(tag))).collect();
         let mut records = self.read(&wanted).await?;
-        let mut versions: Versions = tags.into_iter().zip(records.drain(keys.len()..).map(version)).collect();
+        let versions = tags.into_iter().zip(records.drain(keys.len()..).map(version)).collect();
+        self.judge(keys, records, versions, pending).await
+    }
 
+    /// [`look`](Self::look) for one key that is expected to have no tags.
+    pub(crate) async fn look_at(self, key: &str) -> Result<Option<Sighting>, Error> {
+        if !self.shared.remote.store.can_list() {
+            return Ok(Box::pin(self.look(&[key], &[])).await?.pop().flatten());
+        }
+        let pending = self.pending();
+        let bytes = self.read_one(&self.keyspace().entry(key)).await?;
+        if pending.is_none() && bytes.as_deref().is_none_or(Record::is_untagged_value) {
+            return Ok(Some(Sighting { bytes, content_stands: true, lease_stands: true }));
+        }
+        Ok(Box::pin(self.judge(&[key], vec![bytes], Versions::new(), pending))
+            .await?
+            .pop()
+            .flatten())
+    }
+
+    /// Taken before a read: an eviction may land between the read and its check.
+    fn pending(self) -> Option<Arc<Pending>> {
+        self.shared.health.backlog.snapshot().inspect(|_| self.shared.recover())
+    }
+
+    async fn judge(
+        self,
+        keys: &[&str],
+        records: Vec<Option<Vec<u8>>>,
+        mut versions: Versions,
+        pending: Option<Arc<Pending>>,
+    ) -> Result<Vec<Option<Sighting>>, Error> {
         // A mismatch is read again too: the batch is not atomic, so the tag may be the older half.
         let mut doubtful = Versions::new();
         for record in records.iter().flatten().filter_map(|bytes| Record::decode(bytes)) {
-            let tags = record.content.map(|content| content.tags).into_iter().chain(record.lease.map(|lease| lease.tags));
-            doubtful.extend(tags.flatten().filter(|tag| !is_current(&versions, tag)).map(|tag| (tag.tag, None)));
+            doubtful.extend(
+                record
+                    .tags()
+                    .filter(|tag| !is_current(&versions, tag))
+                    .map(|tag| (tag.tag.clone(), None)),
+            );
         }
         let all_stand = doubtful.is_empty();
         if !all_stand {
             let wanted: Vec<_> = doubtful.keys().map(|tag| self.keyspace().tag(tag)).collect();
-            versions.extend(doubtful.into_keys().zip(Box::pin(self.read(&wanted)).await?.into_iter().map(version)));
+            versions.extend(
+                doubtful
+                    .into_keys()
+                    .zip(Box::pin(self.read(&wanted)).await?.into_iter().map(version)),
+            );
         }
 
         let sight = |(key, bytes): (&&str, Option<Vec<u8>>)| {
             if all_stand && pending.is_none() {
                 return Some(Sighting { bytes, content_stands: true, lease_stands: true });
             }
-            let Record { content, lease, .. } = bytes.as_deref().and_then(Record::decode).unwrap_or_default();
-            if pending.as_ref().is_some_and(|pending| pending.covers(key, content.iter().flat_map(|content| content.tag_names()))) {
+            let Record { content, lease, .. } =
+                bytes.as_deref().and_then(Record::decode).unwrap_or_default();
+            if pending.as_ref().is_some_and(|pending| {
+                pending.covers(key, content.iter().flat_map(|content| content.tag_names()))
+            }) {
                 return None;
             }
             let stand = |tags: &[TagVersion]| tags.iter().all(|tag| is_current(&versions, tag));

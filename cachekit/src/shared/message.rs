@@ -67,8 +67,12 @@ fn item(eviction: &Eviction) -> String {
     let (parts, start) = match eviction {
         Eviction::Key(key) => (vec!["key", key], key.as_str()),
         Eviction::Tag(tag) => (vec!["tag", tag], ""),
-        Eviction::Matching(Pattern { prefix, glob: None }) => (vec!["prefix", prefix], prefix.as_str()),
-        Eviction::Matching(Pattern { prefix, glob: Some(glob) }) => (vec!["pattern", prefix, glob], prefix.as_str()),
+        Eviction::Matching(Pattern { prefix, glob: None }) => {
+            (vec!["prefix", prefix], prefix.as_str())
+        }
+        Eviction::Matching(Pattern { prefix, glob: Some(glob) }) => {
+            (vec!["pattern", prefix, glob], prefix.as_str())
+        }
     };
     let text = serde_json::Value::from(parts).to_string();
     if text.len() <= MAX_ITEM_BYTES {

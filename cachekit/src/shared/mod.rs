@@ -62,7 +62,12 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn new(remote: Remote, clock: Clock, recorder: Arc<Recorder>, tiers: Arc<Tiers>) -> Self {
+    pub(crate) fn new(
+        remote: Remote,
+        clock: Clock,
+        recorder: Arc<Recorder>,
+        tiers: Arc<Tiers>,
+    ) -> Self {
         if remote.backplane.is_some() {
             tiers.main.trust_until(0);
         }

@@ -36,7 +36,8 @@ impl Session<'_> {
     }
 
     pub(crate) async fn epoch_is(self, epoch: Epoch, stamp: Stamp) -> Result<bool, Error> {
-        Ok(Condition::Stamp(stamp).holds(self.read_one(&self.keyspace().epoch(epoch)).await?.as_deref()))
+        Ok(Condition::Stamp(stamp)
+            .holds(self.read_one(&self.keyspace().epoch(epoch)).await?.as_deref()))
     }
 
     /// Precedes every write. Returns whether the epoch met `condition`.

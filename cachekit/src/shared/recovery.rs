@@ -95,7 +95,8 @@ impl Shared {
             tracing::info!(target: "cachekit", "the store is back");
         }
         for batch in health.backlog.in_order().chunks(WRITES_PER_CALL) {
-            let evictions: Vec<Eviction> = batch.iter().map(|(eviction, _)| eviction.clone()).collect();
+            let evictions: Vec<Eviction> =
+                batch.iter().map(|(eviction, _)| eviction.clone()).collect();
             session.apply(&evictions, Order::AsWritten).await?;
             session.announce(&evictions).await;
             health.backlog.remove(batch);
@@ -112,7 +113,9 @@ impl Shared {
             within(timeout, store.write(&key.clone().map(Write::delete))).await
         };
         match probed.await {
-            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth) => Err(error),
+            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth) => {
+                Err(error)
+            }
             _ => Ok(()),
         }
     }

@@ -34,7 +34,8 @@ impl<'a> Session<'a> {
     pub(crate) async fn read(self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
         let mut records = Vec::new();
         for keys in keys.chunks(READS_PER_CALL) {
-            let read = self.call("read", keys.len(), || self.shared.remote.store.read(keys)).await?;
+            let read =
+                self.call("read", keys.len(), || self.shared.remote.store.read(keys)).await?;
             let read = self.counted(store::one_each(read, keys.len()))?;
             if records.is_empty() {
                 records = read;
@@ -46,13 +47,17 @@ impl<'a> Session<'a> {
     }
 
     pub(crate) async fn read_one(self, key: &String) -> Result<Option<Vec<u8>>, Error> {
-        Ok(self.read(std::slice::from_ref(key)).await?.pop().flatten())
+        let read = self
+            .call("read", 1, || self.shared.remote.store.read(std::slice::from_ref(key)))
+            .await?;
+        Ok(self.counted(store::one_each(read, 1))?.pop().flatten())
     }
 
     pub(crate) async fn write(self, writes: &[Write]) -> Result<Vec<bool>, Error> {
         let mut applied = Vec::with_capacity(writes.len());
         for writes in writes.chunks(WRITES_PER_CALL) {
-            let written = self.call("write", writes.len(), || self.shared.remote.store.write(writes)).await?;
+            let written =
+                self.call("write", writes.len(), || self.shared.remote.store.write(writes)).await?;
             applied.extend(self.counted(store::one_each(written, writes.len()))?);
         }
         Ok(applied)
@@ -75,16 +80,26 @@ impl<'a> Session<'a> {
         Ok(Page::new(keys.map(str::to_owned).collect(), page.cursor))
     }
 
-    pub(super) async fn list_store_keys(self, prefix: &str, cursor: Option<&[u8]>) -> Result<Page, Error> {
+    pub(super) async fn list_store_keys(
+        self,
+        prefix: &str,
+        cursor: Option<&[u8]>,
+    ) -> Result<Page, Error> {
         if !self.shared.remote.store.can_list() {
             return Err(store::cannot_list());
         }
-        let mut page = self.call("list", 1, || self.shared.remote.store.list(prefix, cursor)).await?;
+        let mut page =
+            self.call("list", 1, || self.shared.remote.store.list(prefix, cursor)).await?;
         page.keys.retain(|key| key.starts_with(prefix));
         Ok(page)
     }
 
-    async fn call<'f, T>(self, operation: &'static str, keys: usize, start: impl FnOnce() -> StoreFuture<'f, T>) -> Result<T, Error> {
+    async fn call<'f, T>(
+        self,
+        operation: &'static str,
+        keys: usize,
+        start: impl FnOnce() -> StoreFuture<'f, T>,
+    ) -> Result<T, Error> {
         if self.shared.health.is_open() {
             self.shared.recover();
             return self.counted(Err(Error::unavailable("the circuit breaker is open")));
@@ -92,7 +107,10 @@ impl<'a> Session<'a> {
         let span = tracing::debug_span!(target: "cachekit", "store", template = self.site.template(), operation, keys);
         // A large batch gets the time of the calls that it saves.
         let timeout = self.shared.remote.timeout.saturating_mul(keys.div_ceil(1024).max(1) as u32);
-        let result = within(timeout, start()).instrument(span).await;
+        let result = tokio::time::timeout(timeout, start())
+            .instrument(span)
+            .await
+            .unwrap_or_else(|_| Err(no_answer(timeout)));
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
             self.shared.suspect();
         }
@@ -105,6 +123,9 @@ impl<'a> Session<'a> {
 }
 
 pub(super) async fn within<T>(timeout: Duration, call: StoreFuture<'_, T>) -> Result<T, Error> {
-    let expired = |_| Err(Error::unavailable(format!("no answer within {timeout:?}")));
-    tokio::time::timeout(timeout, call).await.unwrap_or_else(expired)
+    tokio::time::timeout(timeout, call).await.unwrap_or_else(|_| Err(no_answer(timeout)))
+}
+
+fn no_answer(timeout: Duration) -> Error {
+    Error::unavailable(format!("no answer within {timeout:?}"))
 }

@@ -49,7 +49,11 @@ impl Session<'_> {
     }
 
     /// Reads the versions of these tags, making sure that each exists and lasts `until` then.
-    pub(crate) async fn hold_tags(self, names: &[SmolStr], until: Millis) -> Result<HeldTags, Error> {
+    pub(crate) async fn hold_tags(
+        self,
+        names: &[SmolStr],
+        until: Millis,
+    ) -> Result<HeldTags, Error> {
         self.hold(self.with_implied(names), until).await
     }
 
@@ -71,14 +75,22 @@ impl Session<'_> {
             let expires = until.saturating_add((until.saturating_sub(now) / 2).min(MOST_SLACK));
             let (mut writes, mut written) = (Vec::new(), Vec::new());
             for ((tag, key), bytes) in open.drain(..).zip(keys).zip(records) {
-                let current = bytes.as_deref().and_then(Record::decode).and_then(|record| record.counter);
+                let current =
+                    bytes.as_deref().and_then(Record::decode).and_then(|record| record.counter);
                 if let Some(counter) = current.filter(|counter| counter.expires >= until) {
                     held.insert(tag, counter);
                     continue;
                 }
-                let counter = Counter { value: current.map_or_else(random::u128, |counter| counter.value), expires };
+                let counter = Counter {
+                    value: current.map_or_else(random::u128, |counter| counter.value),
+                    expires,
+                };
                 let record = Record { counter: Some(counter), ..Record::default() };
-                let write = Write::put(key, record.encode(record::fresh_stamp()), clock::time_left(now, expires));
+                let write = Write::put(
+                    key,
+                    record.encode(record::fresh_stamp()),
+                    clock::time_left(now, expires),
+                );
                 writes.push(write.only_if(Condition::unchanged(bytes.as_deref())));
                 written.push((tag, counter));
             }
@@ -91,7 +103,10 @@ impl Session<'_> {
             }
         }
         // A tag that keeps changing gets a version that matches nothing.
-        held.extend(open.into_iter().map(|tag| (tag, Counter { value: random::u128(), expires: clock::NEVER })));
+        held.extend(
+            open.into_iter()
+                .map(|tag| (tag, Counter { value: random::u128(), expires: clock::NEVER })),
+        );
         Ok(HeldTags(held))
     }
 }

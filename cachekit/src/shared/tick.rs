@@ -16,17 +16,30 @@ use crate::store::{Condition, Write};
 const MEMORY: Duration = Duration::from_secs(3_600);
 
 impl Session<'_> {
-    pub(crate) async fn run_once(self, name: &str, tick: Millis, run: impl Future<Output = ()>) -> Result<(), Error> {
+    pub(crate) async fn run_once(
+        self,
+        name: &str,
+        tick: Millis,
+        run: impl Future<Output = ()>,
+    ) -> Result<(), Error> {
         let key = self.keyspace().bookkeeping(&format!("schedule:{}", Hex(&key::sha256(name))));
         let seen = self.read_one(&key).await?;
-        let Record { counter, lease, .. } = seen.as_deref().and_then(Record::decode).unwrap_or_default();
-        if counter.is_some_and(|last| last.value >= tick.into()) || lease.is_some_and(|lease| self.wall() < lease.lapses) {
+        let Record { counter, lease, .. } =
+            seen.as_deref().and_then(Record::decode).unwrap_or_default();
+        if counter.is_some_and(|last| last.value >= tick.into())
+            || lease.is_some_and(|lease| self.wall() < lease.lapses)
+        {
             return Ok(());
         }
         let stamp = record::fresh_stamp();
         let write = |lasting: Option<Millis>, condition| {
-            let lease = lasting.map(|lasting| Lease { lapses: self.wall() + lasting, tags: Vec::new() });
-            let record = Record { lease, counter: Some(Counter { value: tick.into(), expires: clock::NEVER }), ..Record::default() };
+            let lease =
+                lasting.map(|lasting| Lease { lapses: self.wall() + lasting, tags: Vec::new() });
+            let record = Record {
+                lease,
+                counter: Some(Counter { value: tick.into(), expires: clock::NEVER }),
+                ..Record::default()
+            };
             self.write_one(Write::put(&key, record.encode(stamp), Some(MEMORY)).only_if(condition))
         };
         if !write(Some(LEASE), Condition::unchanged(seen.as_deref())).await? {

@@ -34,7 +34,8 @@ impl Exporter {
             }
         }
         for ((name, now), (_, before)) in gauges(&stats).into_iter().zip(gauges(&reported)) {
-            gauge!(name, "namespace" => self.namespace.clone()).increment(now as f64 - before as f64);
+            gauge!(name, "namespace" => self.namespace.clone())
+                .increment(now as f64 - before as f64);
         }
         *reported = stats;
     }
@@ -48,7 +49,10 @@ impl Chore for Exporter {
 
 impl Drop for Exporter {
     fn drop(&mut self) {
-        self.report(|| Stats { templates: self.sources.recorder.by_template(), ..Stats::default() });
+        self.report(|| Stats {
+            templates: self.sources.recorder.by_template(),
+            ..Stats::default()
+        });
     }
 }
 

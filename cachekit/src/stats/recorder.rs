@@ -54,7 +54,8 @@ impl Recorder {
     #[inline]
     fn counters(&self, site: &Site) -> &Counters {
         let index = site.index() % MAX_TEMPLATES;
-        let page = self.pages[index / PAGE].get_or_init(|| Box::new([const { OnceLock::new() }; PAGE]));
+        let page =
+            self.pages[index / PAGE].get_or_init(|| Box::new([const { OnceLock::new() }; PAGE]));
         page[index % PAGE].get_or_init(Box::default)
     }
 
@@ -92,7 +93,9 @@ impl Recorder {
     pub(crate) fn by_template(&self) -> BTreeMap<&'static str, Counts> {
         let counters = |index: usize| self.pages[index / PAGE].get()?[index % PAGE].get();
         let templates = site::templates().into_iter().enumerate();
-        templates.filter_map(|(index, template)| Some((template, counters(index)?.snapshot()))).collect()
+        templates
+            .filter_map(|(index, template)| Some((template, counters(index)?.snapshot())))
+            .collect()
     }
 }
 

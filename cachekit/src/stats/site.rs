@@ -1,5 +1,5 @@
-use std::sync::{Mutex, OnceLock};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
 
 use crate::sync::lock_registry;
 use crate::value::{Instance, Memo};
@@ -25,7 +25,11 @@ pub(crate) static UPKEEP: Site = Site::new("(upkeep)");
 impl Site {
     /// `template` is the label.
     pub const fn new(template: &'static str) -> Self {
-        Self { template, index: AtomicUsize::new(usize::MAX), instances: [const { OnceLock::new() }; 4] }
+        Self {
+            template,
+            index: AtomicUsize::new(usize::MAX),
+            instances: [const { OnceLock::new() }; 4],
+        }
     }
 
     /// `closure` is written inside the function.
@@ -50,14 +54,15 @@ impl Site {
     #[cold]
     fn register(&self) -> usize {
         let mut templates = lock_registry(&TEMPLATES);
-        let index = templates.iter().position(|&known| known == self.template).unwrap_or_else(|| {
-            match MAX_TEMPLATES - templates.len() {
-                0 => {}
-                1 => templates.push("(other)"),
-                _ => templates.push(self.template),
-            }
-            templates.len() - 1
-        });
+        let index =
+            templates.iter().position(|&known| known == self.template).unwrap_or_else(|| {
+                match MAX_TEMPLATES - templates.len() {
+                    0 => {}
+                    1 => templates.push("(other)"),
+                    _ => templates.push(self.template),
+                }
+                templates.len() - 1
+            });
         self.index.store(index, Relaxed);
         index
     }

@@ -39,7 +39,9 @@ impl LayeredStore {
 
     fn is_copied(&self, key: &str, record: &[u8]) -> bool {
         let is_settled = |record: Record<'_>| record.content.is_some() && record.lease.is_none();
-        shared::is_entry_key(key) && record.len() <= self.upper.max_record_bytes() && Record::decode(record).is_some_and(is_settled)
+        shared::is_entry_key(key)
+            && record.len() <= self.upper.max_record_bytes()
+            && Record::decode(record).is_some_and(is_settled)
     }
 
     /// A copy is written only over a marker placed before the lower store was consulted, so a
@@ -49,48 +51,87 @@ impl LayeredStore {
         (Write::put(key, Record::default().encode(stamp), Some(MARKER_TTL)), stamp)
     }
 
-    fn over_marker(&self, key: &str, record: Option<&[u8]>, ttl: Option<Duration>, marker: Stamp) -> Write {
+    fn over_marker(
+        &self,
+        key: &str,
+        record: Option<&[u8]>,
+        ttl: Option<Duration>,
+        marker: Stamp,
+    ) -> Write {
         let ttl = ttl.map_or(self.upper_ttl, |ttl| ttl.min(self.upper_ttl));
         let copy = record.filter(|record| self.is_copied(key, record));
-        copy.map_or_else(|| Write::delete(key), |record| Write::put(key, record.to_vec(), Some(ttl))).only_if(Condition::Stamp(marker))
+        copy.map_or_else(
+            || Write::delete(key),
+            |record| Write::put(key, record.to_vec(), Some(ttl)),
+        )
+        .only_if(Condition::Stamp(marker))
     }
 
     async fn write_upper(&self, writes: &[Write]) -> Result<Vec<bool>, Error> {
-        if writes.is_empty() { Ok(Vec::new()) } else { one_each(self.upper.write(writes).await?, writes.len()) }
+        if writes.is_empty() {
+            Ok(Vec::new())
+        } else {
+            one_each(self.upper.write(writes).await?, writes.len())
+        }
     }
 
     async fn read_through(&self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
         let mut records = one_each(self.upper.read(keys).await?, keys.len())?;
-        let missing: Vec<_> = (0..keys.len()).filter(|&at| !records[at].as_ref().is_some_and(|record| self.is_copied(&keys[at], record))).collect();
+        let missing: Vec<_> = (0..keys.len())
+            .filter(|&at| {
+                !records[at].as_ref().is_some_and(|record| self.is_copied(&keys[at], record))
+            })
+            .collect();
         if missing.is_empty() {
             return Ok(records);
         }
-        let mut unmarked: Vec<_> = missing.iter().copied().filter(|&at| records[at].is_none() && shared::is_entry_key(&keys[at])).collect();
+        let mut unmarked: Vec<_> = missing
+            .iter()
+            .copied()
+            .filter(|&at| records[at].is_none() && shared::is_entry_key(&keys[at]))
+            .collect();
         unmarked.sort_unstable_by_key(|&at| &keys[at]);
         unmarked.dedup_by_key(|at| &keys[*at]);
-        let (markers, stamps): (Vec<_>, Vec<_>) = unmarked.iter().map(|&at| Self::marker(&keys[at])).map(|(write, stamp)| (write.only_if(Condition::Absent), stamp)).unzip();
+        let (markers, stamps): (Vec<_>, Vec<_>) = unmarked
+            .iter()
+            .map(|&at| Self::marker(&keys[at]))
+            .map(|(write, stamp)| (write.only_if(Condition::Absent), stamp))
+            .unzip();
         self.write_upper(&markers).await?;
         let wanted: Vec<_> = missing.iter().map(|&at| keys[at].clone()).collect();
-        for (&at, record) in missing.iter().zip(one_each(self.lower.read(&wanted).await?, wanted.len())?) {
+        for (&at, record) in
+            missing.iter().zip(one_each(self.lower.read(&wanted).await?, wanted.len())?)
+        {
             records[at] = record;
         }
-        let copy = |(&at, stamp): (&usize, Stamp)| self.over_marker(&keys[at], records[at].as_deref(), None, stamp);
+        let copy = |(&at, stamp): (&usize, Stamp)| {
+            self.over_marker(&keys[at], records[at].as_deref(), None, stamp)
+        };
         self.write_upper(&unmarked.iter().zip(stamps).map(copy).collect::<Vec<_>>()).await?;
         Ok(records)
     }
 
     async fn write_through(&self, writes: &[Write]) -> Result<Vec<bool>, Error> {
-        let entries: Vec<_> = (0..writes.len()).filter(|&at| shared::is_entry_key(writes[at].key())).collect();
-        let (markers, stamps): (Vec<_>, Vec<_>) = entries.iter().map(|&at| Self::marker(writes[at].key())).unzip();
+        let entries: Vec<_> =
+            (0..writes.len()).filter(|&at| shared::is_entry_key(writes[at].key())).collect();
+        let (markers, stamps): (Vec<_>, Vec<_>) =
+            entries.iter().map(|&at| Self::marker(writes[at].key())).unzip();
         self.write_upper(&markers).await?;
         let applied = one_each(self.lower.write(writes).await?, writes.len())?;
         let copy = |(&at, stamp): (&usize, Stamp)| {
             let write = &writes[at];
-            self.over_marker(write.key(), write.record().filter(|_| applied[at]), write.ttl(), stamp)
+            self.over_marker(
+                write.key(),
+                write.record().filter(|_| applied[at]),
+                write.ttl(),
+                stamp,
+            )
         };
         let copies: Vec<_> = entries.iter().zip(stamps).map(copy).collect();
-        let overtaken = copies.iter().zip(self.write_upper(&copies).await?).filter(|(_, copied)| !copied);
-        self.write_upper(&overtaken.map(|(copy, _)| Write::delete(copy.key())).collect::<Vec<_>>()).await?;
+        let overtaken =
+            copies.iter().zip(self.write_upper(&copies).await?).filter(|(_, copied)| !copied);
+        self.write_upper(&overtaken.map(|(copy, _)| Write::delete(copy.key())).collect::<Vec<_>>())
+            .await?;
         Ok(applied)
     }
 }
@@ -111,7 +152,9 @@ impl Store for LayeredStore {
     // The upper store comes too: it may hold a copy of a record that the lower one has lost.
     fn list<'a>(&'a self, prefix: &'a str, cursor: Option<&'a [u8]>) -> StoreFuture<'a, Page> {
         Box::pin(async move {
-            let (layer, inner) = cursor.and_then(<[u8]>::split_first).map_or((LOWER, &[][..]), |(&layer, inner)| (layer, inner));
+            let (layer, inner) = cursor
+                .and_then(<[u8]>::split_first)
+                .map_or((LOWER, &[][..]), |(&layer, inner)| (layer, inner));
             let store = if layer == LOWER { &self.lower } else { &self.upper };
             let page = store.list(prefix, Some(inner).filter(|inner| !inner.is_empty())).await?;
             let cursor = page.cursor.map(|inner| [&[layer][..], &inner].concat());
@@ -132,7 +175,9 @@ impl Store for LayeredStore {
     }
 
     fn warnings(&self) -> StoreFuture<'_, Vec<String>> {
-        Box::pin(async { Ok([self.upper.warnings().await?, self.lower.warnings().await?].concat()) })
+        Box::pin(async {
+            Ok([self.upper.warnings().await?, self.lower.warnings().await?].concat())
+        })
     }
 }
 

@@ -21,7 +21,14 @@ mod redial;
 mod redis;
 #[cfg(any(feature = "mongodb", feature = "postgres"))]
 mod relay;
-#[cfg(any(feature = "disk", feature = "etcd", feature = "memcached", feature = "mongodb", feature = "postgres", feature = "redis"))]
+#[cfg(any(
+    feature = "disk",
+    feature = "etcd",
+    feature = "memcached",
+    feature = "mongodb",
+    feature = "postgres",
+    feature = "redis"
+))]
 mod url;
 mod write;
 
@@ -125,7 +132,10 @@ impl Page {
 }
 
 #[cfg(any(feature = "postgres", feature = "redis"))]
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is what the other clients build")]
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but is what the other clients build"
+)]
 fn tls_provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }

@@ -48,7 +48,9 @@ impl MokaStore {
             .max_capacity(max_bytes)
             // The default policy may turn a new key away, and a lease is always new.
             .eviction_policy(EvictionPolicy::lru())
-            .weigher(|key: &String, kept: &Kept| u32::try_from(key.len() + kept.record.len() + OVERHEAD).unwrap_or(u32::MAX))
+            .weigher(|key: &String, kept: &Kept| {
+                u32::try_from(key.len() + kept.record.len() + OVERHEAD).unwrap_or(u32::MAX)
+            })
             .expire_after(OwnTtl)
             .build();
         Self { records, max_bytes, channels: Arc::default() }
@@ -82,7 +84,12 @@ impl fmt::Debug for MokaStore {
 
 impl Store for MokaStore {
     fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
-        Box::pin(async { Ok(keys.iter().map(|key| self.records.get(key).map(|kept| kept.record.to_vec())).collect()) })
+        Box::pin(async {
+            Ok(keys
+                .iter()
+                .map(|key| self.records.get(key).map(|kept| kept.record.to_vec()))
+                .collect())
+        })
     }
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
@@ -95,7 +102,12 @@ impl Store for MokaStore {
 
     // moka cannot resume an iteration, so there is one page.
     fn list<'a>(&'a self, prefix: &'a str, _: Option<&'a [u8]>) -> StoreFuture<'a, Page> {
-        let keys = || self.records.iter().filter(|(key, _)| key.starts_with(prefix)).map(|(key, _)| key.to_string());
+        let keys = || {
+            self.records
+                .iter()
+                .filter(|(key, _)| key.starts_with(prefix))
+                .map(|(key, _)| key.to_string())
+        };
         let keys = keys().collect();
         Box::pin(async { Ok(Page::new(keys, None)) })
     }
@@ -116,7 +128,13 @@ impl Expiry<String, Kept> for OwnTtl {
         kept.ttl
     }
 
-    fn expire_after_update(&self, _: &String, kept: &Kept, _: Instant, _: Option<Duration>) -> Option<Duration> {
+    fn expire_after_update(
+        &self,
+        _: &String,
+        kept: &Kept,
+        _: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
         kept.ttl
     }
 }
@@ -128,7 +146,8 @@ impl Backplane for Channels {
     fn publish<'a>(&'a self, channel: &'a str, message: &'a str) -> StoreFuture<'a, ()> {
         Box::pin(async move {
             let mut channels = lock_registry(&self.0);
-            if channels.get(channel).is_some_and(|sender| sender.send(message.to_owned()).is_err()) {
+            if channels.get(channel).is_some_and(|sender| sender.send(message.to_owned()).is_err())
+            {
                 channels.remove(channel);
             }
             Ok(())
@@ -138,7 +157,9 @@ impl Backplane for Channels {
     fn subscribe<'a>(&'a self, channel: &'a str) -> StoreFuture<'a, Box<dyn Subscription>> {
         Box::pin(async move {
             let mut channels = lock_registry(&self.0);
-            let sender = channels.entry(channel.to_owned()).or_insert_with(|| broadcast::Sender::new(CHANNEL_CAPACITY));
+            let sender = channels
+                .entry(channel.to_owned())
+                .or_insert_with(|| broadcast::Sender::new(CHANNEL_CAPACITY));
             Ok(Box::new(Messages(sender.subscribe())) as _)
         })
     }

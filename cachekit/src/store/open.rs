@@ -32,15 +32,22 @@ const SCHEMES: [(&str, &str); 16] = [
 pub async fn open(url: &str) -> Result<Arc<dyn Store>, Error> {
     let url = url.trim();
     let Some(scheme) = scheme(url) else {
-        return Err(Error::config(format!("{:?} is not a URL; it should look like redis://127.0.0.1:6379", redact(url))));
+        return Err(Error::config(format!(
+            "{:?} is not a URL; it should look like redis://127.0.0.1:6379",
+            redact(url)
+        )));
     };
     let Some(&(_, feature)) = SCHEMES.iter().find(|(known, _)| *known == scheme) else {
         let known = SCHEMES.map(|(scheme, _)| scheme).join(", ");
-        return Err(Error::config(format!("{scheme}:// names no store; use memory:// for none, or one of {known}")));
+        return Err(Error::config(format!(
+            "{scheme}:// names no store; use memory:// for none, or one of {known}"
+        )));
     };
     let store: Option<Arc<dyn Store>> = match feature {
         #[cfg(feature = "moka")]
-        "moka" if url.len() > "moka://".len() => return Err(Error::config("moka:// takes nothing after the scheme")),
+        "moka" if url.len() > "moka://".len() => {
+            return Err(Error::config("moka:// takes nothing after the scheme"));
+        }
         #[cfg(feature = "moka")]
         "moka" => Some(Arc::new(super::MokaStore::new())),
         #[cfg(feature = "redis")]
@@ -58,13 +65,16 @@ pub async fn open(url: &str) -> Result<Arc<dyn Store>, Error> {
         _ => None,
     };
     store.ok_or_else(|| {
-        Error::config(format!("{scheme}:// needs cachekit's `{feature}` feature; add it to `features` in Cargo.toml"))
+        Error::config(format!(
+            "{scheme}:// needs cachekit's `{feature}` feature; add it to `features` in Cargo.toml"
+        ))
     })
 }
 
 fn scheme(url: &str) -> Option<String> {
     let (scheme, _) = url.split_once("://")?;
-    let is_scheme = !scheme.is_empty() && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
+    let is_scheme = !scheme.is_empty()
+        && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
     is_scheme.then(|| scheme.to_ascii_lowercase())
 }
 

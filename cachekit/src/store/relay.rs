@@ -23,6 +23,11 @@ impl Relay {
 
 impl Subscription for Relay {
     fn next(&mut self) -> StoreFuture<'_, String> {
-        Box::pin(async { self.messages.recv().await.ok_or_else(|| Error::unavailable("the subscription was closed")) })
+        Box::pin(async {
+            self.messages
+                .recv()
+                .await
+                .ok_or_else(|| Error::unavailable("the subscription was closed"))
+        })
     }
 }

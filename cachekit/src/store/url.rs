@@ -26,11 +26,17 @@ pub(super) struct Url<'a> {
 impl<'a> Url<'a> {
     pub(super) fn parse(text: &'a str) -> Result<Self, Error> {
         let text = text.trim();
-        let (scheme, rest) = text.split_once("://").ok_or_else(|| wrong(text, "it has no scheme"))?;
+        let (scheme, rest) =
+            text.split_once("://").ok_or_else(|| wrong(text, "it has no scheme"))?;
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let (credentials, hosts) = authority.rsplit_once('@').unwrap_or(("", authority));
-        if !authority.is_empty() && credentials.is_empty() && (path.contains('@') || (authority.contains(':') && query.split('=').next().is_some_and(|name| name.contains('@')))) {
+        if !authority.is_empty()
+            && credentials.is_empty()
+            && (path.contains('@')
+                || (authority.contains(':')
+                    && query.split('=').next().is_some_and(|name| name.contains('@'))))
+        {
             return Err(wrong(text, "write `/`, `?` and `#` in a password as %2F, %3F and %23"));
         }
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
@@ -45,7 +51,11 @@ impl<'a> Url<'a> {
             password: Some(decode(text, password)?).filter(|password| !password.is_empty()),
             hosts,
             path: decode(text, path)?,
-            options: query.split('&').filter(|option| !option.is_empty()).map(option).collect::<Result<_, Error>>()?,
+            options: query
+                .split('&')
+                .filter(|option| !option.is_empty())
+                .map(option)
+                .collect::<Result<_, Error>>()?,
         })
     }
 
@@ -61,7 +71,9 @@ impl<'a> Url<'a> {
     pub(super) fn hosts(&self, default_port: u16) -> Result<Vec<(String, u16)>, Error> {
         let host = |address: &str| {
             let (host, port) = match address.rsplit_once(':').filter(|_| !address.ends_with(']')) {
-                Some((host, port)) => (host, port.parse().map_err(|_| self.wrong("a port is a number up to 65535"))?),
+                Some((host, port)) => {
+                    (host, port.parse().map_err(|_| self.wrong("a port is a number up to 65535"))?)
+                }
                 None => (address, default_port),
             };
             if host.is_empty() || host.contains(|c: char| c.is_whitespace() || c.is_control()) {
@@ -78,7 +90,11 @@ impl<'a> Url<'a> {
     }
 
     /// An option read as the settings of the same kind are.
-    pub(super) fn take_as<T>(&mut self, name: &str, parse: fn(&str) -> Result<T, &'static str>) -> Result<Option<T>, Error> {
+    pub(super) fn take_as<T>(
+        &mut self,
+        name: &str,
+        parse: fn(&str) -> Result<T, &'static str>,
+    ) -> Result<Option<T>, Error> {
         let parsed = self.take(name)?.map(|value| parse(&value)).transpose();
         parsed.map_err(|accepted| self.wrong(format!("`{name}` takes {accepted}")))
     }
@@ -86,12 +102,19 @@ impl<'a> Url<'a> {
     /// The contents of the file that an option names.
     pub(super) fn take_file(&mut self, name: &str) -> Result<Option<Vec<u8>>, Error> {
         let path = self.take(name)?;
-        let read = |path: String| std::fs::read(&path).map_err(|error| self.wrong(format!("cannot read `{name}` {path:?}: {error}")));
+        let read = |path: String| {
+            std::fs::read(&path)
+                .map_err(|error| self.wrong(format!("cannot read `{name}` {path:?}: {error}")))
+        };
         path.map(read).transpose()
     }
 
     /// A certificate and its key, from the files that two options name.
-    pub(super) fn take_identity(&mut self, certificate: &str, key: &str) -> Result<Option<(Pem, Pem)>, Error> {
+    pub(super) fn take_identity(
+        &mut self,
+        certificate: &str,
+        key: &str,
+    ) -> Result<Option<(Pem, Pem)>, Error> {
         match (self.take_file(certificate)?, self.take_file(key)?) {
             (Some(certificate), Some(key)) => Ok(Some((certificate, key))),
             (None, None) => Ok(None),
@@ -108,7 +131,10 @@ impl<'a> Url<'a> {
     /// Refuses the options that were not taken.
     pub(super) fn finish(&self, known: &str) -> Result<(), Error> {
         match self.options.first() {
-            Some((name, _)) => Err(self.wrong(format!("the option {name:?} is unknown or repeated; it takes {known}"))),
+            Some((name, _)) => {
+                Err(self
+                    .wrong(format!("the option {name:?} is unknown or repeated; it takes {known}")))
+            }
             None => Ok(()),
         }
     }
@@ -117,13 +143,17 @@ impl<'a> Url<'a> {
     pub(super) fn rest(&self) -> String {
         let base = self.text.split('?').next().unwrap_or_default();
         let base = format!("{}{}", self.scheme, &base[self.scheme.len()..]);
-        let options: Vec<_> = self.options.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let options: Vec<_> =
+            self.options.iter().map(|(name, value)| format!("{name}={value}")).collect();
         if options.is_empty() { base } else { format!("{base}?{}", options.join("&")) }
     }
 }
 
 fn decode(url: &str, part: &str) -> Result<String, Error> {
-    percent_decode_str(part).decode_utf8().map(Into::into).map_err(|_| wrong(url, "a percent-escape is not UTF-8"))
+    percent_decode_str(part)
+        .decode_utf8()
+        .map(Into::into)
+        .map_err(|_| wrong(url, "a percent-escape is not UTF-8"))
 }
 
 fn wrong(url: &str, cause: impl Display) -> Error {

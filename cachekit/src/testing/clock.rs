@@ -36,7 +36,8 @@ impl ManualClock {
     /// A clock that stands at `time`, for tests of schedules.
     pub fn starting_at(time: SystemTime) -> Self {
         let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        let unix_time = Millis::try_from(since_epoch.as_millis()).unwrap_or(Millis::MAX).min(Millis::MAX / 2);
+        let unix_time =
+            Millis::try_from(since_epoch.as_millis()).unwrap_or(Millis::MAX).min(Millis::MAX / 2);
         Self { unix_time: watch::Sender::new(unix_time), chores: Arc::default() }
     }
 

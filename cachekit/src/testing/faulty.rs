@@ -76,7 +76,10 @@ struct State {
 }
 
 impl Injector {
-    fn run<'a, T: Send + 'a>(&self, call: impl FnOnce() -> StoreFuture<'a, T> + Send + 'a) -> StoreFuture<'a, T> {
+    fn run<'a, T: Send + 'a>(
+        &self,
+        call: impl FnOnce() -> StoreFuture<'a, T> + Send + 'a,
+    ) -> StoreFuture<'a, T> {
         let mut state = lock_registry(&self.0);
         state.calls += 1;
         let fault = state.fault.as_mut().and_then(|(fault, left)| {
@@ -88,7 +91,9 @@ impl Injector {
                 None => call().await,
                 Some(Fault::Error) => Err(Error::unavailable("injected error")),
                 Some(Fault::Hang) => std::future::pending().await,
-                Some(Fault::LostReply) => call().await.and_then(|_| Err(Error::unavailable("injected loss of the reply"))),
+                Some(Fault::LostReply) => {
+                    call().await.and_then(|_| Err(Error::unavailable("injected loss of the reply")))
+                }
                 Some(Fault::Delay(delay)) => {
                     let reply = call().await;
                     tokio::time::sleep(delay).await;

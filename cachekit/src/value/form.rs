@@ -81,7 +81,10 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
     {
         let wanted = || {
             let decode: Decode = |codecs, encoded| {
-                codecs.decode::<T>(encoded).map(portable).or_else(|_| codecs.decode::<Option<T>>(encoded).map(portable))
+                codecs
+                    .decode::<T>(encoded)
+                    .map(portable)
+                    .or_else(|_| codecs.decode::<Option<T>>(encoded).map(portable))
             };
             Wanted { is: is_or_option::<T>, decode: Some(decode) }
         };
@@ -96,9 +99,13 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
     pub(crate) fn opaque_or_absent() -> Self {
         Self {
             wanted: || Wanted { is: is_or_option::<T>, decode: None },
-            erase: |value, top| Some(value.map_or_else(|| opaque(None::<T>, top), |value| opaque(value, top))),
+            erase: |value, top| {
+                Some(value.map_or_else(|| opaque(None::<T>, top), |value| opaque(value, top)))
+            },
             clone: Option::clone,
-            recover: |value| if value.as_any().is::<T>() { recover(value).map(Some) } else { recover(value) },
+            recover: |value| {
+                if value.as_any().is::<T>() { recover(value).map(Some) } else { recover(value) }
+            },
             is_none: Option::is_none,
         }
     }

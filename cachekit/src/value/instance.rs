@@ -43,8 +43,14 @@ impl Instance {
 
     pub(crate) fn fingerprint(self) -> Fingerprint {
         let address = self.name.as_ptr().addr();
-        let mut memos = self.memo.into_iter().flatten().map(|memo| *memo.get_or_init(|| (address, Fingerprint::of(self.name))));
-        memos.find(|&(known, _)| known == address).map_or_else(|| Fingerprint::of(self.name), |(_, fingerprint)| fingerprint)
+        let mut memos = self
+            .memo
+            .into_iter()
+            .flatten()
+            .map(|memo| *memo.get_or_init(|| (address, Fingerprint::of(self.name))));
+        memos
+            .find(|&(known, _)| known == address)
+            .map_or_else(|| Fingerprint::of(self.name), |(_, fingerprint)| fingerprint)
     }
 
     #[inline]
@@ -65,8 +71,12 @@ impl Fingerprint {
             // `<Type as Trait>` and `<impl Trait for Type>` stand where a path segment would.
             if before.is_empty() || before.ends_with("::") {
                 fingerprint.implementor = hash(0, inside);
-                fingerprint.method = hash(0, after.trim_start_matches(':').split([':', '<']).next().unwrap_or_default());
-                fingerprint.arguments = groups(inside).fold(fingerprint.arguments, |state, (_, inside, _)| hash(state, inside));
+                fingerprint.method = hash(
+                    0,
+                    after.trim_start_matches(':').split([':', '<']).next().unwrap_or_default(),
+                );
+                fingerprint.arguments = groups(inside)
+                    .fold(fingerprint.arguments, |state, (_, inside, _)| hash(state, inside));
             } else {
                 fingerprint.arguments = hash(fingerprint.arguments, inside);
             }
@@ -94,8 +104,11 @@ fn groups(mut rest: &str) -> impl Iterator<Item = (&str, &str, &str)> {
 /// FNV-1a, from zero, over the words of `text`. Lifetimes are left out: only some compilers print
 /// them, and `#[async_trait]` adds its own.
 fn hash(state: u32, text: &str) -> u32 {
-    let words = text.split(['<', '>', ',', ' ']).filter(|word| !word.is_empty() && !word.starts_with('\''));
-    words.flat_map(|word| word.bytes().chain([b' '])).fold(state, |state, byte| (state ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+    let words =
+        text.split(['<', '>', ',', ' ']).filter(|word| !word.is_empty() && !word.starts_with('\''));
+    words
+        .flat_map(|word| word.bytes().chain([b' ']))
+        .fold(state, |state, byte| (state ^ u32::from(byte)).wrapping_mul(0x0100_0193))
 }
 
 #[cfg(test)]
@@ -109,16 +122,31 @@ mod tests {
     #[test]
     fn instantiations_are_kept_apart() {
         assert!(!share_entries("app::find<u8>::{{closure}}", "app::find<u16>::{{closure}}"));
-        assert!(!share_entries("app::Repo<app::User>::save", "<app::Repo<app::Order> as app::Read>::find"));
-        assert!(!share_entries("<app::A as app::Read>::provided", "<app::B as app::Read>::provided<'_>"));
+        assert!(!share_entries(
+            "app::Repo<app::User>::save",
+            "<app::Repo<app::Order> as app::Read>::find"
+        ));
+        assert!(!share_entries(
+            "<app::A as app::Read>::provided",
+            "<app::B as app::Read>::provided<'_>"
+        ));
         assert!(!share_entries("app::call<fn() -> u8, u8>", "app::call<fn() -> u8, u16>"));
     }
 
     #[test]
     fn different_functions_share_entries() {
         assert!(share_entries("app::find<u8>", "app::save"));
-        assert!(share_entries("<app::Users as app::Read>::find<'_, '_>", "<app::Importer as app::Write>::save<'_>"));
-        assert!(share_entries("app::users::<impl app::Db>::find", "app::admin::<impl app::Write for app::Admin>::save"));
-        assert!(share_entries("app::Repo<'_, app::User>::save", "<app::Repo<app::User> as app::Read>::find"));
+        assert!(share_entries(
+            "<app::Users as app::Read>::find<'_, '_>",
+            "<app::Importer as app::Write>::save<'_>"
+        ));
+        assert!(share_entries(
+            "app::users::<impl app::Db>::find",
+            "app::admin::<impl app::Write for app::Admin>::save"
+        ));
+        assert!(share_entries(
+            "app::Repo<'_, app::User>::save",
+            "<app::Repo<app::User> as app::Read>::find"
+        ));
     }
 }

@@ -16,8 +16,10 @@ pub(crate) struct Survey {
     pub(crate) some_null: bool,
 }
 
-/// What the value is at its outermost level.
+/// What the value is at its outermost level. It is a word wide so that an `Option` or a `Result`
+/// around a survey keeps its tag here: in a byte, every move of one stalls on unaligned copies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(usize)]
 pub(crate) enum Top {
     None,
     /// The `Err` of a `Result` that reached us behind a type parameter.
@@ -70,7 +72,11 @@ impl Sink for Surveyor {
             Event::None => 16,
             Event::Float(_) | Event::Some | Event::Variant { .. } => 8,
             Event::Field(_) => 4,
-            Event::Unit | Event::Newtype | Event::Open(Group::Fields) | Event::Item | Event::Close => 0,
+            Event::Unit
+            | Event::Newtype
+            | Event::Open(Group::Fields)
+            | Event::Item
+            | Event::Close => 0,
         };
     }
 }

@@ -9,7 +9,11 @@ use serde::ser;
 #[derive(Clone, Copy)]
 pub(crate) enum Event<'a> {
     Bool(bool),
-    Integer { negative: bool, magnitude: u128, bytes: usize },
+    Integer {
+        negative: bool,
+        magnitude: u128,
+        bytes: usize,
+    },
     Float(f64),
     Text(&'a str),
     Bytes(&'a [u8]),
@@ -18,7 +22,10 @@ pub(crate) enum Event<'a> {
     Some,
     Unit,
     Newtype,
-    Variant { of: &'static str, name: &'static str },
+    Variant {
+        of: &'static str,
+        name: &'static str,
+    },
     Field(&'static str),
     Open(Group),
     /// Starts an element of a list or set, or an entry of a map.

@@ -47,15 +47,34 @@ struct Choice {
 async fn main() -> anyhow::Result<ExitCode> {
     let program = std::env::current_exe()?;
     let (subject, tally) = match Role::parse() {
-        Role::Check { operations, choice: Choice { subject, seed } } => {
-            (subject, history::check_processes(&program, &server::redis().url, Plan { subject, seed: seed.into(), operations }, |_| ()))
+        Role::Check { operations, choice: Choice { subject, seed } } => (
+            subject,
+            history::check_processes(
+                &program,
+                &server::redis().url,
+                Plan { subject, seed: seed.into(), operations },
+                |_| (),
+            ),
+        ),
+        Role::Faults { rounds, choice: Choice { subject, seed } } => {
+            (subject, history::inflict_faults(&program, subject, seed.into(), rounds))
         }
-        Role::Faults { rounds, choice: Choice { subject, seed } } => (subject, history::inflict_faults(&program, subject, seed.into(), rounds)),
         Role::Node { url, ledger, plan } => {
             let store = cachekit::store::open(&url).await?;
-            return hand_back(&history::run_node(Some(store), Arc::new(Ledger::open(&ledger)), serde_json::from_str(&plan)?).await);
+            return hand_back(
+                &history::run_node(
+                    Some(store),
+                    Arc::new(Ledger::open(&ledger)),
+                    serde_json::from_str(&plan)?,
+                )
+                .await,
+            );
         }
-        Role::Stampede { url, ledger, callers } => return hand_back(&history::stampede(&url, Arc::new(Ledger::open(&ledger)), callers).await),
+        Role::Stampede { url, ledger, callers } => {
+            return hand_back(
+                &history::stampede(&url, Arc::new(Ledger::open(&ledger)), callers).await,
+            );
+        }
         Role::Count { url, ledger, key } => {
             let (cache, ledger) = (CacheService::connect(url).await?, Ledger::open(&ledger));
             loop {
@@ -66,7 +85,11 @@ async fn main() -> anyhow::Result<ExitCode> {
         }
     };
     println!("{tally}");
-    Ok(if subject == Subject::Cachekit && !tally.stale_reads.is_empty() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    Ok(if subject == Subject::Cachekit && !tally.stale_reads.is_empty() {
+        ExitCode::FAILURE
+    } else {
+        ExitCode::SUCCESS
+    })
 }
 
 fn hand_back(tally: &history::Tally) -> anyhow::Result<ExitCode> {

@@ -34,7 +34,10 @@ pub fn inflict_faults(program: &Path, subject: Subject, seed: u64, rounds: u32) 
             sleep(CALM / 3);
 
             for policy in ["noeviction", "allkeys-random"] {
-                redis_cli(&server, &["CONFIG", "SET", "maxmemory-policy", policy, "maxmemory", "1"]);
+                redis_cli(
+                    &server,
+                    &["CONFIG", "SET", "maxmemory-policy", policy, "maxmemory", "1"],
+                );
                 sleep(OUTAGE / 3);
                 redis_cli(&server, &["CONFIG", "SET", "maxmemory", "0"]);
                 sleep(CALM / 3);

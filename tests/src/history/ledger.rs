@@ -79,7 +79,11 @@ impl Ledger {
     }
 
     pub fn open(path: &Path) -> Self {
-        Self { file: Mutex::new(File::options().read(true).write(true).open(path).unwrap()), path: path.to_owned(), _owned: None }
+        Self {
+            file: Mutex::new(File::options().read(true).write(true).open(path).unwrap()),
+            path: path.to_owned(),
+            _owned: None,
+        }
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -150,6 +154,7 @@ impl Ledger {
 
     /// If `seen` had been evicted when its read began, by how many µs.
     pub(super) fn staleness(&self, id: u64, floor: Floor, seen: u64) -> Option<u64> {
-        (seen < floor.version).then(|| floor.at.saturating_sub(self.get(Cell::AcknowledgedAt(id, seen + 1))))
+        (seen < floor.version)
+            .then(|| floor.at.saturating_sub(self.get(Cell::AcknowledgedAt(id, seen + 1))))
     }
 }

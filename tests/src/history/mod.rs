@@ -66,14 +66,36 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { operations, reads, hits, stale_fallbacks, acknowledged, store_errors, slowest_call_ms, .. } = self;
-        writeln!(f, "{operations} operations, {reads} keys read, {acknowledged} acknowledged writes and evictions")?;
-        writeln!(f, "{hits} hits, {stale_fallbacks} expired values served, {store_errors} store errors, slowest call {slowest_call_ms} ms")?;
+        let Self {
+            operations,
+            reads,
+            hits,
+            stale_fallbacks,
+            acknowledged,
+            store_errors,
+            slowest_call_ms,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "{operations} operations, {reads} keys read, {acknowledged} acknowledged writes and \
+             evictions"
+        )?;
+        writeln!(
+            f,
+            "{hits} hits, {stale_fallbacks} expired values served, {store_errors} store errors, \
+             slowest call {slowest_call_ms} ms"
+        )?;
         write!(f, "{} reads older than an acknowledged eviction", self.stale_reads.len())?;
         let mut lags = self.stale_reads.clone();
         lags.sort_unstable();
         let Some(worst) = lags.last() else { return Ok(()) };
-        write!(f, ", begun after it by {} µs (p50), {} µs (p99), {worst} µs (worst)", lags[lags.len() / 2], lags[lags.len() * 99 / 100])
+        write!(
+            f,
+            ", begun after it by {} µs (p50), {} µs (p99), {worst} µs (worst)",
+            lags[lags.len() / 2],
+            lags[lags.len() * 99 / 100]
+        )
     }
 }
 
@@ -106,11 +128,20 @@ impl Drop for Process {
 }
 
 fn three_nodes(plan: Plan) -> [Plan; 3] {
-    [0, 1, 2].map(|node| Plan { seed: plan.seed * 3 + node, operations: plan.operations.div_ceil(3), ..plan })
+    [0, 1, 2].map(|node| Plan {
+        seed: plan.seed * 3 + node,
+        operations: plan.operations.div_ceil(3),
+        ..plan
+    })
 }
 
 /// Runs three processes of `program` on the store at `url`, and `meanwhile` beside them.
-pub fn check_processes(program: &Path, url: &str, plan: Plan, meanwhile: impl FnOnce(&Ledger)) -> Tally {
+pub fn check_processes(
+    program: &Path,
+    url: &str,
+    plan: Plan,
+    meanwhile: impl FnOnce(&Ledger),
+) -> Tally {
     let ledger = Ledger::create();
     let nodes = three_nodes(plan).map(|plan| Process::node(program, url, &ledger, plan));
     meanwhile(&ledger);
@@ -121,6 +152,7 @@ pub fn check_processes(program: &Path, url: &str, plan: Plan, meanwhile: impl Fn
 pub async fn check_in_process(store: Option<Arc<dyn Store>>, plan: Plan) -> Tally {
     let ledger = Arc::new(Ledger::create());
     let plans = if store.is_some() { three_nodes(plan).to_vec() } else { vec![plan] };
-    let nodes: tokio::task::JoinSet<_> = plans.into_iter().map(|plan| run_node(store.clone(), ledger.clone(), plan)).collect();
+    let nodes: tokio::task::JoinSet<_> =
+        plans.into_iter().map(|plan| run_node(store.clone(), ledger.clone(), plan)).collect();
     nodes.join_all().await.into_iter().fold(Tally::default(), Tally::plus)
 }

@@ -18,19 +18,45 @@ const CALLERS: u64 = 8;
 const HUNG: Duration = Duration::from_secs(25);
 
 pub async fn run_node(store: Option<Arc<dyn Store>>, ledger: Arc<Ledger>, plan: Plan) -> Tally {
-    let builder = CacheService::builder().namespace("history").local_tier(plan.subject == Subject::Tiered);
+    let builder =
+        CacheService::builder().namespace("history").local_tier(plan.subject == Subject::Tiered);
     // Only a run that goes on until it is stopped has faults, and wants the default deadline.
-    let builder = if plan.operations > u64::MAX / 4 { builder } else { builder.store_timeout(Duration::from_secs(10)) };
-    let cache = store.clone().into_iter().fold(builder, cachekit::Builder::store).build().await.unwrap();
+    let builder = if plan.operations > u64::MAX / 4 {
+        builder
+    } else {
+        builder.store_timeout(Duration::from_secs(10))
+    };
+    let cache =
+        store.clone().into_iter().fold(builder, cachekit::Builder::store).build().await.unwrap();
     ledger.arrive();
     let caller = |index| {
-        let control = store.clone().filter(|_| plan.subject == Subject::Control).map(|store| CacheAside { store, ledger: ledger.clone() });
+        let control = store
+            .clone()
+            .filter(|_| plan.subject == Subject::Control)
+            .map(|store| CacheAside { store, ledger: ledger.clone() });
         let items = Items { cache: cache.clone(), ledger: ledger.clone() };
-        Caller { items, control, random: Rng::with_seed(plan.seed * CALLERS + index), tally: Tally::default() }.run(plan.operations.div_ceil(CALLERS))
+        Caller {
+            items,
+            control,
+            random: Rng::with_seed(plan.seed * CALLERS + index),
+            tally: Tally::default(),
+        }
+        .run(plan.operations.div_ceil(CALLERS))
     };
-    let tally = (0..CALLERS).map(caller).collect::<JoinSet<_>>().join_all().await.into_iter().fold(Tally::default(), Tally::plus);
+    let tally = (0..CALLERS)
+        .map(caller)
+        .collect::<JoinSet<_>>()
+        .join_all()
+        .await
+        .into_iter()
+        .fold(Tally::default(), Tally::plus);
     let stats = cache.stats();
-    Tally { hits: stats.hits, stale_fallbacks: stats.stale_answers, store_errors: stats.store_errors, ..tally }
+    Tally {
+        hits: stats.hits,
+        stale_fallbacks: stats.stale_answers,
+        store_errors: stats.store_errors,
+        ..tally
+    }
 }
 
 struct Caller {
@@ -44,11 +70,20 @@ impl Caller {
     async fn run(mut self, operations: u64) -> Tally {
         while self.tally.operations < operations && !self.items.ledger.is_stopped() {
             let id = self.random.u64(..ITEMS);
-            let pause = (self.random.u8(..4) == 0).then(|| Duration::from_micros(self.random.u64(..2_000)));
-            let (luck, started) = (Luck { pause, fails: self.random.u8(..10) == 0 }, Instant::now());
-            let operation = async { if self.random.u8(..10) == 0 { self.write(id, luck).await } else { self.read(id, luck).await } };
+            let pause =
+                (self.random.u8(..4) == 0).then(|| Duration::from_micros(self.random.u64(..2_000)));
+            let (luck, started) =
+                (Luck { pause, fails: self.random.u8(..10) == 0 }, Instant::now());
+            let operation = async {
+                if self.random.u8(..10) == 0 {
+                    self.write(id, luck).await
+                } else {
+                    self.read(id, luck).await
+                }
+            };
             tokio::time::timeout(HUNG, operation).await.expect("a call hung");
-            self.tally.slowest_call_ms = self.tally.slowest_call_ms.max(started.elapsed().as_millis() as u64);
+            self.tally.slowest_call_ms =
+                self.tally.slowest_call_ms.max(started.elapsed().as_millis() as u64);
             self.tally.operations += 1;
             // A hit in process never yields, and the backplane's listener needs its turn.
             tokio::task::yield_now().await;
@@ -58,7 +93,8 @@ impl Caller {
 
     async fn read(&mut self, id: u64, luck: Luck) {
         let (items, group, kind) = (&self.items, group(id), self.random.u8(..10));
-        let ids = if kind == 0 && self.control.is_none() { vec![id, id ^ 5, id ^ 3] } else { vec![id] };
+        let ids =
+            if kind == 0 && self.control.is_none() { vec![id, id ^ 5, id ^ 3] } else { vec![id] };
         let floors: Vec<_> = ids.iter().map(|&id| items.ledger.floor(id)).collect();
         let versions = match (&self.control, kind) {
             (Some(control), _) => Ok(vec![control.get(id, luck).await]),
@@ -67,7 +103,9 @@ impl Caller {
                 Ok(ids.iter().map(|id| found[id]).collect())
             }
             (_, 1..=2) => items.get_refreshing(group, id, luck).await.map(|version| vec![version]),
-            (_, 3..=4) => items.get_in_background(group, id, luck).await.map(|version| vec![version]),
+            (_, 3..=4) => {
+                items.get_in_background(group, id, luck).await.map(|version| vec![version])
+            }
             _ => items.get(group, id, luck).await.map(|version| vec![version]),
         };
         let versions = versions.unwrap_or_else(|DatabaseDown| {
@@ -101,7 +139,11 @@ impl Caller {
     async fn put(&self, id: u64, luck: Luck, kind: u8) -> Option<u64> {
         let items = &self.items;
         let errors = items.cache.stats().store_errors;
-        let version = if kind < 20 { items.put(group(id), id, luck).await } else { items.put_late(group(id), id, luck).await };
+        let version = if kind < 20 {
+            items.put(group(id), id, luck).await
+        } else {
+            items.put_late(group(id), id, luck).await
+        };
         (items.cache.stats().store_errors == errors).then_some(version)
     }
 
@@ -120,14 +162,24 @@ impl Caller {
 
 /// Asks for one key from `callers` tasks. The load lasts until the ledger says to stop.
 pub async fn stampede(url: &str, ledger: Arc<Ledger>, callers: u64) -> Tally {
-    let cache = CacheService::builder().url(url).namespace("history").store_timeout(Duration::from_secs(10)).build().await.unwrap();
+    let cache = CacheService::builder()
+        .url(url)
+        .namespace("history")
+        .store_timeout(Duration::from_secs(10))
+        .build()
+        .await
+        .unwrap();
     let caller = |_| {
         let (cache, ledger) = (cache.clone(), ledger.clone());
         async move {
             let load = || async {
                 let load = ledger.count_load();
                 let ledger = ledger.clone();
-                tokio::task::spawn_blocking(move || crate::block_until("the load may end", || ledger.is_stopped())).await.unwrap();
+                tokio::task::spawn_blocking(move || {
+                    crate::block_until("the load may end", || ledger.is_stopped())
+                })
+                .await
+                .unwrap();
                 load
             };
             cache.wrap_value("stampede", None, load).await
@@ -137,5 +189,9 @@ pub async fn stampede(url: &str, ledger: Arc<Ledger>, callers: u64) -> Tally {
     eventually("every caller has missed", async || cache.stats().misses == callers).await;
     ledger.arrive();
     let answers = tasks.join_all().await;
-    Tally { reads: answers.iter().filter(|&&load| load == 1).count() as u64, store_errors: cache.stats().store_errors, ..Tally::default() }
+    Tally {
+        reads: answers.iter().filter(|&&load| load == 1).count() as u64,
+        store_errors: cache.stats().store_errors,
+        ..Tally::default()
+    }
 }

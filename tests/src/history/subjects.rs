@@ -51,7 +51,12 @@ impl Items {
     }
 
     #[cacheable("item:{group}:{id}", tags = ["group:{group}"], ttl = "8ms", refresh_after = "4ms", stale_if_error = 60, cache = self.cache)]
-    pub(super) async fn get_refreshing(&self, group: u64, id: u64, luck: Luck) -> Result<u64, DatabaseDown> {
+    pub(super) async fn get_refreshing(
+        &self,
+        group: u64,
+        id: u64,
+        luck: Luck,
+    ) -> Result<u64, DatabaseDown> {
         self.load(id, luck).await
     }
 
@@ -59,7 +64,12 @@ impl Items {
         "item:{group}:{id}", tags = ["group:{group}"], cache = self.cache,
         ttl = "8ms", refresh_after = "4ms", background, soft_timeout = "1ms", stale_if_error = 60,
     )]
-    pub(super) async fn get_in_background(&self, group: u64, id: u64, luck: Luck) -> Result<u64, DatabaseDown> {
+    pub(super) async fn get_in_background(
+        &self,
+        group: u64,
+        id: u64,
+        luck: Luck,
+    ) -> Result<u64, DatabaseDown> {
         self.load(id, luck).await
     }
 
@@ -92,7 +102,10 @@ impl CacheAside {
             return u64::from_le_bytes(bytes[..].try_into().unwrap());
         }
         let version = luck.pass(self.ledger.read(id)).await;
-        self.store.write(&[Write::put(key, version.to_le_bytes().into(), Some(Duration::from_secs(60)))]).await.unwrap();
+        self.store
+            .write(&[Write::put(key, version.to_le_bytes().into(), Some(Duration::from_secs(60)))])
+            .await
+            .unwrap();
         version
     }
 

@@ -21,15 +21,41 @@ pub fn etcd() -> Server {
 
 pub fn etcd_with(tls: Option<&Certificates>) -> Server {
     let server = Server::start(|port, _| {
-        let clients = format!("{}://127.0.0.1:{port}", if tls.is_some() { "https" } else { "http" });
+        let clients =
+            format!("{}://127.0.0.1:{port}", if tls.is_some() { "https" } else { "http" });
         let peers = format!("http://127.0.0.1:{}", free_port());
         let mut command = Command::new("etcd");
-        command.args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients, "--listen-peer-urls", &peers]);
-        command.args(["--initial-advertise-peer-urls", &peers, "--initial-cluster", &format!("default={peers}")]);
+        command.args([
+            "--listen-client-urls",
+            &clients,
+            "--advertise-client-urls",
+            &clients,
+            "--listen-peer-urls",
+            &peers,
+        ]);
+        command.args([
+            "--initial-advertise-peer-urls",
+            &peers,
+            "--initial-cluster",
+            &format!("default={peers}"),
+        ]);
         if let Some([authority, certificate, key]) = tls.map(Certificates::paths) {
-            command.args(["--trusted-ca-file", &authority, "--cert-file", &certificate, "--key-file", &key]);
+            command.args([
+                "--trusted-ca-file",
+                &authority,
+                "--cert-file",
+                &certificate,
+                "--key-file",
+                &key,
+            ]);
         }
-        (command, format!("etcd://127.0.0.1:{port}?{}", tls.map(Certificates::options).unwrap_or_default()))
+        (
+            command,
+            format!(
+                "etcd://127.0.0.1:{port}?{}",
+                tls.map(Certificates::options).unwrap_or_default()
+            ),
+        )
     });
     block_until("etcd is ready", || server.log().contains("ready to serve client requests"));
     server
@@ -38,7 +64,17 @@ pub fn etcd_with(tls: Option<&Certificates>) -> Server {
 fn mongod(options: &[&str]) -> Server {
     let server = Server::start(|port, _| {
         let mut command = Command::new("mongod");
-        command.args(["--bind_ip", "127.0.0.1", "--port", &port.to_string(), "--dbpath", ".", "--nounixsocket"]).args(options);
+        command
+            .args([
+                "--bind_ip",
+                "127.0.0.1",
+                "--port",
+                &port.to_string(),
+                "--dbpath",
+                ".",
+                "--nounixsocket",
+            ])
+            .args(options);
         (command, format!("mongodb://127.0.0.1:{port}/cache"))
     });
     block_until("MongoDB is ready", || server.log().contains("Waiting for connections"));
@@ -58,7 +94,9 @@ pub fn mongodb_with(options: &[&str]) -> Server {
     let server = mongod(&[&["--replSet", "cache"], options].concat());
     let mut connection = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
     connection.write_all(&initiate_message()).unwrap();
-    block_until("the replica set has a primary", || server.log().contains("Transition to primary complete"));
+    block_until("the replica set has a primary", || {
+        server.log().contains("Transition to primary complete")
+    });
     server
 }
 
@@ -67,5 +105,12 @@ fn initiate_message() -> Vec<u8> {
     let sized = |rest: &[u8]| [&(rest.len() as u32 + 4).to_le_bytes(), rest].concat();
     let document = sized(b"\x03replSetInitiate\0\x05\0\0\0\0\x02$db\0\x06\0\0\0admin\0\0");
     let (request_id, response_to, op_msg, flags) = (1u32, 0, 2013, 0);
-    sized(&[[request_id, response_to, op_msg, flags].map(u32::to_le_bytes).as_flattened(), &[0], &document].concat())
+    sized(
+        &[
+            [request_id, response_to, op_msg, flags].map(u32::to_le_bytes).as_flattened(),
+            &[0],
+            &document,
+        ]
+        .concat(),
+    )
 }

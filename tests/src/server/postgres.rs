@@ -14,7 +14,9 @@ fn unprivileged(program: &str, folder: &Path) -> Command {
     let mut command = Command::new(program);
     if output_of(Command::new("id").arg("-u")) == "0" {
         let files = fs::read_dir(folder).unwrap().map(|file| file.unwrap().path());
-        files.chain([folder.to_owned()]).for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
+        files
+            .chain([folder.to_owned()])
+            .for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
         command.uid(NOBODY).gid(NOBODY);
     }
     command.current_dir(folder);
@@ -33,14 +35,24 @@ pub fn postgres_with_tls(certificates: &Certificates) -> Server {
 fn start(certificates: Option<&Certificates>) -> Server {
     let mut server = Server::start(|port, folder| {
         fs::write(folder.join("password"), "secret").unwrap();
-        let mut settings = vec![format!("port={port}"), "listen_addresses=127.0.0.1".into(), "unix_socket_directories=".into(), "fsync=off".into()];
+        let mut settings = vec![
+            format!("port={port}"),
+            "listen_addresses=127.0.0.1".into(),
+            "unix_socket_directories=".into(),
+            "fsync=off".into(),
+        ];
         if let Some([_, certificate, key]) = certificates.map(Certificates::paths) {
             let own_key = folder.join("key.pem");
             fs::copy(key, &own_key).unwrap();
             fs::set_permissions(&own_key, Permissions::from_mode(0o600)).unwrap();
-            settings.extend(["ssl=on".into(), format!("ssl_cert_file={certificate}"), format!("ssl_key_file={}", own_key.display())]);
+            settings.extend([
+                "ssl=on".into(),
+                format!("ssl_cert_file={certificate}"),
+                format!("ssl_key_file={}", own_key.display()),
+            ]);
         }
-        let options = "-D data -U cache -A md5 --pwfile=password --no-sync -E UTF8 --locale=C --locale-provider=icu --icu-locale=en-US";
+        let options = "-D data -U cache -A md5 --pwfile=password --no-sync -E UTF8 --locale=C \
+                       --locale-provider=icu --icu-locale=en-US";
         output_of(unprivileged("initdb", folder).args(options.split(' ')));
         let mut command = unprivileged("postgres", folder);
         command.args(["-D", "data"]).args(settings.iter().flat_map(|setting| ["-c", setting]));
@@ -55,8 +67,9 @@ fn start(certificates: Option<&Certificates>) -> Server {
 pub fn pgbouncer(postgres: &Server) -> Server {
     Server::start(|port, folder| {
         let settings = format!(
-            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
-             unix_socket_dir =\nauth_type = md5\nauth_file = users\npool_mode = transaction\ndefault_pool_size = 3\n",
+            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = \
+             127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = md5\nauth_file = \
+             users\npool_mode = transaction\ndefault_pool_size = 3\n",
             postgres.port
         );
         fs::write(folder.join("pgbouncer.ini"), settings).unwrap();

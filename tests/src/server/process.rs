@@ -11,14 +11,23 @@ use crate::block_until;
 /// Below the range that outgoing connections take theirs from, so none can take it meanwhile.
 pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
-    let next = || (10_000 + (std::process::id() * 997 + TAKEN.fetch_add(1, SeqCst)) % 20_000) as u16;
-    std::iter::repeat_with(next).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
+    let next =
+        || (10_000 + (std::process::id() * 997 + TAKEN.fetch_add(1, SeqCst)) % 20_000) as u16;
+    std::iter::repeat_with(next)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
 }
 
 /// What the command prints, which must succeed.
 pub fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; tests/run installs it"));
-    assert!(output.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&output.stderr));
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; tests/run installs it"));
+    assert!(
+        output.status.success(),
+        "{command:?} failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8_lossy(&output.stdout).trim().to_owned()
 }
 
@@ -38,15 +47,25 @@ impl Server {
         let (port, folder) = (free_port(), TempDir::new().unwrap());
         let (mut command, url) = describe(port, folder.path());
         let log = File::create(folder.path().join("log")).unwrap();
-        command.current_dir(folder.path()).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
-        let mut server = Self { port, url, child: spawn(&mut command), command, stop_signal: "KILL", folder };
+        command
+            .current_dir(folder.path())
+            .stdin(Stdio::null())
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
+        let mut server =
+            Self { port, url, child: spawn(&mut command), command, stop_signal: "KILL", folder };
         server.await_port();
         server
     }
 
     fn await_port(&mut self) {
         block_until("the server listens", || {
-            assert!(self.child.try_wait().unwrap().is_none(), "{:?} ended:\n{}", self.command, self.log());
+            assert!(
+                self.child.try_wait().unwrap().is_none(),
+                "{:?} ended:\n{}",
+                self.command,
+                self.log()
+            );
             TcpStream::connect(("127.0.0.1", self.port)).is_ok()
         });
     }
@@ -74,7 +93,9 @@ impl Server {
 }
 
 fn spawn(command: &mut Command) -> Child {
-    command.spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}; tests/run installs it"))
+    command
+        .spawn()
+        .unwrap_or_else(|error| panic!("cannot start {command:?}: {error}; tests/run installs it"))
 }
 
 impl Drop for Server {

@@ -6,7 +6,9 @@ use crate::{Certificates, block_until};
 fn start(program: &str, options: &[&str]) -> Server {
     Server::start(|port, _| {
         let mut command = Command::new(program);
-        command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]).args(options);
+        command
+            .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""])
+            .args(options);
         (command, format!("redis://127.0.0.1:{port}"))
     })
 }
@@ -28,8 +30,24 @@ pub fn redis_with_tls(certificates: &Certificates) -> Server {
     let [authority, certificate, key] = certificates.paths();
     Server::start(|port, _| {
         let mut command = Command::new("redis-server");
-        command.args(["--bind", "127.0.0.1", "--port", "0", "--save", "", "--tls-port", &port.to_string()]);
-        command.args(["--tls-ca-cert-file", &authority, "--tls-cert-file", &certificate, "--tls-key-file", &key]);
+        command.args([
+            "--bind",
+            "127.0.0.1",
+            "--port",
+            "0",
+            "--save",
+            "",
+            "--tls-port",
+            &port.to_string(),
+        ]);
+        command.args([
+            "--tls-ca-cert-file",
+            &authority,
+            "--tls-cert-file",
+            &certificate,
+            "--tls-key-file",
+            &key,
+        ]);
         (command, format!("rediss://127.0.0.1:{port}?{}", certificates.options()))
     })
 }
@@ -50,9 +68,20 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start() -> Self {
-        let nodes = [(); 3].map(|()| redis_with(&["--cluster-enabled", "yes", "--cluster-port", &free_port().to_string()]));
-        output_of(Command::new("redis-cli").args(["--cluster", "create"]).args(addresses(&nodes)).arg("--cluster-yes"));
-        block_until("the cluster is up", || nodes.iter().all(|node| redis_cli(node, &["CLUSTER", "INFO"]).contains("cluster_state:ok")));
+        let nodes = [(); 3].map(|()| {
+            redis_with(&["--cluster-enabled", "yes", "--cluster-port", &free_port().to_string()])
+        });
+        output_of(
+            Command::new("redis-cli")
+                .args(["--cluster", "create"])
+                .args(addresses(&nodes))
+                .arg("--cluster-yes"),
+        );
+        block_until("the cluster is up", || {
+            nodes
+                .iter()
+                .all(|node| redis_cli(node, &["CLUSTER", "INFO"]).contains("cluster_state:ok"))
+        });
         Self { url: format!("redis+cluster://{}", addresses(&nodes).join(",")), nodes }
     }
 }
@@ -69,7 +98,9 @@ impl Replicated {
     pub fn start() -> Self {
         let primary = redis_with(&["--repl-diskless-sync-delay", "0"]);
         let replica = redis_with(&["--replicaof", "127.0.0.1", &primary.port.to_string()]);
-        block_until("the replica follows", || redis_cli(&replica, &["INFO", "replication"]).contains("master_link_status:up"));
+        block_until("the replica follows", || {
+            redis_cli(&replica, &["INFO", "replication"]).contains("master_link_status:up")
+        });
         let sentinel = Server::start(|port, folder| {
             let settings = format!(
                 "bind 127.0.0.1\nport {port}\nsentinel monitor cache 127.0.0.1 {} 1\n\
@@ -82,7 +113,10 @@ impl Replicated {
             // The first address has nothing behind it.
             (command, format!("redis+sentinel://127.0.0.1:{},127.0.0.1:{port}/cache", free_port()))
         });
-        block_until("the sentinel knows the replica", || redis_cli(&sentinel, &["SENTINEL", "replicas", "cache"]).contains("master-link-status\nok"));
+        block_until("the sentinel knows the replica", || {
+            redis_cli(&sentinel, &["SENTINEL", "replicas", "cache"])
+                .contains("master-link-status\nok")
+        });
         Self { url: sentinel.url.clone(), primary, replica, sentinel }
     }
 }

@@ -1,6 +1,13 @@
 //! Expansions are clean under the strictest lints, and other attributes survive them.
 
-#![deny(clippy::pedantic, clippy::nursery, missing_docs, unused, unused_qualifications, unused_results)]
+#![deny(
+    clippy::pedantic,
+    clippy::nursery,
+    missing_docs,
+    unused,
+    unused_qualifications,
+    unused_results
+)]
 #![allow(clippy::unused_async, clippy::redundant_pub_crate)]
 
 use std::collections::HashMap;
@@ -50,7 +57,10 @@ scoped_tests! {
         #[expect(deprecated)]
         let old = old().await;
         evict(1).await;
-        assert_eq!((old, one(1, &key!("{old}")).await, soon("a", 1).await, put(3).await), (1, Ok(2), 2, 3));
+        assert_eq!(
+            (old, one(1, &key!("{old}")).await, soon("a", 1).await, put(3).await),
+            (1, Ok(2), 2, 3)
+        );
         assert_eq!(many(vec![5, 6]).await, [(6, 0), (5, 1)].into());
     }
 }

@@ -40,8 +40,29 @@ with_options! {
 scenarios! {
     async fn each_form_of_ttl_applies(d) {
         d.a.set_default_ttl(Some(secs(7)));
-        assert!(d.a.scope(async { [seconds(None).await, text(None).await, never(None).await, unset(None).await, constant(None).await, whole(None).await] }).await.iter().all(Result::is_ok));
-        let expected = [("seconds", Some(60)), ("text", Some(5400)), ("never", None), ("unset", Some(7)), ("constant", Some(120)), ("whole", Some(12))];
+        assert!(
+            d.a.scope(async {
+                [
+                    seconds(None).await,
+                    text(None).await,
+                    never(None).await,
+                    unset(None).await,
+                    constant(None).await,
+                    whole(None).await,
+                ]
+            })
+            .await
+            .iter()
+            .all(Result::is_ok)
+        );
+        let expected = [
+            ("seconds", Some(60)),
+            ("text", Some(5400)),
+            ("never", None),
+            ("unset", Some(7)),
+            ("constant", Some(120)),
+            ("whole", Some(12)),
+        ];
         for (key, left) in expected {
             assert_eq!(ttl(&d, key).await, Some(left), "{key}");
         }
@@ -69,7 +90,14 @@ scenarios! {
     }
 
     async fn none_is_cached_unless_told_otherwise(d) {
-        assert!(d.a.scope(async { [brief_none(None).await, no_none(None).await, local_no_none(None).await] }).await.iter().all(Result::is_ok));
+        assert!(
+            d.a.scope(async {
+                [brief_none(None).await, no_none(None).await, local_no_none(None).await]
+            })
+            .await
+            .iter()
+            .all(Result::is_ok)
+        );
         assert_eq!([ttl(&d, "brief_none").await, ttl(&d, "no_none").await], [Some(Some(5)), None]);
         assert_eq!(d.b.scope(brief_none(Some(1))).await, Ok(None));
         assert_eq!(d.a.scope(local_no_none(Some(1))).await, Ok(Some(1)));
@@ -87,7 +115,10 @@ scenarios! {
         }
         assert_eq!(d.a.scope(old(d.source())).await, Ok(1));
         d.source.write();
-        assert_eq!([d.b.scope(new(d.source())).await, d.b.scope(new(d.source())).await], [Ok(2), Ok(2)]);
+        assert_eq!(
+            [d.b.scope(new(d.source())).await, d.b.scope(new(d.source())).await],
+            [Ok(2), Ok(2)]
+        );
         assert_eq!((d.source.loads(), d.a.keys("*").await.unwrap()), (2, vec!["row".to_owned()]));
     }
 
@@ -109,7 +140,10 @@ scenarios! {
         d.a.set("seconds", Some(1), None).await.unwrap();
         d.a.set("other", 1, None).await.unwrap();
         d.a.set_enabled(false);
-        assert_eq!([d.a.scope(seconds(Some(2))).await, d.a.scope(seconds(Some(3))).await], [Ok(Some(2)), Ok(Some(3))]);
+        assert_eq!(
+            [d.a.scope(seconds(Some(2))).await, d.a.scope(seconds(Some(3))).await],
+            [Ok(Some(2)), Ok(Some(3))]
+        );
         d.a.delete("seconds").await.unwrap();
         d.a.set("other", 2, None).await.unwrap();
         d.a.set_enabled(true);
@@ -123,7 +157,10 @@ scoped_tests! {
         async fn row(value: u8, fresh: bool) -> u8 {
             value
         }
-        assert_eq!([row(1, true).await, row(2, false).await, row(3, true).await, row(4, false).await], [1, 2, 3, 2]);
+        assert_eq!(
+            [row(1, true).await, row(2, false).await, row(3, true).await, row(4, false).await],
+            [1, 2, 3, 2]
+        );
     }
 
     async fn store_if_sees_the_value_and_the_arguments() {
@@ -164,7 +201,10 @@ scoped_tests! {
             async fn discard(&mut self) {}
         }
         let mut reports = Reports { cache: Arc::default() };
-        assert_eq!((reports.report().await, loads(), reports.cache.has("report").await.unwrap()), (1, 0, true));
+        assert_eq!(
+            (reports.report().await, loads(), reports.cache.has("report").await.unwrap()),
+            (1, 0, true)
+        );
         reports.discard().await;
         assert!(!reports.cache.has("report").await.unwrap());
     }

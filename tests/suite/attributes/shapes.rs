@@ -63,12 +63,22 @@ impl Tenant {
 scoped_tests! {
     async fn every_receiver_works() {
         let mut acme = tenant("acme");
-        assert_eq!([acme.by_mutable_reference(1).await, acme.by_mutable_reference(1).await], [1, 1]);
+        assert_eq!(
+            [acme.by_mutable_reference(1).await, acme.by_mutable_reference(1).await],
+            [1, 1]
+        );
         assert_eq!(assert_send(Pin::new(&mut acme).by_pin()).await, "acme");
         assert_eq!(assert_send(Arc::new(tenant("a")).by_arc()).await, "a");
         assert_eq!(assert_send(Box::new(tenant("b")).by_box()).await, "b");
         assert_eq!(assert_send(acme.by_value()).await, "acme!");
-        let expected = ["arc:a", "box:b", "mutable:1", "owned:acme", "pin:acme", "suite::attributes::shapes::Tenant::unnamed"];
+        let expected = [
+            "arc:a",
+            "box:b",
+            "mutable:1",
+            "owned:acme",
+            "pin:acme",
+            "suite::attributes::shapes::Tenant::unnamed",
+        ];
         assert_eq!(keys().await, expected);
     }
 
@@ -90,7 +100,10 @@ scoped_tests! {
         }
         for filter in [None, Some(String::new()), Some("None".to_owned())] {
             let filter = filter.as_deref();
-            assert_eq!(assert_send(search(1, &String::from("tea"), filter)).await, format!("1 tea {filter:?}"));
+            assert_eq!(
+                assert_send(search(1, &String::from("tea"), filter)).await,
+                format!("1 tea {filter:?}")
+            );
         }
         assert_eq!(keys().await, ["search:1:tea:", "search:1:tea:%none", "search:1:tea:None"]);
     }
@@ -157,11 +170,19 @@ scoped_tests! {
     async fn keys_are_rendered_before_the_body_changes_the_arguments() {
         struct Pair(u8, User);
         #[cacheable("{r#type}:{type}:<left>:{pair.1.id}:{pair.0}:{count}")]
-        async fn consume(r#type: String, (left, _): (u8, u8), pair: Pair, mut count: u8) -> (String, User, u8) {
+        async fn consume(
+            r#type: String,
+            (left, _): (u8, u8),
+            pair: Pair,
+            mut count: u8,
+        ) -> (String, User, u8) {
             count += left;
             (r#type, pair.1, count)
         }
-        assert_eq!(consume("t".into(), (1, 2), Pair(3, user(4)), 5).await, ("t".into(), user(4), 6));
+        assert_eq!(
+            consume("t".into(), (1, 2), Pair(3, user(4)), 5).await,
+            ("t".into(), user(4), 6)
+        );
         assert_eq!(keys().await, ["t:t:1:4:3:5"]);
     }
 
@@ -171,7 +192,12 @@ scoped_tests! {
             format!("{left}{right}")
         }
         assert_eq!(add(1, "a:b", ()).await, "1a:b");
-        assert_eq!(keys().await, ["suite::attributes::shapes::without_a_template_the_key_is_the_path_and_all_arguments::{{closure}}::{{closure}}::add:1:a%3Ab"]);
+        assert_eq!(
+            keys().await,
+            [
+                "suite::attributes::shapes::without_a_template_the_key_is_the_path_and_all_arguments::{{closure}}::{{closure}}::add:1:a%3Ab"
+            ]
+        );
     }
 
     async fn a_function_made_by_macro_rules_works() {
@@ -229,7 +255,10 @@ scoped_tests! {
             7
         }
         assert!(opaque("x").await.is_err());
-        assert_eq!(format!("{}{}{}", opaque("1").await.unwrap(), borrowed("b").await, anything().await), "1b7");
+        assert_eq!(
+            format!("{}{}{}", opaque("1").await.unwrap(), borrowed("b").await, anything().await),
+            "1b7"
+        );
         assert_eq!(CacheService::global().stats().evictions, 3);
     }
 }
@@ -265,11 +294,28 @@ fn a_large_future_grows_by_a_small_constant() {
             }
         )*};
     }
-    holding_16_kb!(plain, #[cacheable("{id}", tags = ["a", "b"])] cached, #[cache_put("{id}")] put, #[cache_evict("{id}")] evict);
-    holding_16_kb!(#[cacheable("{id}", refresh_after = 1, background)] background);
+    holding_16_kb!(
+        plain,
+        #[cacheable("{id}", tags = ["a", "b"])]
+        cached,
+        #[cache_put("{id}")]
+        put,
+        #[cache_evict("{id}")]
+        evict
+    );
+    holding_16_kb!(
+        #[cacheable("{id}", refresh_after = 1, background)]
+        background
+    );
     let cache = CacheService::default();
     let wrapped = size_of_val(&cache.wrap("key", None, || plain(0)));
-    for size in [size_of_val(&cached(0)), size_of_val(&put(0)), size_of_val(&evict(0)), size_of_val(&background(0)), wrapped] {
+    for size in [
+        size_of_val(&cached(0)),
+        size_of_val(&put(0)),
+        size_of_val(&evict(0)),
+        size_of_val(&background(0)),
+        wrapped,
+    ] {
         assert!(size < size_of_val(&plain(0)) + 1024, "{size} bytes");
     }
 }

@@ -76,12 +76,18 @@ scoped_tests! {
         let service = Service { base: 10 };
         assert_eq!([service.provided(1).await, service.provided(1).await], [Ok(12), Ok(12)]);
         assert_eq!(assert_send(service.desugared(2)).await, 4);
-        assert_eq!((keys().await, loads()), (vec!["desugared:2".into(), "implemented:10:1".into(), "provided:1".into()], 3));
+        assert_eq!(
+            (keys().await, loads()),
+            (vec!["desugared:2".into(), "implemented:10:1".into(), "provided:1".into()], 3)
+        );
     }
 
     async fn async_trait_methods_work() {
         let service: Arc<dyn Boxed> = Arc::new(Service { base: 10 });
-        assert_eq!([service.find("a", (2, 3), 0).await, service.find("a", (2, 9), 0).await], [Ok(16), Ok(16)]);
+        assert_eq!(
+            [service.find("a", (2, 3), 0).await, service.find("a", (2, 9), 0).await],
+            [Ok(16), Ok(16)]
+        );
         assert_eq!(service.find_soon("a", 1).await, Ok(12));
         assert_eq!(keys().await, ["find:10:a:2", "soon:a"]);
         service.forget().await;
@@ -105,7 +111,10 @@ scoped_tests! {
         for _ in 0..3 {
             assert_eq!([every_call().await, only_loads().await], [1, 2]);
         }
-        assert_eq!([logs.count(&["every_call: suite", "new"]), logs.count(&["only_loads: suite", "new"])], [3, 1]);
+        assert_eq!(
+            [logs.count(&["every_call: suite", "new"]), logs.count(&["only_loads: suite", "new"])],
+            [3, 1]
+        );
     }
 
     async fn the_first_cacheable_written_is_asked_first() {
@@ -116,7 +125,10 @@ scoped_tests! {
         }
         assert_eq!([layered().await, layered().await], [1, 1]);
         let templates = CacheService::global().stats().templates;
-        assert_eq!([templates["outer"].hits, templates["inner"].hits, templates["inner"].loads], [1, 0, 1]);
+        assert_eq!(
+            [templates["outer"].hits, templates["inner"].hits, templates["inner"].loads],
+            [1, 0, 1]
+        );
     }
 
     async fn stacked_attributes_all_apply() {
@@ -129,6 +141,10 @@ scoped_tests! {
         }
         CacheService::global().set_many([("a", 0), ("b", 0)], None).await.unwrap();
         assert_eq!(save(2).await, 4);
-        assert_eq!(keys().await, ["by-id:2"], "a key from the result is only evicted, since the other put wrote meanwhile");
+        assert_eq!(
+            keys().await,
+            ["by-id:2"],
+            "a key from the result is only evicted, since the other put wrote meanwhile"
+        );
     }
 }

@@ -130,7 +130,16 @@ scoped_tests! {
             drop(name);
             Ok(user(id + 1))
         }
-        fill(&["user:1", "user:2", "name:%2A:2", "posts:%2A:9", "posts:x:9", "feed:9:%2A", "feed:9:x"]).await;
+        fill(&[
+            "user:1",
+            "user:2",
+            "name:%2A:2",
+            "posts:%2A:9",
+            "posts:x:9",
+            "feed:9:%2A",
+            "feed:9:x",
+        ])
+        .await;
         CacheService::global().set("tagged", 0, Options::new().tags(["org:1"])).await.unwrap();
         rename(1, "*".into()).await.unwrap();
         assert_eq!(keys().await, ["feed:9:x", "posts:x:9", "user:2"]);
@@ -155,5 +164,9 @@ async fn targets_are_evicted_in_the_order_written() {
     let cache = CacheService::connect("moka://").await.unwrap();
     let mut watch = cachekit::__private::operate::Watch::start(&cache).await.unwrap();
     cache.scope(write()).await;
-    assert_eq!(watch.next().await.unwrap(), [("key", "c"), ("key", "z"), ("tag", "b"), ("key", "a")].map(|(kind, name)| (kind, name.to_owned())));
+    assert_eq!(
+        watch.next().await.unwrap(),
+        [("key", "c"), ("key", "z"), ("tag", "b"), ("key", "a")]
+            .map(|(kind, name)| (kind, name.to_owned()))
+    );
 }

@@ -8,6 +8,8 @@ use axum::http::{HeaderMap, Request};
 use http_body_util::BodyExt;
 use tower::ServiceExt;
 
+type Headers<'a> = &'a [(&'a str, &'a str)];
+
 #[derive(Debug)]
 struct Answer {
     status: u16,
@@ -24,10 +26,20 @@ impl Answer {
 
 fn request(line: &str, headers: &[(&str, &str)]) -> Request<Body> {
     let (method, uri) = line.split_once(' ').unwrap();
-    headers.iter().fold(Request::builder().method(method).uri(uri), |request, &(name, value)| request.header(name, value)).body(Body::empty()).unwrap()
+    headers
+        .iter()
+        .fold(Request::builder().method(method).uri(uri), |request, &(name, value)| {
+            request.header(name, value)
+        })
+        .body(Body::empty())
+        .unwrap()
 }
 
 async fn send(app: &Router, line: &str, headers: &[(&str, &str)]) -> Answer {
     let (head, body) = app.clone().oneshot(request(line, headers)).await.unwrap().into_parts();
-    Answer { status: head.status.as_u16(), headers: head.headers, body: body.collect().await.unwrap().to_bytes().escape_ascii().to_string() }
+    Answer {
+        status: head.status.as_u16(),
+        headers: head.headers,
+        body: body.collect().await.unwrap().to_bytes().escape_ascii().to_string(),
+    }
 }

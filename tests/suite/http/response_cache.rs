@@ -18,15 +18,34 @@ use crate::support::{Deployment, Source, secs};
 
 /// Answers with the source's version and the language asked for. Parameters that start with `h.`
 /// become headers, and `status` the status.
-async fn page(State(source): State<Source>, Query(query): Query<Vec<(String, String)>>, request: HeaderMap) -> impl IntoResponse {
-    let status = query.iter().find(|(name, _)| name == "status").map_or(StatusCode::OK, |(_, status)| status.parse().unwrap());
-    let headers: Vec<_> = query.into_iter().filter_map(|(name, value)| Some((name.strip_prefix("h.")?.to_owned(), value))).collect();
+async fn page(
+    State(source): State<Source>,
+    Query(query): Query<Vec<(String, String)>>,
+    request: HeaderMap,
+) -> impl IntoResponse {
+    let status = query
+        .iter()
+        .find(|(name, _)| name == "status")
+        .map_or(StatusCode::OK, |(_, status)| status.parse().unwrap());
+    let headers: Vec<_> = query
+        .into_iter()
+        .filter_map(|(name, value)| Some((name.strip_prefix("h.")?.to_owned(), value)))
+        .collect();
     let language = request.get("accept-language").map_or("", |language| language.to_str().unwrap());
-    (status, ResponseTags::new(["catalog"]), AppendHeaders(headers), format!("{}{language}", source.load().await.unwrap()))
+    (
+        status,
+        ResponseTags::new(["catalog"]),
+        AppendHeaders(headers),
+        format!("{}{language}", source.load().await.unwrap()),
+    )
 }
 
 fn app_with(layer: ResponseCacheLayer, source: Source) -> Router {
-    let inner = Router::new().route("/{*path}", any(page)).route("/binary", get(async || [0xffu8, 0, 0xfe])).layer(layer).with_state(source);
+    let inner = Router::new()
+        .route("/{*path}", any(page))
+        .route("/binary", get(async || [0xffu8, 0, 0xfe]))
+        .layer(layer)
+        .with_state(source);
     Router::new().nest("/a", inner.clone()).nest("/b", inner)
 }
 
@@ -34,7 +53,7 @@ fn app(node: &CacheService, d: &Deployment) -> Router {
     app_with(ResponseCacheLayer::new(node.clone()).ttl(secs(60)), d.source())
 }
 
-type Asked<'a> = (&'a str, &'a [(&'a str, &'a str)]);
+type Asked<'a> = (&'a str, super::Headers<'a>);
 
 /// Whether the second request, on the other node, is answered from the first one's response.
 async fn shares(d: &Deployment, first: Asked<'_>, second: Asked<'_>) -> bool {
@@ -42,7 +61,8 @@ async fn shares(d: &Deployment, first: Asked<'_>, second: Asked<'_>) -> bool {
     d.settle().await;
     send(&app(&d.a, d), first.0, first.1).await;
     let loads = d.source.loads();
-    let is_hit = send(&app(&d.b, d), second.0, second.1).await.header("cache-status") == "cachekit; hit";
+    let is_hit =
+        send(&app(&d.b, d), second.0, second.1).await.header("cache-status") == "cachekit; hit";
     assert_eq!(is_hit, d.source.loads() == loads);
     is_hit
 }
@@ -50,27 +70,52 @@ async fn shares(d: &Deployment, first: Asked<'_>, second: Asked<'_>) -> bool {
 scenarios! {
     async fn a_response_is_kept_with_its_status_and_headers_and_ages(d) {
         let line = "GET /a/x?status=203&h.x-kept=1&h.x-kept=2&h.connection=x-hop&h.x-hop=1&h.age=5";
-        assert_eq!(send(&app(&d.a, &d), line, &[]).await.header("cache-status"), "cachekit; fwd=uri-miss");
+        assert_eq!(
+            send(&app(&d.a, &d), line, &[]).await.header("cache-status"),
+            "cachekit; fwd=uri-miss"
+        );
         d.source.write();
         d.advance(59);
         let hit = send(&app(&d.b, &d), line, &[]).await;
-        assert_eq!((hit.status, &*hit.body, hit.headers.get_all("x-kept").iter().count()), (203, "1", 2));
-        assert_eq!(["cache-status", "age", "x-hop", "connection"].map(|name| hit.header(name)), ["cachekit; hit", "64", "", ""]);
+        assert_eq!(
+            (hit.status, &*hit.body, hit.headers.get_all("x-kept").iter().count()),
+            (203, "1", 2)
+        );
+        assert_eq!(
+            ["cache-status", "age", "x-hop", "connection"].map(|name| hit.header(name)),
+            ["cachekit; hit", "64", "", ""]
+        );
         let head = send(&app(&d.a, &d), &line.replace("GET", "HEAD"), &[]).await;
-        assert_eq!((head.header("cache-status"), head.header("content-length"), &*head.body), ("cachekit; hit", "1", ""));
+        assert_eq!(
+            (head.header("cache-status"), head.header("content-length"), &*head.body),
+            ("cachekit; hit", "1", "")
+        );
         d.advance(2);
         assert_eq!(send(&app(&d.b, &d), line, &[]).await.body, "2");
 
         send(&app(&d.a, &d), "GET /a/binary", &[]).await;
         let binary = send(&app(&d.b, &d), "GET /a/binary", &[]).await;
-        assert_eq!((binary.header("cache-status"), &*binary.body), ("cachekit; hit", "\\xff\\x00\\xfe"));
+        assert_eq!(
+            (binary.header("cache-status"), &*binary.body),
+            ("cachekit; hit", "\\xff\\x00\\xfe")
+        );
     }
 
     async fn the_key_is_host_full_path_and_sorted_query(d) {
         let host = |name| [("host", name)];
-        assert!(shares(&d, ("GET /a/x?b=1&a=2&a=3", &host("Shop")), ("GET /a/x?a=2&b=1&a=3", &host("shop"))).await);
+        assert!(
+            shares(
+                &d,
+                ("GET /a/x?b=1&a=2&a=3", &host("Shop")),
+                ("GET /a/x?a=2&b=1&a=3", &host("shop"))
+            )
+            .await
+        );
         for other in ["/b/x?a=2&a=3", "/a/X?a=2&a=3", "/a/x?A=2&a=3", "/a/x?a=3&a=2", "/a/x?a=2"] {
-            assert!(!shares(&d, ("GET /a/x?a=2&a=3", &[]), (&format!("GET {other}"), &[])).await, "{other}");
+            assert!(
+                !shares(&d, ("GET /a/x?a=2&a=3", &[]), (&format!("GET {other}"), &[])).await,
+                "{other}"
+            );
         }
         assert!(!shares(&d, ("GET /a/x?a=1&%61=2", &[]), ("GET /a/x?%61=2&a=1", &[])).await);
         assert!(!shares(&d, ("GET /a/x", &host("one")), ("GET /a/x", &host("two"))).await);
@@ -81,7 +126,12 @@ scenarios! {
     async fn each_variant_has_its_own_entry(d) {
         for round in 0..2 {
             for language in ["en", "de", "fr"] {
-                let answer = send(&app([&d.a, &d.b][round], &d), "GET /a/x?h.vary=Accept-Language", &[("accept-language", language)]).await;
+                let answer = send(
+                    &app([&d.a, &d.b][round], &d),
+                    "GET /a/x?h.vary=Accept-Language",
+                    &[("accept-language", language)],
+                )
+                .await;
                 assert_eq!(answer.body, format!("1{language}"));
             }
         }
@@ -89,13 +139,29 @@ scenarios! {
     }
 
     async fn what_is_personal_or_uncacheable_is_never_shared(d) {
-        for header in [("authorization", "x"), ("cookie", "a=b"), ("range", "bytes=0-0"), ("upgrade", "websocket"), ("cache-control", "no-store")] {
+        for header in [
+            ("authorization", "x"),
+            ("cookie", "a=b"),
+            ("range", "bytes=0-0"),
+            ("upgrade", "websocket"),
+            ("cache-control", "no-store"),
+        ] {
             assert!(!shares(&d, ("GET /a/x", &[header]), ("GET /a/x", &[])).await, "{header:?}");
             assert!(!shares(&d, ("GET /a/x", &[]), ("GET /a/x", &[header])).await, "{header:?}");
         }
         let responses = [
-            "h.set-cookie=a", "h.cache-control=PRIVATE", "h.cache-control=max-age=9,private=%22a,b%22", "h.cache-control=public&h.cache-control=no-store",
-            "h.cache-control=no-cache", "h.cache-control=max-age=0", "h.cache-control=max-age=9,s-maxage=0", "h.expires=0", "h.vary=a,*", "status=206", "status=404", "status=500",
+            "h.set-cookie=a",
+            "h.cache-control=PRIVATE",
+            "h.cache-control=max-age=9,private=%22a,b%22",
+            "h.cache-control=public&h.cache-control=no-store",
+            "h.cache-control=no-cache",
+            "h.cache-control=max-age=0",
+            "h.cache-control=max-age=9,s-maxage=0",
+            "h.expires=0",
+            "h.vary=a,*",
+            "status=206",
+            "status=404",
+            "status=500",
         ];
         for line in responses.map(|query| format!("GET /a/x?{query}")) {
             assert!(!shares(&d, (&line, &[]), (&line, &[])).await, "{line}");
@@ -139,14 +205,27 @@ scenarios! {
         d.source.release();
         slow.await.unwrap().unwrap();
         d.settle().await;
-        assert_eq!([send(&app(&d.a, &d), "GET /a/x", &[]).await.body, send(&app(&d.a, &d), "GET /a/y", &[]).await.body], ["2", "2"]);
+        assert_eq!(
+            [
+                send(&app(&d.a, &d), "GET /a/x", &[]).await.body,
+                send(&app(&d.a, &d), "GET /a/y", &[]).await.body
+            ],
+            ["2", "2"]
+        );
     }
 
     async fn a_successful_unsafe_request_evicts_its_own_path(d) {
-        let read = async || [send(&app(&d.a, &d), "GET /a/x?page=2", &[]).await.body, send(&app(&d.a, &d), "GET /a/y", &[]).await.body];
+        let read = async || {
+            [
+                send(&app(&d.a, &d), "GET /a/x?page=2", &[]).await.body,
+                send(&app(&d.a, &d), "GET /a/y", &[]).await.body,
+            ]
+        };
         read().await;
         d.source.write();
-        for (line, expected) in [("POST /a/x?status=422", "1"), ("OPTIONS /a/x", "1"), ("DELETE /a/x", "2")] {
+        for (line, expected) in
+            [("POST /a/x?status=422", "1"), ("OPTIONS /a/x", "1"), ("DELETE /a/x", "2")]
+        {
             send(&app(&d.b, &d), line, &[("authorization", "x")]).await;
             d.settle().await;
             assert_eq!(read().await, [expected, "1"], "{line}");
@@ -154,7 +233,8 @@ scenarios! {
     }
 
     async fn a_key_function_gives_each_user_their_own_entries(d) {
-        let layer = ResponseCacheLayer::new(d.a.clone()).key(|request| Some(request.headers.get("authorization")?.to_str().ok()?.to_owned()));
+        let layer = ResponseCacheLayer::new(d.a.clone())
+            .key(|request| Some(request.headers.get("authorization")?.to_str().ok()?.to_owned()));
         let app = app_with(layer, d.source());
         for (token, body) in [("hunter2", "1"), ("other", "2"), ("hunter2", "1")] {
             assert_eq!(send(&app, "GET /a/x", &[("authorization", token)]).await.body, body);
@@ -167,7 +247,11 @@ scenarios! {
 
 #[tokio::test]
 async fn streams_and_large_bodies_pass_whole_and_undelayed() {
-    let endless = async || Body::from_stream(stream::iter([Ok::<_, Infallible>(Bytes::from("first"))]).chain(stream::pending()));
+    let endless = async || {
+        Body::from_stream(
+            stream::iter([Ok::<_, Infallible>(Bytes::from("first"))]).chain(stream::pending()),
+        )
+    };
     let cache = CacheService::default();
     let app = Router::new()
         .route("/stream", get(endless))
@@ -177,7 +261,13 @@ async fn streams_and_large_bodies_pass_whole_and_undelayed() {
         .layer(cachekit::http::RevalidateLayer::new().etag_from_body(true));
     let mut stream = app.clone().oneshot(request("GET /stream", &[])).await.unwrap().into_body();
     assert_eq!(stream.frame().await.unwrap().unwrap().into_data().unwrap(), "first");
-    assert_eq!((send(&app, "GET /large", &[]).await.body.len(), send(&app, "GET /events", &[]).await.header("etag")), (101, ""));
+    assert_eq!(
+        (
+            send(&app, "GET /large", &[]).await.body.len(),
+            send(&app, "GET /events", &[]).await.header("etag")
+        ),
+        (101, "")
+    );
     assert_eq!(cache.stats().local_entries, 0);
 }
 
@@ -188,8 +278,12 @@ async fn each_request_gets_its_own_request_scope() {
         source.load().await.unwrap()
     }
     let source = Source::default();
-    let twice = async |State(source): State<Source>| (row(&source).await + row(&source).await).to_string();
-    let app = Router::new().route("/", get(twice)).layer(RequestScopeLayer::new()).with_state(source.clone());
+    let twice =
+        async |State(source): State<Source>| (row(&source).await + row(&source).await).to_string();
+    let app = Router::new()
+        .route("/", get(twice))
+        .layer(RequestScopeLayer::new())
+        .with_state(source.clone());
     for loads in [1, 2] {
         assert_eq!((&*send(&app, "GET /", &[]).await.body, source.loads()), ("2", loads));
     }
@@ -198,6 +292,11 @@ async fn each_request_gets_its_own_request_scope() {
 #[tokio::test]
 async fn a_golden_response_is_served() {
     let (_, cache) = crate::format::service_with_golden_records().await;
-    let answer = send(&Router::new().fallback(async || "miss").layer(ResponseCacheLayer::new(cache)), "GET /?b=2&a=1", &[("host", "shop")]).await;
+    let answer = send(
+        &Router::new().fallback(async || "miss").layer(ResponseCacheLayer::new(cache)),
+        "GET /?b=2&a=1",
+        &[("host", "shop")],
+    )
+    .await;
     assert_eq!((&*answer.body, answer.header("content-type")), ("hello", "text/plain"));
 }

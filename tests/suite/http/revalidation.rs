@@ -39,7 +39,18 @@ fn app(layer: RevalidateLayer) -> Router {
         .route("/weak/{id}", any(weak))
         .route("/strong", get(strong))
         .route("/failing/{text}", get(failing))
-        .route("/built", get(async move || (CacheHeaders::new().etag(1).last_modified(SystemTime::now() + secs(86_400 * 365 * 9000)), extras, "body")))
+        .route(
+            "/built",
+            get(async move || {
+                (
+                    CacheHeaders::new()
+                        .etag(1)
+                        .last_modified(SystemTime::now() + secs(86_400 * 365 * 9000)),
+                    extras,
+                    "body",
+                )
+            }),
+        )
         .route("/plain/{text}", get(async |Path(text): Path<String>| text))
         .layer(layer)
 }
@@ -48,17 +59,23 @@ fn app(layer: RevalidateLayer) -> Router {
 async fn the_attribute_sets_its_headers_on_success_only() {
     let app = app(RevalidateLayer::new());
     let found = send(&app, "GET /weak/7", &[]).await;
-    assert_eq!(["etag", "last-modified", "cache-control"].map(|name| found.header(name)), ["W/\"7\"", MODIFIED, "private, max-age=0, must-revalidate"]);
+    assert_eq!(
+        ["etag", "last-modified", "cache-control"].map(|name| found.header(name)),
+        ["W/\"7\"", MODIFIED, "private, max-age=0, must-revalidate"]
+    );
     assert_eq!(Vec::from_iter(found.headers.get_all("vary")), ["Accept-Encoding", "Origin"]);
     let missing = send(&app, "GET /weak/0", &[("if-none-match", "*")]).await;
     assert_eq!((missing.status, missing.header("cache-control")), (404, ""));
     let strong = send(&app, "GET /strong?text=a", &[]).await;
-    assert_eq!(["etag", "last-modified", "cache-control"].map(|name| strong.header(name)), ["\"a\"", MODIFIED, "no-store"]);
+    assert_eq!(
+        ["etag", "last-modified", "cache-control"].map(|name| strong.header(name)),
+        ["\"a\"", MODIFIED, "no-store"]
+    );
 }
 
 #[tokio::test]
 async fn conditions_are_judged_in_the_order_of_the_rfc() {
-    let cases: &[(&str, &[(&str, &str)], u16)] = &[
+    let cases: &[(&str, super::Headers<'_>, u16)] = &[
         ("GET /weak/7", &[("if-none-match", "W/\"7\"")], 304),
         ("HEAD /weak/7", &[("if-none-match", "\"6,7\", \"7\"")], 304),
         ("GET /weak/7", &[("if-none-match", "\"6\""), ("if-none-match", "\"7\"")], 304),
@@ -79,14 +96,26 @@ async fn conditions_are_judged_in_the_order_of_the_rfc() {
     ];
     for &(line, headers, status) in cases {
         let answer = send(&app(RevalidateLayer::new()), line, headers).await;
-        assert_eq!((answer.status, answer.body.is_empty()), (status, status != 200), "{line} {headers:?}");
+        assert_eq!(
+            (answer.status, answer.body.is_empty()),
+            (status, status != 200),
+            "{line} {headers:?}"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_304_keeps_the_headers_that_it_must_and_optionally_no_more() {
-    for (minimal, expected) in [(false, &["content-location", "etag", "last-modified", "set-cookie", "x-trace"][..]), (true, &["content-location", "etag", "set-cookie"])] {
-        let answer = send(&app(RevalidateLayer::new().minimal_not_modified(minimal)), "GET /built", &[("if-none-match", "W/\"1\"")]).await;
+    for (minimal, expected) in [
+        (false, &["content-location", "etag", "last-modified", "set-cookie", "x-trace"][..]),
+        (true, &["content-location", "etag", "set-cookie"]),
+    ] {
+        let answer = send(
+            &app(RevalidateLayer::new().minimal_not_modified(minimal)),
+            "GET /built",
+            &[("if-none-match", "W/\"1\"")],
+        )
+        .await;
         let mut names: Vec<_> = answer.headers.keys().map(|name| name.as_str()).collect();
         names.sort_unstable();
         assert_eq!((answer.status, &names[..]), (304, expected));
@@ -99,7 +128,12 @@ async fn an_etag_from_any_text_is_one_valid_value_that_validates() {
     for text in ["a%22,%20%22b%0D%0Ax:%20y", "%C3%A9%00%5C", "", &"x".repeat(5000)] {
         let line = format!("GET /strong?text={text}");
         let etag = send(&app, &line, &[]).await.header("etag").to_owned();
-        assert!(etag.len() <= 130 && etag.matches('"').count() == 2 && etag.bytes().all(|byte| byte.is_ascii_graphic()), "{etag}");
+        assert!(
+            etag.len() <= 130
+                && etag.matches('"').count() == 2
+                && etag.bytes().all(|byte| byte.is_ascii_graphic()),
+            "{etag}"
+        );
         assert_eq!(send(&app, &line, &[("if-none-match", &etag)]).await.status, 304);
     }
 }
@@ -108,18 +142,45 @@ async fn an_etag_from_any_text_is_one_valid_value_that_validates() {
 async fn an_etag_can_be_derived_from_a_body_within_the_limit() {
     let app = app(RevalidateLayer::new().etag_from_body(true).max_body_bytes(4));
     let first = send(&app, "GET /plain/a", &[]).await;
-    assert_eq!((first.header("etag"), &*first.body), ("W/\"ca978112ca1bbdcafac231b39a23dc4d\"", "a"));
-    let status = async |line| send(&app, line, &[("if-none-match", first.header("etag"))]).await.status;
-    assert_eq!([status("GET /plain/a").await, status("HEAD /plain/a").await, status("GET /plain/b").await], [304, 304, 200]);
-    assert_eq!([send(&app, "GET /plain/large", &[]).await.header("etag"), send(&app, "GET /built", &[]).await.header("etag")], ["", "W/\"1\""]);
+    assert_eq!(
+        (first.header("etag"), &*first.body),
+        ("W/\"ca978112ca1bbdcafac231b39a23dc4d\"", "a")
+    );
+    let status =
+        async |line| send(&app, line, &[("if-none-match", first.header("etag"))]).await.status;
+    assert_eq!(
+        [status("GET /plain/a").await, status("HEAD /plain/a").await, status("GET /plain/b").await],
+        [304, 304, 200]
+    );
+    assert_eq!(
+        [
+            send(&app, "GET /plain/large", &[]).await.header("etag"),
+            send(&app, "GET /built", &[]).await.header("etag")
+        ],
+        ["", "W/\"1\""]
+    );
 }
 
 #[tokio::test]
 async fn a_validator_that_cannot_be_computed_is_skipped_or_fails_the_request() {
-    for (text, etag, status_when_strict) in [("x", "", 500), ("1", "W/\"1\"", 500), ("2", "W/\"2\"", 200)] {
+    for (text, etag, status_when_strict) in
+        [("x", "", 500), ("1", "W/\"1\"", 500), ("2", "W/\"2\"", 200)]
+    {
         let line = format!("GET /failing/{text}");
         let skipped = send(&app(RevalidateLayer::new()), &line, &[]).await;
-        assert_eq!((skipped.status, skipped.header("etag"), skipped.header("last-modified")), (200, etag, ""));
-        assert_eq!(send(&app(RevalidateLayer::new().on_validator_error(OnValidatorError::Fail)), &line, &[]).await.status, status_when_strict);
+        assert_eq!(
+            (skipped.status, skipped.header("etag"), skipped.header("last-modified")),
+            (200, etag, "")
+        );
+        assert_eq!(
+            send(
+                &app(RevalidateLayer::new().on_validator_error(OnValidatorError::Fail)),
+                &line,
+                &[]
+            )
+            .await
+            .status,
+            status_when_strict
+        );
     }
 }

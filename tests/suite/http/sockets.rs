@@ -20,13 +20,25 @@ use crate::examples::example;
 
 fn fetch(port: u16, line: &str, header: &str, body: &str) -> Answer {
     let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    write!(socket, "{line} HTTP/1.1\r\nhost: shop\r\nconnection: close\r\ncontent-length: {}\r\n{header}\r\n\r\n{body}", body.len()).unwrap();
+    write!(
+        socket,
+        "{line} HTTP/1.1\r\nhost: shop\r\nconnection: close\r\ncontent-length: \
+         {}\r\n{header}\r\n\r\n{body}",
+        body.len()
+    )
+    .unwrap();
     let (mut bytes, mut headers) = (Vec::new(), [httparse::EMPTY_HEADER; 32]);
     socket.read_to_end(&mut bytes).unwrap();
     let mut response = httparse::Response::new(&mut headers);
     let head = response.parse(&bytes).unwrap().unwrap();
-    let field = |header: &httparse::Header<'_>| (HeaderName::try_from(header.name).unwrap(), HeaderValue::try_from(header.value).unwrap());
-    Answer { status: response.code.unwrap(), headers: response.headers.iter().map(field).collect(), body: String::from_utf8(bytes[head..].to_vec()).unwrap() }
+    let field = |header: &httparse::Header<'_>| {
+        (HeaderName::try_from(header.name).unwrap(), HeaderValue::try_from(header.value).unwrap())
+    };
+    Answer {
+        status: response.code.unwrap(),
+        headers: response.headers.iter().map(field).collect(),
+        body: String::from_utf8(bytes[head..].to_vec()).unwrap(),
+    }
 }
 
 fn get(port: u16, path: &str) -> Answer {
@@ -43,14 +55,28 @@ fn shop(cache_url: &str) -> Server {
 
 fn assert_price_change_is_seen(reader: u16, writer: u16) {
     let (first, _) = (get(reader, "/products/1"), get(reader, "/products"));
-    assert_eq!([get(writer, "/products/1").header("cache-status"), get(writer, "/products").header("cache-status")], ["cachekit; hit"; 2]);
-    let revalidate = || fetch(writer, "GET /products/1", &format!("if-none-match: {}", first.header("etag")), "");
+    assert_eq!(
+        [
+            get(writer, "/products/1").header("cache-status"),
+            get(writer, "/products").header("cache-status")
+        ],
+        ["cachekit; hit"; 2]
+    );
+    let revalidate = || {
+        fetch(writer, "GET /products/1", &format!("if-none-match: {}", first.header("etag")), "")
+    };
     let unchanged = revalidate();
-    assert_eq!((unchanged.status, &*unchanged.body, unchanged.header("content-length")), (304, "", ""));
+    assert_eq!(
+        (unchanged.status, &*unchanged.body, unchanged.header("content-length")),
+        (304, "", "")
+    );
     let head = fetch(reader, "HEAD /products/1", "accept: */*", "");
     assert_eq!((head.header("content-length"), &*head.body), (&*first.body.len().to_string(), ""));
 
-    assert_eq!(fetch(writer, "PUT /products/1/price", "content-type: application/json", "4242").status, 200);
+    assert_eq!(
+        fetch(writer, "PUT /products/1/price", "content-type: application/json", "4242").status,
+        200
+    );
     assert!(revalidate().body.contains("4242") && get(writer, "/products").body.contains("4242"));
     assert!(get(reader, "/products/1").body.contains("4242"));
 }
@@ -76,11 +102,22 @@ fn two_shops_share_pages_on_redis() {
 #[ignore = "needs redbot"]
 fn redbot_finds_working_validation_and_no_errors() {
     let shop = shop("");
-    let har = output_of(Command::new("redbot").args(["-o", "har", &format!("{}/products/1", shop.url)]));
+    let har =
+        output_of(Command::new("redbot").args(["-o", "har", &format!("{}/products/1", shop.url)]));
     let har: serde_json::Value = serde_json::from_str(&har).unwrap();
     let notes = har["log"]["entries"][0]["_red_messages"].as_array().unwrap();
-    let summaries = |level: &str| notes.iter().filter(|note| note["level"] == level).map(|note| note["summary"].to_string()).collect::<String>();
-    assert!(summaries("GOOD").contains("If-None-Match") && summaries("GOOD").contains("If-Modified-Since"), "{notes:#?}");
+    let summaries = |level: &str| {
+        notes
+            .iter()
+            .filter(|note| note["level"] == level)
+            .map(|note| note["summary"].to_string())
+            .collect::<String>()
+    };
+    assert!(
+        summaries("GOOD").contains("If-None-Match")
+            && summaries("GOOD").contains("If-Modified-Since"),
+        "{notes:#?}"
+    );
     assert_eq!(summaries("BAD") + &summaries("WARN"), "");
 }
 
@@ -94,13 +131,21 @@ async fn the_layers_work_with_plain_hyper() {
     let port = listener.local_addr().unwrap().port();
     tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {
-            tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), TowerToHyperService::new(service.clone())));
+            tokio::spawn(
+                hyper::server::conn::http1::Builder::new().serve_connection(
+                    TokioIo::new(socket),
+                    TowerToHyperService::new(service.clone()),
+                ),
+            );
         }
     });
     let exchange = move || {
         let first = get(port, "/");
         let second = fetch(port, "GET /", &format!("if-none-match: {}", first.header("etag")), "");
-        assert_eq!((&*first.body, second.status, second.header("cache-status")), ("hello", 304, "cachekit; hit"));
+        assert_eq!(
+            (&*first.body, second.status, second.header("cache-status")),
+            ("hello", 304, "cachekit; hit")
+        );
     };
     tokio::task::spawn_blocking(exchange).await.unwrap();
 }

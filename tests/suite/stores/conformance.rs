@@ -14,7 +14,12 @@ const SHORT_RUN: Plan = Plan { subject: Subject::Cachekit, seed: 7, operations: 
 
 async fn check_server(url: &str) {
     check_store(store::open(url).await.unwrap()).await.unwrap();
-    assert_consistent(&history::check_processes(Path::new(env!("CARGO_BIN_EXE_history")), url, SHORT_RUN, |_| ()));
+    assert_consistent(&history::check_processes(
+        Path::new(env!("CARGO_BIN_EXE_history")),
+        url,
+        SHORT_RUN,
+        |_| (),
+    ));
 }
 
 async fn check_embedded(store: Arc<dyn Store>) {
@@ -71,7 +76,8 @@ async fn on_layers() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn on_disk() {
     let folder = tempfile::tempdir().unwrap();
-    check_embedded(Arc::new(store::DiskStore::open(folder.path().join("cache")).await.unwrap())).await;
+    check_embedded(Arc::new(store::DiskStore::open(folder.path().join("cache")).await.unwrap()))
+        .await;
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -96,22 +102,34 @@ impl Broken {
     }
 
     async fn apply(&self, write: &Write) -> Result<bool, cachekit::Error> {
-        let (key, ttl) = (self.key(write.key()), write.ttl().filter(|_| self.1 != Flaw::IgnoresTtls));
+        let (key, ttl) =
+            (self.key(write.key()), write.ttl().filter(|_| self.1 != Flaw::IgnoresTtls));
         if self.1 == Flaw::ChecksThenWrites {
-            if !write.condition().holds(self.0.read(std::slice::from_ref(&key)).await?[0].as_deref()) {
+            if !write
+                .condition()
+                .holds(self.0.read(std::slice::from_ref(&key)).await?[0].as_deref())
+            {
                 return Ok(false);
             }
             tokio::task::yield_now().await;
         }
-        let condition = if matches!(self.1, Flaw::IgnoresConditions | Flaw::ChecksThenWrites) { Condition::Always } else { write.condition() };
-        let write = write.record().map_or(Write::delete(&key), |record| Write::put(&key, record.to_vec(), ttl));
+        let condition = if matches!(self.1, Flaw::IgnoresConditions | Flaw::ChecksThenWrites) {
+            Condition::Always
+        } else {
+            write.condition()
+        };
+        let write = write
+            .record()
+            .map_or(Write::delete(&key), |record| Write::put(&key, record.to_vec(), ttl));
         Ok(self.0.write(&[write.only_if(condition)]).await?[0])
     }
 }
 
 impl Store for Broken {
     fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
-        Box::pin(async { self.0.read(&keys.iter().map(|key| self.key(key)).collect::<Vec<_>>()).await })
+        Box::pin(async {
+            self.0.read(&keys.iter().map(|key| self.key(key)).collect::<Vec<_>>()).await
+        })
     }
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
@@ -123,7 +141,12 @@ impl Store for Broken {
     }
 
     fn list<'a>(&'a self, prefix: &'a str, _: Option<&'a [u8]>) -> StoreFuture<'a, Page> {
-        Box::pin(async { Ok(Page::new(self.0.list(prefix, None).await?.keys.into_iter().take(1000).collect(), None)) })
+        Box::pin(async {
+            Ok(Page::new(
+                self.0.list(prefix, None).await?.keys.into_iter().take(1000).collect(),
+                None,
+            ))
+        })
     }
 }
 

@@ -36,7 +36,13 @@ async fn no_acknowledged_write_is_lost_to_kill_9() {
     let (_folder, _, url) = file();
     let ledger = Ledger::create();
     for round in 1..=3 {
-        let writer = Process::spawn(Path::new(env!("CARGO_BIN_EXE_history")), "count", &url, &ledger, "count");
+        let writer = Process::spawn(
+            Path::new(env!("CARGO_BIN_EXE_history")),
+            "count",
+            &url,
+            &ledger,
+            "count",
+        );
         block_until("it has written", || ledger.arrivals() >= round * 50);
         assert_refused(&url, ErrorKind::Unavailable, "locked by another process").await;
         drop(writer);
@@ -60,13 +66,25 @@ async fn the_oldest_entries_go_beyond_the_size_limit() {
 #[tokio::test]
 async fn a_damaged_or_foreign_file_is_refused_and_left_as_it_is() {
     let (folder, path, url) = file();
-    service_on(&url).await.set_many((0..500).map(|id| (id.to_string(), "x".repeat(1000))), None).await.unwrap();
+    service_on(&url)
+        .await
+        .set_many((0..500).map(|id| (id.to_string(), "x".repeat(1000))), None)
+        .await
+        .unwrap();
     let whole = fs::read(&path).unwrap();
-    let scrambled = whole.iter().enumerate().map(|(at, byte)| if at > 4096 && at % 97 == 0 { !byte } else { *byte }).collect();
+    let scrambled = whole
+        .iter()
+        .enumerate()
+        .map(|(at, byte)| if at > 4096 && at % 97 == 0 { !byte } else { *byte })
+        .collect();
     for bytes in [b"my notes".to_vec(), whole[..whole.len() / 3].to_vec(), scrambled] {
         fs::write(&path, &bytes).unwrap();
         assert_refused(&url, ErrorKind::Store, "damaged or not a cache").await;
-        assert!(fs::read(&path).unwrap().get(4096..) == bytes.get(4096..) && fs::metadata(&path).unwrap().len() == bytes.len() as u64);
+        assert!(
+            fs::read(&path).unwrap().get(4096..) == bytes.get(4096..)
+                && fs::metadata(&path).unwrap().len() == bytes.len() as u64
+        );
     }
-    assert_refused(&format!("file://{}", folder.path().display()), ErrorKind::Config, "directory").await;
+    assert_refused(&format!("file://{}", folder.path().display()), ErrorKind::Config, "directory")
+        .await;
 }

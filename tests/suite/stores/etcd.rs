@@ -8,7 +8,11 @@ use super::{assert_recovers, assert_refused, assert_tier_follows, assert_works, 
 use crate::support::{secs, service_on};
 
 fn etcdctl(server: &Server, arguments: &str) -> String {
-    output_of(Command::new("etcdctl").arg(format!("--endpoints=127.0.0.1:{}", server.port)).args(arguments.split(' ')))
+    output_of(
+        Command::new("etcdctl")
+            .arg(format!("--endpoints=127.0.0.1:{}", server.port))
+            .args(arguments.split(' ')),
+    )
 }
 
 server_tests! {
@@ -42,7 +46,12 @@ server_tests! {
         let (certificates, stranger) = (Certificates::generate(), Certificates::generate());
         let server = server::etcd_with(Some(&certificates));
         assert_works(&server.url).await;
-        assert_refused(&format!("etcd://127.0.0.1:{}?{}", server.port, stranger.options()), ErrorKind::Unavailable, "certificate").await;
+        assert_refused(
+            &format!("etcd://127.0.0.1:{}?{}", server.port, stranger.options()),
+            ErrorKind::Unavailable,
+            "certificate",
+        )
+        .await;
     }
 
     async fn a_restart_is_outlived_on_etcd() {

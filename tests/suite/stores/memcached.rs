@@ -8,12 +8,24 @@ server_tests! {
     async fn adding_a_server_moves_only_its_share_of_the_keys_on_memcached() {
         let servers = [(); 3].map(|()| server::memcached());
         let open = async |order: &[usize]| {
-            let hosts: Vec<_> = order.iter().map(|&index| format!("127.0.0.1:{}", servers[index].port)).collect();
+            let hosts: Vec<_> =
+                order.iter().map(|&index| format!("127.0.0.1:{}", servers[index].port)).collect();
             cachekit::store::open(&format!("memcached://{}", hosts.join(","))).await.unwrap()
         };
         let keys: Vec<_> = (0..900).map(|id| id.to_string()).collect();
-        open(&[0, 1]).await.write(&keys.iter().map(|key| cachekit::store::Write::put(key, vec![1], None)).collect::<Vec<_>>()).await.unwrap();
-        for (order, expected) in [(&[1, 0][..], 900..=900), (&[0], 350..=550), (&[0, 1, 2], 500..=700)] {
+        open(&[0, 1])
+            .await
+            .write(
+                &keys
+                    .iter()
+                    .map(|key| cachekit::store::Write::put(key, vec![1], None))
+                    .collect::<Vec<_>>(),
+            )
+            .await
+            .unwrap();
+        for (order, expected) in
+            [(&[1, 0][..], 900..=900), (&[0], 350..=550), (&[0, 1, 2], 500..=700)]
+        {
             let found = open(order).await.read(&keys).await.unwrap().iter().flatten().count();
             assert!(expected.contains(&found), "{found} on {order:?}");
         }
@@ -31,8 +43,16 @@ server_tests! {
 
     async fn a_backplane_on_redis_serves_a_store_on_memcached() {
         let (store, backplane) = (server::memcached(), server::redis());
-        let builder = CacheService::builder().url(&store.url).backplane_url(&backplane.url).local_ttl(secs(3600)).store_timeout(secs(20));
-        assert_tier_follows(&builder.clone().local_tier(true).build().await.unwrap(), &builder.build().await.unwrap()).await;
+        let builder = CacheService::builder()
+            .url(&store.url)
+            .backplane_url(&backplane.url)
+            .local_ttl(secs(3600))
+            .store_timeout(secs(20));
+        assert_tier_follows(
+            &builder.clone().local_tier(true).build().await.unwrap(),
+            &builder.build().await.unwrap(),
+        )
+        .await;
     }
 
     async fn a_restart_is_outlived_on_memcached() {

@@ -16,9 +16,13 @@ use crate::support::{eventually, secs};
 /// Checks why connecting fails, and that the message shows no password.
 async fn assert_refused(url: &str, kind: ErrorKind, cause: &str) {
     let tolerant = kind != ErrorKind::Unavailable;
-    let error = CacheService::builder().url(url).start_without_store(tolerant).build().await.unwrap_err();
+    let error =
+        CacheService::builder().url(url).start_without_store(tolerant).build().await.unwrap_err();
     let text = format!("{error} {error:?}");
-    assert!(error.kind() == kind && text.contains(cause) && !text.contains("hunter2"), "{url}: {text}");
+    assert!(
+        error.kind() == kind && text.contains(cause) && !text.contains("hunter2"),
+        "{url}: {text}"
+    );
 }
 
 async fn assert_works(url: &str) {
@@ -28,13 +32,24 @@ async fn assert_works(url: &str) {
 }
 
 async fn tiered(url: &str) -> CacheService {
-    CacheService::builder().url(url).local_tier(true).local_ttl(secs(3600)).store_timeout(secs(20)).build().await.unwrap()
+    CacheService::builder()
+        .url(url)
+        .local_tier(true)
+        .local_ttl(secs(3600))
+        .store_timeout(secs(20))
+        .build()
+        .await
+        .unwrap()
 }
 
 /// The copy has no expiry within the test, so only the backplane can remove it.
 async fn assert_tier_follows(reader: &CacheService, writer: &CacheService) {
     reader.delete("key").await.unwrap();
-    eventually("a copy is kept", async || reader.wrap_value("key", None, || async { 1 }).await == 1 && reader.stats().local_entries > 0).await;
+    eventually("a copy is kept", async || {
+        reader.wrap_value("key", None, || async { 1 }).await == 1
+            && reader.stats().local_entries > 0
+    })
+    .await;
     writer.delete("key").await.unwrap();
     eventually("the copy goes", async || reader.get::<u8>("key").await.unwrap().is_none()).await;
 }
@@ -48,5 +63,8 @@ async fn assert_recovers(server: &mut cachekit_tests::server::Server) {
     assert_eq!(cache.wrap_value("key", None, || async { 2 }).await, 2);
     server.restart();
     eventually("the eviction lands", async || cache.stats().pending_evictions == 0).await;
-    eventually("the store answers", async || cache.get::<u8>("key").await.is_ok_and(|value| value.is_none())).await;
+    eventually("the store answers", async || {
+        cache.get::<u8>("key").await.is_ok_and(|value| value.is_none())
+    })
+    .await;
 }

@@ -16,7 +16,13 @@ server_tests! {
             async move { assert_works(&url).await }
         };
         (0..12).map(start).collect::<JoinSet<_>>().join_all().await;
-        assert_eq!(psql(&server, "SELECT relname, relpersistence FROM pg_class WHERE relkind = 'r' AND relnamespace = 'app'::regnamespace"), "My\"; DROP--|u");
+        assert_eq!(
+            psql(
+                &server,
+                "SELECT relname, relpersistence FROM pg_class WHERE relkind = 'r' AND relnamespace = 'app'::regnamespace"
+            ),
+            "My\"; DROP--|u"
+        );
     }
 
     async fn wrong_credentials_databases_and_tables_are_named_on_postgres() {
@@ -33,13 +39,18 @@ server_tests! {
         let cache = service_on(&format!("{}?sweep_interval=50ms", server.url)).await;
         cache.set_many((0..2500).map(|id| (id.to_string(), id)), secs(1) / 10).await.unwrap();
         cache.set("kept", 1, secs(600)).await.unwrap();
-        eventually("they are swept", async || psql(&server, "SELECT count(*) FROM cachekit") == "1").await;
+        eventually("they are swept", async || {
+            psql(&server, "SELECT count(*) FROM cachekit") == "1"
+        })
+        .await;
     }
 
     async fn each_sslmode_checks_what_it_says_on_postgres() {
         let (certificates, stranger) = (Certificates::generate(), Certificates::generate());
         let (server, plain) = (server::postgres_with_tls(&certificates), server::postgres());
-        let url = |mode: &str, roots: &Certificates| format!("{}?sslmode={mode}&sslrootcert={}", server.url, roots.paths()[0]);
+        let url = |mode: &str, roots: &Certificates| {
+            format!("{}?sslmode={mode}&sslrootcert={}", server.url, roots.paths()[0])
+        };
         let by_name = |url: String| url.replace("127.0.0.1", "localhost");
         for mode in ["disable", "allow", "prefer", "require"] {
             assert_works(&format!("{}?sslmode={mode}", server.url)).await;
@@ -50,15 +61,24 @@ server_tests! {
         for refused in [by_name(verified), url("verify-ca", &stranger), url("require", &stranger)] {
             assert_refused(&refused, ErrorKind::Unavailable, "certificate").await;
         }
-        assert_refused(&format!("{}?sslmode=require", plain.url), ErrorKind::Unavailable, "TLS").await;
+        assert_refused(&format!("{}?sslmode=require", plain.url), ErrorKind::Unavailable, "TLS")
+            .await;
     }
 
     async fn a_tier_behind_pgbouncer_listens_directly_on_postgres() {
         let server = server::postgres();
         let bouncer = server::pgbouncer(&server);
-        let builder = CacheService::builder().url(&bouncer.url).local_tier(true).local_ttl(secs(3600)).store_timeout(secs(20));
+        let builder = CacheService::builder()
+            .url(&bouncer.url)
+            .local_tier(true)
+            .local_ttl(secs(3600))
+            .store_timeout(secs(20));
         assert!(builder.clone().build().await.unwrap_err().to_string().contains("backplane"));
-        assert_tier_follows(&builder.backplane_url(&server.url).build().await.unwrap(), &service_on(&bouncer.url).await).await;
+        assert_tier_follows(
+            &builder.backplane_url(&server.url).build().await.unwrap(),
+            &service_on(&bouncer.url).await,
+        )
+        .await;
         assert_refused(&bouncer.url.replace("secret", "hunter2"), ErrorKind::Auth, "").await;
     }
 
@@ -95,11 +115,16 @@ mod transactions {
         async fn deferred_keeps_a_reader_from_refilling_the_old_row_on_postgres() {
             let server = server::postgres();
             psql(&server, "CREATE TABLE products AS SELECT 10 AS price");
-            let pool = Pool::builder(Manager::new(server.url.parse().unwrap(), NoTls)).max_size(8).build().unwrap();
+            let pool = Pool::builder(Manager::new(server.url.parse().unwrap(), NoTls))
+                .max_size(8)
+                .build()
+                .unwrap();
             let cache = node(PostgresStore::from_pool(pool.clone())).build().await.unwrap();
             let read = async || {
                 let client = pool.get().await.unwrap();
-                tokio::spawn(cache.scope(async move { price(&client).await.unwrap() })).await.unwrap()
+                tokio::spawn(cache.scope(async move { price(&client).await.unwrap() }))
+                    .await
+                    .unwrap()
             };
             let raise_with_a_reader_before_the_commit = async || {
                 let mut client = pool.get().await?;
@@ -110,11 +135,18 @@ mod transactions {
                 transaction.commit().await?;
                 anyhow::Ok([inside, outside])
             };
-            assert_eq!(cache.scope(deferred(raise_with_a_reader_before_the_commit())).await.unwrap(), [11, 10]);
+            assert_eq!(
+                cache.scope(deferred(raise_with_a_reader_before_the_commit())).await.unwrap(),
+                [11, 10]
+            );
             assert_eq!(read().await, 11);
 
             cache.scope(raise_with_a_reader_before_the_commit()).await.unwrap();
-            assert_eq!((read().await, psql(&server, "SELECT price FROM products")), (11, "12".into()), "without it, the old row stays");
+            assert_eq!(
+                (read().await, psql(&server, "SELECT price FROM products")),
+                (11, "12".into()),
+                "without it, the old row stays"
+            );
         }
     }
 }

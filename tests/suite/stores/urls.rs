@@ -14,13 +14,21 @@ async fn a_bad_url_names_its_cause_and_hides_its_password() {
     for (url, cause) in cases {
         assert_refused(url, ErrorKind::Config, cause).await;
     }
-    assert!(!format!("{:?}", CacheService::builder().url("redis://user:hunter2@host?password=hunter2")).contains("hunter2"));
+    assert!(
+        !format!("{:?}", CacheService::builder().url("redis://user:hunter2@host?password=hunter2"))
+            .contains("hunter2")
+    );
 }
 
 #[cfg(not(feature = "servers"))]
 #[tokio::test]
 async fn a_scheme_whose_feature_is_off_names_the_feature() {
-    assert_refused("etcd://:hunter2@127.0.0.1", ErrorKind::Config, "needs cachekit's `etcd` feature").await;
+    assert_refused(
+        "etcd://:hunter2@127.0.0.1",
+        ErrorKind::Config,
+        "needs cachekit's `etcd` feature",
+    )
+    .await;
 }
 
 #[cfg(feature = "servers")]
@@ -55,7 +63,15 @@ async fn each_store_explains_its_own_url() {
 #[tokio::test]
 async fn a_server_that_is_not_there_is_unavailable() {
     let port = cachekit_tests::server::free_port();
-    let urls = ["redis://:hunter2@HOST", "redis+cluster://HOST", "redis+sentinel://HOST/x", "postgres://u:hunter2@HOST/db", "memcached://HOST", "etcd://u:hunter2@HOST", "mongodb://u:hunter2@HOST/db"];
+    let urls = [
+        "redis://:hunter2@HOST",
+        "redis+cluster://HOST",
+        "redis+sentinel://HOST/x",
+        "postgres://u:hunter2@HOST/db",
+        "memcached://HOST",
+        "etcd://u:hunter2@HOST",
+        "mongodb://u:hunter2@HOST/db",
+    ];
     for url in urls.map(|url| url.replace("HOST", &format!("127.0.0.1:{port}"))) {
         assert_refused(&url, ErrorKind::Unavailable, "refused").await;
     }

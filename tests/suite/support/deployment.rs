@@ -38,15 +38,21 @@ pub(crate) async fn hear(listener: &CacheService, speaker: &CacheService) {
     listener.set(&key, false, cachekit::Options::new().local()).await.unwrap();
     speaker.delete(&key).await.unwrap();
     let marker = listener.group("sync").defaults(cachekit::Options::new().local());
-    eventually("the message arrives", async || !marker.has(&key["sync:".len()..]).await.unwrap()).await;
+    eventually("the message arrives", async || !marker.has(&key["sync:".len()..]).await.unwrap())
+        .await;
 }
 
 impl Deployment {
     pub(crate) async fn start(url: &str, tiering: Tiering) -> Self {
         // A Friday, on the hour.
         let clock = ManualClock::starting_at(SystemTime::UNIX_EPOCH + secs(1_800_000_000));
-        let store = if url == "memory://" { None } else { Some(cachekit::store::open(url).await.unwrap()) };
-        let builder = store.clone().map_or_else(CacheService::builder, node).clock(clock.clone()).local_tier(tiering == Tiering::Both);
+        let store =
+            if url == "memory://" { None } else { Some(cachekit::store::open(url).await.unwrap()) };
+        let builder = store
+            .clone()
+            .map_or_else(CacheService::builder, node)
+            .clock(clock.clone())
+            .local_tier(tiering == Tiering::Both);
         let a = builder.clone().build().await.unwrap();
         let b = if store.is_some() { builder.build().await.unwrap() } else { a.clone() };
         Self { a, b, clock, source: Source::default(), store, tiering }
@@ -54,7 +60,11 @@ impl Deployment {
 
     pub(crate) async fn run<F: Future<Output = ()>>(self, scenario: impl FnOnce(Self) -> F) {
         tokio::time::timeout(secs(100), scenario(self.clone())).await.expect("the scenario hung");
-        assert_eq!([&self.a, &self.b].map(|node| node.stats().store_errors), [0, 0], "a store error was swallowed");
+        assert_eq!(
+            [&self.a, &self.b].map(|node| node.stats().store_errors),
+            [0, 0],
+            "a store error was swallowed"
+        );
     }
 
     pub(crate) fn source(&self) -> Source {
@@ -79,7 +89,8 @@ impl Deployment {
     }
 
     pub(crate) async fn misses_reach(&self, misses: u64) {
-        eventually("the callers have missed", async || self.count(|stats| stats.misses) >= misses).await;
+        eventually("the callers have missed", async || self.count(|stats| stats.misses) >= misses)
+            .await;
     }
 }
 

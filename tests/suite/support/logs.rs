@@ -14,7 +14,9 @@ struct ThisThread;
 
 impl io::Write for ThisThread {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        CAPTURED.with_borrow_mut(|captured| captured.iter_mut().for_each(|captured| captured.extend(bytes)));
+        CAPTURED.with_borrow_mut(|captured| {
+            captured.iter_mut().for_each(|captured| captured.extend(bytes))
+        });
         Ok(bytes.len())
     }
 
@@ -29,8 +31,13 @@ impl Logs {
 
         static INSTALL: Once = Once::new();
         INSTALL.call_once(|| {
-            let is_capturing = tracing_subscriber::filter::dynamic_filter_fn(|_, _| CAPTURED.try_with(|captured| captured.borrow().is_some()) == Ok(true));
-            let printer = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_span_events(FmtSpan::NEW).with_writer(|| ThisThread);
+            let is_capturing = tracing_subscriber::filter::dynamic_filter_fn(|_, _| {
+                CAPTURED.try_with(|captured| captured.borrow().is_some()) == Ok(true)
+            });
+            let printer = tracing_subscriber::fmt()
+                .with_max_level(tracing::Level::TRACE)
+                .with_span_events(FmtSpan::NEW)
+                .with_writer(|| ThisThread);
             printer.finish().with(is_capturing).init();
         });
         CAPTURED.set(Some(Vec::new()));
@@ -39,7 +46,8 @@ impl Logs {
 
     /// How many lines hold all of `parts`.
     pub(crate) fn count(&self, parts: &[&str]) -> usize {
-        let text = CAPTURED.with_borrow(|captured| String::from_utf8(captured.clone().unwrap()).unwrap());
+        let text =
+            CAPTURED.with_borrow(|captured| String::from_utf8(captured.clone().unwrap()).unwrap());
         text.lines().filter(|line| parts.iter().all(|part| line.contains(part))).count()
     }
 }

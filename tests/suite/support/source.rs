@@ -27,7 +27,9 @@ impl Source {
             state.loads += 1;
             began = *state;
         });
-        let is_free = |state: &State| state.held.is_none_or(|(first, last)| !(first..=last).contains(&began.loads));
+        let is_free = |state: &State| {
+            state.held.is_none_or(|(first, last)| !(first..=last).contains(&began.loads))
+        };
         self.0.subscribe().wait_for(is_free).await.unwrap();
         if began.is_down { Err(Down) } else { Ok(began.writes + 1) }
     }
@@ -55,7 +57,10 @@ impl Source {
 
     pub(crate) async fn loads_reach(&self, loads: u64) {
         let mut changes = self.0.subscribe();
-        let reached = tokio::time::timeout(super::secs(20), changes.wait_for(|state| state.loads >= loads)).await.is_ok();
+        let reached =
+            tokio::time::timeout(super::secs(20), changes.wait_for(|state| state.loads >= loads))
+                .await
+                .is_ok();
         assert!(reached, "only {} of {loads} loads began", self.loads());
     }
 }

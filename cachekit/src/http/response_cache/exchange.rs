@@ -44,7 +44,11 @@ enum Found {
 }
 
 impl ResponseCacheLayer {
-    pub(super) async fn respond<B, E, F>(self, request: Parts, forward: impl FnOnce(Parts) -> F) -> Result<Reply<B>, E>
+    pub(super) async fn respond<B, E, F>(
+        self,
+        request: Parts,
+        forward: impl FnOnce(Parts) -> F,
+    ) -> Result<Reply<B>, E>
     where
         B: Body<Data = Bytes>,
         F: Future<Output = Result<Reply<B>, E>>,
@@ -60,12 +64,18 @@ impl ResponseCacheLayer {
         let (mut status, mut found) = (URI_MISS, self.find(&key, &tag, &request.method).await);
         if let Found::Page(first) = &found {
             if let Some(variant) = first.other_variant(&request.headers) {
-                (status, found) = (VARY_MISS, self.find(&format!("{key}#vary:{variant}"), &tag, &request.method).await);
+                (status, found) = (
+                    VARY_MISS,
+                    self.find(&format!("{key}#vary:{variant}"), &tag, &request.method).await,
+                );
             }
         }
         let response = match found {
             Found::Page(page) if page.other_variant(&request.headers).is_none() => {
-                return Ok(with_status(HIT, page.to_response(&request.method, self.cache.core.settings.clock.wall())));
+                return Ok(with_status(
+                    HIT,
+                    page.to_response(&request.method, self.cache.core.settings.clock.wall()),
+                ));
             }
             Found::Nothing(Some(load)) => self.load(load, request, forward).await?,
             _ => forward(request).await?,
@@ -74,7 +84,11 @@ impl ResponseCacheLayer {
     }
 
     /// A request that is cancelled evicts too, since it may have had its effect.
-    async fn evict_path<B, E, F>(&self, request: Parts, forward: impl FnOnce(Parts) -> F) -> Result<Response<B>, E>
+    async fn evict_path<B, E, F>(
+        &self,
+        request: Parts,
+        forward: impl FnOnce(Parts) -> F,
+    ) -> Result<Response<B>, E>
     where
         F: Future<Output = Result<Response<B>, E>>,
     {
@@ -90,20 +104,34 @@ impl ResponseCacheLayer {
     }
 
     async fn find(&self, key: &str, tag: &SmolStr, method: &Method) -> Found {
-        let subject = Subject { target: Target::Service(&self.cache), site: &SITE, instance: Instance::default(), form: Form::portable() };
+        let subject = Subject {
+            target: Target::Service(&self.cache),
+            site: &SITE,
+            instance: Instance::default(),
+            form: Form::portable(),
+        };
         if let Some(page) = subject.hit(key, &[tag], 0, Placement::Service, None) {
             return Found::Page(page);
         }
         if method == Method::HEAD {
             let (call, _) = subject.call(Options::new());
-            let page = call.get(&[key.into()], std::slice::from_ref(tag)).await.ok().and_then(|mut values| subject.form.recover(values.pop()??));
+            let page = call
+                .get(&[key.into()], std::slice::from_ref(tag))
+                .await
+                .ok()
+                .and_then(|mut values| subject.form.recover(values.pop()??));
             return page.map_or(Found::Nothing(None), Found::Page);
         }
         let mut miss = Miss::new(&subject, key, Options::from(self.ttl).tags([tag]));
         miss.resolve().await.map_or(Found::Nothing(miss.load), Found::Page)
     }
 
-    async fn load<B, E, F>(&self, mut load: Box<Load>, request: Parts, forward: impl FnOnce(Parts) -> F) -> Result<Reply<B>, E>
+    async fn load<B, E, F>(
+        &self,
+        mut load: Box<Load>,
+        request: Parts,
+        forward: impl FnOnce(Parts) -> F,
+    ) -> Result<Reply<B>, E>
     where
         B: Body<Data = Bytes>,
         F: Future<Output = Result<Reply<B>, E>>,
@@ -115,8 +143,10 @@ impl ResponseCacheLayer {
             let offer = self.offer(&request_headers, &mut response).await;
             Ok((response, offer))
         };
-        let (response, offer) = run_body(Some(&mut load), pin!(produce)).await.inspect_err(|_: &E| load.fail())?;
-        let tags = response.extensions().get::<ResponseTags>().map_or(&[][..], ResponseTags::as_slice);
+        let (response, offer) =
+            run_body(Some(&mut load), pin!(produce)).await.inspect_err(|_: &E| load.fail())?;
+        let tags =
+            response.extensions().get::<ResponseTags>().map_or(&[][..], ResponseTags::as_slice);
         if let (Ok(()), Some(slot)) = (load.call.check("", tags), load.slots.first_mut()) {
             slot.tags.extend_from_slice(tags);
             slot.offer = offer;
@@ -127,9 +157,15 @@ impl ResponseCacheLayer {
         Ok(response)
     }
 
-    async fn offer<B: Body<Data = Bytes>>(&self, request: &HeaderMap, response: &mut Reply<B>) -> Option<Offer> {
+    async fn offer<B: Body<Data = Bytes>>(
+        &self,
+        request: &HeaderMap,
+        response: &mut Reply<B>,
+    ) -> Option<Offer> {
         // A stored copy would hide the failure from the layer that acts on it.
-        if !policy::may_store(response.status(), response.headers()) || response.extensions().get::<ValidatorFailure>().is_some() {
+        if !policy::may_store(response.status(), response.headers())
+            || response.extensions().get::<ValidatorFailure>().is_some()
+        {
             return None;
         }
         let ttl = policy::freshness(response.headers()).into_iter().chain(self.ttl).min();
@@ -137,7 +173,13 @@ impl ResponseCacheLayer {
             return None;
         }
         let body = response.body_mut().buffer(self.max_body_bytes).await.ok()?;
-        let page = Page::new(request, response.status(), response.headers(), &body, self.cache.core.settings.clock.wall());
+        let page = Page::new(
+            request,
+            response.status(),
+            response.headers(),
+            &body,
+            self.cache.core.settings.clock.wall(),
+        );
         Some(Offer { value: value::portable(Arc::new(page)), ttl: ttl.map(clock::millis) })
     }
 }

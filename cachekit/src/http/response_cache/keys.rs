@@ -21,22 +21,30 @@ pub(super) fn of(request: &Parts, partition: Option<&str>) -> String {
     key.literal("http:");
     // Escaped, so that a host with a slash in it cannot pass for another host's path. A handler may
     // read either, so both count where they differ.
-    let header = request.headers.get(HOST).map(|host| host.as_bytes().escape_ascii().to_string().to_ascii_lowercase());
+    let header = request
+        .headers
+        .get(HOST)
+        .map(|host| host.as_bytes().escape_ascii().to_string().to_ascii_lowercase());
     let authority = uri.authority().map(|authority| authority.as_str().to_ascii_lowercase());
     key.escaped(authority.as_ref().or(header.as_ref()).map_or("", |host| host));
-    if let Some((_, header)) = authority.zip(header).filter(|(authority, header)| authority != header) {
+    if let Some((_, header)) =
+        authority.zip(header).filter(|(authority, header)| authority != header)
+    {
         key.literal(",");
         key.escaped(&header);
     }
     key.literal(uri.path());
-    let mut parameters: Vec<_> = uri.query().into_iter().flat_map(|query| query.split('&')).collect();
+    let mut parameters: Vec<_> =
+        uri.query().into_iter().flat_map(|query| query.split('&')).collect();
     parameters.sort_by_cached_key(|parameter| name(parameter));
     for (index, parameter) in parameters.into_iter().enumerate() {
         key.literal(if index == 0 { "?" } else { "&" });
         key.literal(parameter);
     }
     // A digest, since it may be a credential.
-    partition.iter().for_each(|partition| key.verbatim(&format_args!("#for:{}", Hex(&sha256(partition)))));
+    partition
+        .iter()
+        .for_each(|partition| key.verbatim(&format_args!("#for:{}", Hex(&sha256(partition)))));
     key.as_str().to_owned()
 }
 
@@ -51,10 +59,17 @@ pub(super) fn path_tag(request: &Parts) -> SmolStr {
 
 /// A digest of the request's values for the headers that the response varies by, if there are any.
 pub(super) fn variant(request: &HeaderMap, response: &HeaderMap) -> Option<String> {
-    let mut names: Vec<_> = elements(response, VARY).map(|name| String::from_utf8_lossy(name).to_ascii_lowercase()).collect();
+    let mut names: Vec<_> = elements(response, VARY)
+        .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase())
+        .collect();
     names.sort_unstable();
-    let lines = |name: &String| request.get_all(name).iter().map(|line| line.as_bytes()).collect::<Vec<_>>();
+    let lines = |name: &String| {
+        request.get_all(name).iter().map(|line| line.as_bytes()).collect::<Vec<_>>()
+    };
     let mut digest = Key::new();
-    digest.digest(&Some(names.iter().map(|name| (name, lines(name))).collect::<Vec<_>>()).filter(|values| !values.is_empty())?);
+    digest.digest(
+        &Some(names.iter().map(|name| (name, lines(name))).collect::<Vec<_>>())
+            .filter(|values| !values.is_empty())?,
+    );
     Some(digest.as_str().to_owned())
 }

@@ -75,7 +75,10 @@ impl ResponseCacheLayer {
 
 impl fmt::Debug for ResponseCacheLayer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ResponseCacheLayer").field("cache", &self.cache).field("ttl", &self.ttl).finish_non_exhaustive()
+        f.debug_struct("ResponseCacheLayer")
+            .field("cache", &self.cache)
+            .field("ttl", &self.ttl)
+            .finish_non_exhaustive()
     }
 }
 

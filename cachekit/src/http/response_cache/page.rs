@@ -14,8 +14,17 @@ use crate::clock::{self, Millis};
 use crate::http::ResponseBody;
 use crate::http::fields::elements;
 
-const HOP_BY_HOP: [&str; 9] =
-    ["connection", "keep-alive", "proxy-authenticate", "proxy-authentication-info", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
+const HOP_BY_HOP: [&str; 9] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
 
 pub(super) struct Page {
     status: StatusCode,
@@ -27,13 +36,26 @@ pub(super) struct Page {
 }
 
 impl Page {
-    pub(super) fn new(request: &HeaderMap, status: StatusCode, response: &HeaderMap, body: &[u8], now: Millis) -> Self {
+    pub(super) fn new(
+        request: &HeaderMap,
+        status: StatusCode,
+        response: &HeaderMap,
+        body: &[u8],
+        now: Millis,
+    ) -> Self {
         let mut headers = response.clone();
-        let named = elements(response, CONNECTION).filter_map(|name| std::str::from_utf8(name).ok());
+        let named =
+            elements(response, CONNECTION).filter_map(|name| std::str::from_utf8(name).ok());
         named.chain(HOP_BY_HOP).for_each(|name| drop(headers.remove(name)));
         let born = now.saturating_sub(clock::millis(policy::age(response)));
         // A copy: the handler's bytes may be a slice of a much larger buffer.
-        Self { status, variant: keys::variant(request, &headers), headers, body: Bytes::copy_from_slice(body), born }
+        Self {
+            status,
+            variant: keys::variant(request, &headers),
+            headers,
+            body: Bytes::copy_from_slice(body),
+            born,
+        }
     }
 
     /// The variant that `request` needs, unless this is it.
@@ -42,8 +64,16 @@ impl Page {
         keys::variant(request, &self.headers).filter(|needed| needed != own)
     }
 
-    pub(super) fn to_response<B: Body<Data = Bytes>>(&self, method: &Method, now: Millis) -> Response<ResponseBody<B>> {
-        let mut response = Response::new(if method == Method::HEAD { ResponseBody::withheld() } else { ResponseBody::whole(self.body.clone()) });
+    pub(super) fn to_response<B: Body<Data = Bytes>>(
+        &self,
+        method: &Method,
+        now: Millis,
+    ) -> Response<ResponseBody<B>> {
+        let mut response = Response::new(if method == Method::HEAD {
+            ResponseBody::withheld()
+        } else {
+            ResponseBody::whole(self.body.clone())
+        });
         *response.status_mut() = self.status;
         *response.headers_mut() = self.headers.clone();
         response.headers_mut().insert(AGE, (now.saturating_sub(self.born) / 1000).into());
@@ -59,19 +89,25 @@ type Stored = (u16, Vec<(String, String)>, Millis, Option<String>, String, Strin
 
 impl Serialize for Page {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let latin1 = |value: &HeaderValue| value.as_bytes().iter().copied().map(char::from).collect::<String>();
-        let headers: Vec<_> = self.headers.iter().map(|(name, value)| (name.as_str(), latin1(value))).collect();
-        let (encoding, body): (_, std::borrow::Cow<'_, str>) = match std::str::from_utf8(&self.body) {
+        let latin1 = |value: &HeaderValue| {
+            value.as_bytes().iter().copied().map(char::from).collect::<String>()
+        };
+        let headers: Vec<_> =
+            self.headers.iter().map(|(name, value)| (name.as_str(), latin1(value))).collect();
+        let (encoding, body): (_, std::borrow::Cow<'_, str>) = match std::str::from_utf8(&self.body)
+        {
             Ok(text) => ("text", text.into()),
             Err(_) => ("base64", BASE64.encode(&self.body).into()),
         };
-        (self.status.as_u16(), headers, self.born, &self.variant, encoding, body).serialize(serializer)
+        (self.status.as_u16(), headers, self.born, &self.variant, encoding, body)
+            .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Page {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        restore(Stored::deserialize(deserializer)?).ok_or_else(|| D::Error::custom("not a stored response"))
+        restore(Stored::deserialize(deserializer)?)
+            .ok_or_else(|| D::Error::custom("not a stored response"))
     }
 }
 
@@ -79,7 +115,9 @@ fn restore((status, fields, born, variant, encoding, body): Stored) -> Option<Pa
     let mut headers = HeaderMap::new();
     for (name, value) in fields {
         let value: Vec<u8> = value.chars().map(u8::try_from).collect::<Result<_, _>>().ok()?;
-        headers.try_append(HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?).ok()?;
+        headers
+            .try_append(HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?)
+            .ok()?;
     }
     let body = match encoding.as_str() {
         "text" => body.into(),

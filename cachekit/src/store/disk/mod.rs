@@ -48,8 +48,15 @@ impl DiskStore {
             let path = path.clone();
             move || open(&path)
         });
-        let database = opened.await.unwrap_or_else(|_| Err(damaged("it cannot be parsed"))).map_err(|error| error.at(format!("{path:?}")))?;
-        let file = OpenFile { path, database: Arc::new(RwLock::new(Some(database))), writing: Arc::default() };
+        let database = opened
+            .await
+            .unwrap_or_else(|_| Err(damaged("it cannot be parsed")))
+            .map_err(|error| error.at(format!("{path:?}")))?;
+        let file = OpenFile {
+            path,
+            database: Arc::new(RwLock::new(Some(database))),
+            writing: Arc::default(),
+        };
         Ok(Self { file: Arc::new(file), max_bytes: 1 << 30 })
     }
 
@@ -63,30 +70,47 @@ impl DiskStore {
     pub(super) async fn from_url(url: &str) -> Result<Self, Error> {
         let mut url = Url::parse(url)?;
         if url.has_hosts() || url.path.len() < 2 {
-            return Err(url.wrong("it takes three slashes and an absolute path, as in file:///var/cache/app.redb"));
+            return Err(url.wrong(
+                "it takes three slashes and an absolute path, as in file:///var/cache/app.redb",
+            ));
         }
         let max_bytes = url.take_as("max_bytes", parse::size)?;
         url.finish("max_bytes")?;
         Ok(max_bytes.into_iter().fold(Self::open(&url.path).await?, Self::max_bytes))
     }
 
-    async fn blocking<T: Send + 'static>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static) -> Result<T, Error> {
+    async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
+    ) -> Result<T, Error> {
         let database = self.file.database.clone();
         let task = tokio::task::spawn_blocking(move || {
             let database = database.read().unwrap_or_else(PoisonError::into_inner);
-            database.as_ref().map_or(Err(redb::Error::DatabaseClosed), work).map_err(|error| error.to_string())
+            database
+                .as_ref()
+                .map_or(Err(redb::Error::DatabaseClosed), work)
+                .map_err(|error| error.to_string())
         });
         let outcome = task.await.unwrap_or_else(|_| Err("the file is damaged".to_owned()));
-        outcome.map_err(|cause| Error::new(ErrorKind::Store, cause).at(format!("{:?}", self.file.path)))
+        outcome.map_err(|cause| {
+            Error::new(ErrorKind::Store, cause).at(format!("{:?}", self.file.path))
+        })
     }
 }
 
 fn open(path: &Path) -> Result<Database, Error> {
     path.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(Error::config)?;
-    let database = Database::builder().set_cache_size(PAGE_CACHE_BYTES).set_check_integrity_on_open(true).create(path);
+    let database = Database::builder()
+        .set_cache_size(PAGE_CACHE_BYTES)
+        .set_check_integrity_on_open(true)
+        .create(path);
     let database = database.map_err(|error| match error {
-        DatabaseError::DatabaseAlreadyOpen => Error::unavailable("the file is locked by another process, or another store in this one"),
-        DatabaseError::Storage(StorageError::Io(error)) if error.raw_os_error().is_some() => Error::config(error),
+        DatabaseError::DatabaseAlreadyOpen => Error::unavailable(
+            "the file is locked by another process, or another store in this one",
+        ),
+        DatabaseError::Storage(StorageError::Io(error)) if error.raw_os_error().is_some() => {
+            Error::config(error)
+        }
         error => damaged(error),
     })?;
     tables::create(&database).map_err(damaged)?;
@@ -94,7 +118,10 @@ fn open(path: &Path) -> Result<Database, Error> {
 }
 
 fn damaged(cause: impl fmt::Display) -> Error {
-    Error::new(ErrorKind::Store, format!("the file is damaged or not a cache ({cause}); remove it or choose another path"))
+    Error::new(
+        ErrorKind::Store,
+        format!("the file is damaged or not a cache ({cause}); remove it or choose another path"),
+    )
 }
 
 impl Store for DiskStore {
@@ -131,6 +158,9 @@ impl Store for DiskStore {
 
 impl fmt::Debug for DiskStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("DiskStore").field("path", &self.file.path).field("max_bytes", &self.max_bytes).finish()
+        f.debug_struct("DiskStore")
+            .field("path", &self.file.path)
+            .field("max_bytes", &self.max_bytes)
+            .finish()
     }
 }

@@ -1,6 +1,9 @@
 //! The tables in the file. docs/format.md has their layout.
 
-use redb::{Database, Durability, Error, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
+use redb::{
+    Database, Durability, Error, ReadableDatabase, ReadableTable, Table, TableDefinition,
+    WriteTransaction,
+};
 
 use crate::clock::{self, Millis, NEVER};
 use crate::store::{Condition, Page, Write};
@@ -27,7 +30,9 @@ pub(super) fn create(database: &Database) -> Result<(), Error> {
 
 pub(super) fn read(database: &Database, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
     let (records, now) = (database.begin_read()?.open_table(RECORDS)?, clock::unix_time());
-    let record = |key: &String| Ok(records.get(key.as_bytes())?.and_then(|row| live(row.value(), now).map(<[u8]>::to_vec)));
+    let record = |key: &String| {
+        Ok(records.get(key.as_bytes())?.and_then(|row| live(row.value(), now).map(<[u8]>::to_vec)))
+    };
     keys.iter().map(record).collect()
 }
 
@@ -35,10 +40,15 @@ fn live((_, expires, record): (Serial, Millis, &[u8]), now: Millis) -> Option<&[
     (now < expires).then_some(record)
 }
 
-pub(super) fn list(database: &Database, prefix: &str, cursor: Option<Vec<u8>>) -> Result<Page, Error> {
+pub(super) fn list(
+    database: &Database,
+    prefix: &str,
+    cursor: Option<Vec<u8>>,
+) -> Result<Page, Error> {
     let (records, now) = (database.begin_read()?.open_table(RECORDS)?, clock::unix_time());
     let mut page = Page::default();
-    for (index, row) in records.range(cursor.as_deref().unwrap_or(prefix.as_bytes())..)?.enumerate() {
+    for (index, row) in records.range(cursor.as_deref().unwrap_or(prefix.as_bytes())..)?.enumerate()
+    {
         let (key, row) = row?;
         if !key.value().starts_with(prefix.as_bytes()) {
             break;
@@ -47,20 +57,28 @@ pub(super) fn list(database: &Database, prefix: &str, cursor: Option<Vec<u8>>) -
             page.cursor = Some(key.value().to_vec());
             break;
         }
-        page.keys.extend(live(row.value(), now).map(|_| String::from_utf8_lossy(key.value()).into_owned()));
+        page.keys.extend(
+            live(row.value(), now).map(|_| String::from_utf8_lossy(key.value()).into_owned()),
+        );
     }
     Ok(page)
 }
 
-pub(super) fn write(database: &Database, writes: &[Write], max_bytes: u64) -> Result<Vec<bool>, Error> {
+pub(super) fn write(
+    database: &Database,
+    writes: &[Write],
+    max_bytes: u64,
+) -> Result<Vec<bool>, Error> {
     let (mut transaction, now) = (database.begin_write()?, clock::unix_time());
     let mut tables = Tables::open(&transaction)?;
-    let applied = writes.iter().map(|write| tables.apply(write, now)).collect::<Result<Vec<_>, _>>()?;
+    let applied =
+        writes.iter().map(|write| tables.apply(write, now)).collect::<Result<Vec<_>, _>>()?;
     tables.trim(now, max_bytes)?;
     let must_last = tables.has_removed;
     drop(tables);
     // Losing a write to an empty key brings nothing back, so a lease or a no-op needs no fsync.
-    let is_losable = |write: &Write| write.record().is_none() || write.condition() != Condition::Always;
+    let is_losable =
+        |write: &Write| write.record().is_none() || write.condition() != Condition::Always;
     if !must_last && writes.iter().all(is_losable) {
         transaction.set_durability(Durability::None)?;
     }
@@ -86,13 +104,20 @@ impl<'t> Tables<'t> {
     fn open(transaction: &'t WriteTransaction) -> Result<Self, Error> {
         let total = transaction.open_table(TOTAL_BYTES)?;
         let bytes = total.get(())?.map_or(0, |bytes| bytes.value());
-        let (records, by_age, by_expiry) = (transaction.open_table(RECORDS)?, transaction.open_table(BY_AGE)?, transaction.open_table(BY_EXPIRY)?);
+        let (records, by_age, by_expiry) = (
+            transaction.open_table(RECORDS)?,
+            transaction.open_table(BY_AGE)?,
+            transaction.open_table(BY_EXPIRY)?,
+        );
         Ok(Self { records, by_age, by_expiry, total, bytes, has_removed: false })
     }
 
     fn apply(&mut self, write: &Write, now: Millis) -> Result<bool, Error> {
         let key = write.key().as_bytes();
-        if !write.condition().holds(self.records.get(key)?.as_ref().and_then(|row| live(row.value(), now))) {
+        if !write
+            .condition()
+            .holds(self.records.get(key)?.as_ref().and_then(|row| live(row.value(), now)))
+        {
             return Ok(false);
         }
         self.remove(key)?;
@@ -120,12 +145,21 @@ impl<'t> Tables<'t> {
     /// Drops some expired rows, then the oldest until the rest fit.
     fn trim(&mut self, now: Millis, max_bytes: u64) -> Result<(), Error> {
         for _ in 0..SWEPT_PER_WRITE {
-            let Some((_, serial)) = self.by_expiry.first()?.map(|(first, _)| first.value()).filter(|&(expires, _)| expires <= now) else { break };
+            let Some((_, serial)) = self
+                .by_expiry
+                .first()?
+                .map(|(first, _)| first.value())
+                .filter(|&(expires, _)| expires <= now)
+            else {
+                break;
+            };
             let key = self.by_age.get(serial)?.map(|key| key.value().to_vec());
             self.remove(&key.unwrap_or_default())?;
         }
         while self.bytes > max_bytes {
-            let Some(key) = self.by_age.pop_first()?.map(|(_, key)| key.value().to_vec()) else { break };
+            let Some(key) = self.by_age.pop_first()?.map(|(_, key)| key.value().to_vec()) else {
+                break;
+            };
             self.remove(&key)?;
         }
         self.total.insert((), self.bytes)?;

@@ -23,7 +23,8 @@ impl Leases {
         if let Some(&id) = leases.get(&deadline) {
             return Ok(id);
         }
-        let id = client.lease_client().grant((deadline - now).div_ceil(1000) as i64, None).await?.id();
+        let id =
+            client.lease_client().grant((deadline - now).div_ceil(1000) as i64, None).await?.id();
         *leases = leases.split_off(&now);
         leases.insert(deadline, id);
         Ok(id)

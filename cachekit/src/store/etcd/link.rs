@@ -37,17 +37,25 @@ impl Link {
         if url.scheme != "etcd" || url.path.len() > 1 {
             return Err(url.wrong("it takes hosts and no path, as in etcd://a:2379,b:2379"));
         }
-        let mut options = ConnectOptions::new().with_require_leader(true).with_auto_token_refresh(true);
+        let mut options =
+            ConnectOptions::new().with_require_leader(true).with_auto_token_refresh(true);
         if let Some(user) = &url.user {
             options = options.with_user(user, url.password.as_deref().unwrap_or_default());
         }
-        let (root, identity) = (url.take_file("ca_file")?, url.take_identity("cert_file", "key_file")?);
+        let (root, identity) =
+            (url.take_file("ca_file")?, url.take_identity("cert_file", "key_file")?);
         if url.take_as("tls", parse::flag)?.unwrap_or(root.is_some() || identity.is_some()) {
-            let tls = root.map_or(TlsOptions::new().with_native_roots(), |pem| TlsOptions::new().ca_certificate(Certificate::from_pem(pem)));
-            options = options.with_tls(identity.into_iter().fold(tls, |tls, (certificate, key)| tls.identity(Identity::from_pem(certificate, key))));
+            let tls = root.map_or(TlsOptions::new().with_native_roots(), |pem| {
+                TlsOptions::new().ca_certificate(Certificate::from_pem(pem))
+            });
+            options =
+                options.with_tls(identity.into_iter().fold(tls, |tls, (certificate, key)| {
+                    tls.identity(Identity::from_pem(certificate, key))
+                }));
         }
         url.finish("tls, ca_file, cert_file and key_file")?;
-        let endpoints = url.hosts(2379)?.into_iter().map(|(host, port)| format!("{host}:{port}")).collect();
+        let endpoints =
+            url.hosts(2379)?.into_iter().map(|(host, port)| format!("{host}:{port}")).collect();
         Ok(Self { endpoints, options, member: Redial::new() })
     }
 
@@ -57,13 +65,15 @@ impl Link {
     }
 
     async fn dial(&self) -> Result<Member, Error> {
-        let attempts: Vec<_> = self.endpoints.iter().map(|endpoint| Box::pin(self.dial_member(endpoint))).collect();
+        let attempts: Vec<_> =
+            self.endpoints.iter().map(|endpoint| Box::pin(self.dial_member(endpoint))).collect();
         select_ok(attempts).await.map(|(member, _)| member)
     }
 
     async fn dial_member(&self, endpoint: &str) -> Result<Member, Error> {
         let failed = |error| failure(error).at(endpoint);
-        let client = Client::connect([endpoint], Some(self.options.clone())).await.map_err(failed)?;
+        let client =
+            Client::connect([endpoint], Some(self.options.clone())).await.map_err(failed)?;
         match client.kv_client().get("cachekit#probe", None).await.map_err(failed) {
             // A user may be confined to the namespace's own keys.
             Err(error) if error.kind() != ErrorKind::Store => Err(error),
@@ -71,7 +81,10 @@ impl Link {
         }
     }
 
-    pub(super) async fn call<T, F: Future<Output = Called<T>>>(&self, call: impl FnOnce(Arc<Member>) -> F) -> Result<T, Error> {
+    pub(super) async fn call<T, F: Future<Output = Called<T>>>(
+        &self,
+        call: impl FnOnce(Arc<Member>) -> F,
+    ) -> Result<T, Error> {
         let member = self.member.get(|| self.dial()).await?;
         let result = call(member.clone()).await.map_err(failure);
         if result.as_ref().is_err_and(|error| error.kind() != ErrorKind::Store) {
@@ -89,14 +102,23 @@ pub(super) fn failure(error: etcd_client::Error) -> Error {
     const NO_ANSWER: [i32; 4] = [1, 4, 13, 14];
 
     let etcd_client::Error::GRpcStatus(status) = error else {
-        let is_setting = matches!(error, etcd_client::Error::InvalidArgs(_) | etcd_client::Error::InvalidUri(_));
-        return Error::new(if is_setting { ErrorKind::Config } else { ErrorKind::Unavailable }, error);
+        let is_setting =
+            matches!(error, etcd_client::Error::InvalidArgs(_) | etcd_client::Error::InvalidUri(_));
+        return Error::new(
+            if is_setting { ErrorKind::Config } else { ErrorKind::Unavailable },
+            error,
+        );
     };
     let (code, message) = (i32::from(status.code()), status.message());
-    let kind = if code == UNAUTHENTICATED || ["authentication", "user name is empty"].iter().any(|sign| message.contains(sign)) {
+    let kind = if code == UNAUTHENTICATED
+        || ["authentication", "user name is empty"].iter().any(|sign| message.contains(sign))
+    {
         ErrorKind::Auth
     // A lease is not found after the server has lost its data; a new connection has new leases.
-    } else if NO_ANSWER.contains(&code) || code == NOT_FOUND || (code == UNKNOWN && !message.starts_with("etcdserver")) {
+    } else if NO_ANSWER.contains(&code)
+        || code == NOT_FOUND
+        || (code == UNKNOWN && !message.starts_with("etcdserver"))
+    {
         ErrorKind::Unavailable
     } else {
         ErrorKind::Store

@@ -35,18 +35,37 @@ impl EtcdStore {
     async fn page(&self, prefix: &str, cursor: Option<&[u8]>) -> Result<Page, Error> {
         let from = cursor.map_or(prefix.into(), |last| [last, &[0]].concat());
         // No UTF-8 text holds the byte 0xff, and etcd takes no empty key.
-        let range = GetOptions::new().with_range([prefix.as_bytes(), &[0xff]].concat()).with_keys_only().with_limit(1000);
-        let reply = self.0.call(|member| async move { member.kv().get(from.max(vec![0]), Some(range)).await }).await?;
+        let range = GetOptions::new()
+            .with_range([prefix.as_bytes(), &[0xff]].concat())
+            .with_keys_only()
+            .with_limit(1000);
+        let reply = self
+            .0
+            .call(|member| async move { member.kv().get(from.max(vec![0]), Some(range)).await })
+            .await?;
         let keys = reply.kvs().iter().filter_map(|item| item.key_str().ok().map(str::to_owned));
-        Ok(Page::new(keys.collect(), reply.kvs().last().filter(|_| reply.more()).map(KeyValue::key).map(<[u8]>::to_vec)))
+        Ok(Page::new(
+            keys.collect(),
+            reply.kvs().last().filter(|_| reply.more()).map(KeyValue::key).map(<[u8]>::to_vec),
+        ))
     }
 
     async fn risks(&self) -> Result<Vec<String>, Error> {
-        let status = self.0.call(|member| async move { member.client.maintenance_client().status().await }).await?;
+        let status = self
+            .0
+            .call(|member| async move { member.client.maintenance_client().status().await })
+            .await?;
         let first_revision = GetOptions::new().with_revision(1).with_count_only();
-        let is_uncompacted = self.0.call(|member| async move { member.kv().get("cachekit#probe", Some(first_revision)).await }).await.is_ok();
+        let is_uncompacted =
+            self.0
+                .call(|member| async move {
+                    member.kv().get("cachekit#probe", Some(first_revision)).await
+                })
+                .await
+                .is_ok();
         let uncompacted = format!(
-            "history has never been compacted and takes {} MiB; at the quota (2 GiB by default) all writes stop; set --auto-compaction-retention",
+            "history has never been compacted and takes {} MiB; at the quota (2 GiB by default) \
+             all writes stop; set --auto-compaction-retention",
             status.db_size() >> 20
         );
         Ok(status.errors().iter().cloned().chain(is_uncompacted.then_some(uncompacted)).collect())
@@ -59,7 +78,9 @@ impl Store for EtcdStore {
     }
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
-        Box::pin(self.0.call(move |member| async move { transaction::write(&member, writes).await }))
+        Box::pin(
+            self.0.call(move |member| async move { transaction::write(&member, writes).await }),
+        )
     }
 
     fn can_list(&self) -> bool {

@@ -26,14 +26,21 @@ pub(super) async fn write(member: &Member, writes: &[Write]) -> Called<Vec<bool>
         let change = match (write.record(), write.ttl()) {
             (None, _) => TxnOp::delete(write.key(), None),
             (Some(record), None) => TxnOp::put(write.key(), record, None),
-            (Some(record), Some(ttl)) => {
-                TxnOp::put(write.key(), record, Some(PutOptions::new().with_lease(member.leases.lasting(&member.client, ttl).await?)))
-            }
+            (Some(record), Some(ttl)) => TxnOp::put(
+                write.key(),
+                record,
+                Some(
+                    PutOptions::new().with_lease(member.leases.lasting(&member.client, ttl).await?),
+                ),
+            ),
         };
         let operation = TxnOp::txn(Txn::new().when(comparisons(write)).and_then([change]));
         let size = 3 * write.key().len() + write.record().map_or(0, <[u8]>::len);
         bytes += size;
-        match requests.last_mut().filter(|request| request.len() < OPERATIONS_PER_REQUEST && bytes <= MAX_RECORD_BYTES) {
+        match requests
+            .last_mut()
+            .filter(|request| request.len() < OPERATIONS_PER_REQUEST && bytes <= MAX_RECORD_BYTES)
+        {
             Some(request) => request.push(operation),
             None => {
                 requests.push(vec![operation]);
@@ -41,12 +48,21 @@ pub(super) async fn write(member: &Member, writes: &[Write]) -> Called<Vec<bool>
             }
         }
     }
-    Ok(send(member, requests).await?.map(|reply| matches!(reply, TxnOpResponse::Txn(nested) if nested.succeeded())).collect())
+    Ok(send(member, requests)
+        .await?
+        .map(|reply| matches!(reply, TxnOpResponse::Txn(nested) if nested.succeeded()))
+        .collect())
 }
 
-async fn send(member: &Member, requests: Vec<Vec<TxnOp>>) -> Called<impl Iterator<Item = TxnOpResponse>> {
+async fn send(
+    member: &Member,
+    requests: Vec<Vec<TxnOp>>,
+) -> Called<impl Iterator<Item = TxnOpResponse>> {
     let send = |operations| async move { member.kv().txn(Txn::new().and_then(operations)).await };
-    Ok(try_join_all(requests.into_iter().map(send)).await?.into_iter().flat_map(|reply| reply.op_responses()))
+    Ok(try_join_all(requests.into_iter().map(send))
+        .await?
+        .into_iter()
+        .flat_map(|reply| reply.op_responses()))
 }
 
 /// etcd compares whole values, in byte order, so "starts with the stamp" is a range.
@@ -60,7 +76,11 @@ fn comparisons(write: &Write) -> Vec<Compare> {
     let Ok(number) = <[u8; Stamp::LEN]>::try_from(stamp.as_bytes()).map(u128::from_be_bytes) else {
         return vec![Compare::value(key, CompareOp::Equal, stamp.as_bytes())];
     };
-    let above = number.checked_sub(1).map(|before| Compare::value(key, CompareOp::Greater, [before.to_be_bytes(), [0xff; Stamp::LEN]].concat()));
-    let below = number.checked_add(1).map(|after| Compare::value(key, CompareOp::Less, after.to_be_bytes()));
+    let above = number.checked_sub(1).map(|before| {
+        Compare::value(key, CompareOp::Greater, [before.to_be_bytes(), [0xff; Stamp::LEN]].concat())
+    });
+    let below = number
+        .checked_add(1)
+        .map(|after| Compare::value(key, CompareOp::Less, after.to_be_bytes()));
     above.into_iter().chain(below).collect()
 }

@@ -10,12 +10,18 @@ use crate::store::{Backplane, StoreFuture, Subscription};
 
 impl Backplane for Link {
     fn publish<'a>(&'a self, channel: &'a str, message: &'a str) -> StoreFuture<'a, ()> {
-        Box::pin(self.call(move |member| async move { member.kv().put(channel, message, None).await.map(drop) }))
+        Box::pin(self.call(move |member| async move {
+            member.kv().put(channel, message, None).await.map(drop)
+        }))
     }
 
     fn subscribe<'a>(&'a self, channel: &'a str) -> StoreFuture<'a, Box<dyn Subscription>> {
         Box::pin(async move {
-            let stream = self.call(|member| async move { member.client.watch_client().watch(channel, None).await }).await?;
+            let stream = self
+                .call(
+                    |member| async move { member.client.watch_client().watch(channel, None).await },
+                )
+                .await?;
             let mut watch = Watch { stream, heard: VecDeque::new() };
             // The first reply says that the watch exists.
             watch.receive().await?;
@@ -31,11 +37,23 @@ struct Watch {
 
 impl Watch {
     async fn receive(&mut self) -> Result<(), Error> {
-        let reply = self.stream.message().await.map_err(failure)?.ok_or_else(|| Error::unavailable("the watch was closed"))?;
+        let reply = self
+            .stream
+            .message()
+            .await
+            .map_err(failure)?
+            .ok_or_else(|| Error::unavailable("the watch was closed"))?;
         if reply.canceled() {
-            return Err(Error::unavailable(format!("the watch was cancelled: {}", reply.cancel_reason())));
+            return Err(Error::unavailable(format!(
+                "the watch was cancelled: {}",
+                reply.cancel_reason()
+            )));
         }
-        let puts = reply.events().iter().filter(|event| event.event_type() == EventType::Put).filter_map(|event| event.kv());
+        let puts = reply
+            .events()
+            .iter()
+            .filter(|event| event.event_type() == EventType::Put)
+            .filter_map(|event| event.kv());
         self.heard.extend(puts.map(|item| String::from_utf8_lossy(item.value()).into_owned()));
         Ok(())
     }

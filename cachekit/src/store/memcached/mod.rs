@@ -34,13 +34,20 @@ impl MemcachedStore {
     /// If the URL is wrong.
     pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
         let mut url = Url::parse(url.as_ref())?;
-        if url.scheme != "memcached" || url.user.is_some() || url.password.is_some() || url.path.len() > 1 {
+        if url.scheme != "memcached"
+            || url.user.is_some()
+            || url.password.is_some()
+            || url.path.len() > 1
+        {
             return Err(url.wrong("it takes only hosts, as in memcached://a:11211,b:11211"));
         }
         let pool_size = url.take_as("pool_size", parse::count)?.unwrap_or(16).min(1024) as usize;
         let max_item_size = url.take_as("max_item_size", parse::size)?.unwrap_or(1 << 20);
         url.finish("pool_size and max_item_size")?;
-        let servers = url.hosts(11211)?.into_iter().map(|(host, port)| Server::new(format!("{host}:{port}"), pool_size));
+        let servers = url
+            .hosts(11211)?
+            .into_iter()
+            .map(|(host, port)| Server::new(format!("{host}:{port}"), pool_size));
         Ok(Self { servers: servers.collect(), max_item_size })
     }
 
@@ -55,15 +62,22 @@ impl MemcachedStore {
     }
 
     /// Asks each server about its own items, and puts the answers back in order.
-    async fn scatter<'a, I, T, F>(&'a self, items: &'a [I], key: fn(&I) -> &str, ask: fn(&'a Server, Vec<&'a I>) -> F) -> Result<Vec<T>, Error>
+    async fn scatter<'a, I, T, F>(
+        &'a self,
+        items: &'a [I],
+        key: fn(&I) -> &str,
+        ask: fn(&'a Server, Vec<&'a I>) -> F,
+    ) -> Result<Vec<T>, Error>
     where
         F: Future<Output = Result<Vec<T>, Error>>,
     {
         let owners: Vec<_> = items.iter().map(|item| self.owner(key(item))).collect();
         let mut shares = vec![Vec::new(); self.servers.len()];
         items.iter().zip(&owners).for_each(|(item, &owner)| shares[owner].push(item));
-        let asked: Vec<_> = self.servers.iter().zip(shares).map(|(server, share)| ask(server, share)).collect();
-        let mut answers: Vec<_> = try_join_all(asked).await?.into_iter().map(Vec::into_iter).collect();
+        let asked: Vec<_> =
+            self.servers.iter().zip(shares).map(|(server, share)| ask(server, share)).collect();
+        let mut answers: Vec<_> =
+            try_join_all(asked).await?.into_iter().map(Vec::into_iter).collect();
         Ok(owners.into_iter().filter_map(|owner| answers[owner].next()).collect())
     }
 }
@@ -86,7 +100,13 @@ impl Store for MemcachedStore {
     }
 
     fn warnings(&self) -> StoreFuture<'_, Vec<String>> {
-        Box::pin(async { Ok(try_join_all(self.servers.iter().map(Server::warning)).await?.into_iter().flatten().collect()) })
+        Box::pin(async {
+            Ok(try_join_all(self.servers.iter().map(Server::warning))
+                .await?
+                .into_iter()
+                .flatten()
+                .collect())
+        })
     }
 }
 
@@ -99,7 +119,10 @@ impl fmt::Debug for MemcachedStore {
 
 /// A key that the protocol cannot carry becomes `#` and its digest.
 fn wire_key(key: &str) -> Cow<'_, str> {
-    if (1..=250).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_graphic()) && !key.starts_with('#') {
+    if (1..=250).contains(&key.len())
+        && key.bytes().all(|byte| byte.is_ascii_graphic())
+        && !key.starts_with('#')
+    {
         return key.into();
     }
     format!("#{}", Hex(&sha256(key))).into()

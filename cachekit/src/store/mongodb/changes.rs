@@ -21,18 +21,23 @@ impl Backplane for Link {
     }
 
     fn subscribe<'a>(&'a self, channel: &'a str) -> StoreFuture<'a, Box<dyn Subscription>> {
-        let filter = doc! { "$match": { "operationType": "insert", "fullDocument.channel": channel } };
+        let filter =
+            doc! { "$match": { "operationType": "insert", "fullDocument.channel": channel } };
         Box::pin(async move {
             let stream = self.call(|server| async move {
                 let Some(messages) = &server.messages else { return Ok(None) };
                 messages.watch().pipeline([filter]).await.map(Some)
             });
-            let standalone = || Error::new(ErrorKind::Unsupported, "a standalone MongoDB has no change streams");
+            let standalone =
+                || Error::new(ErrorKind::Unsupported, "a standalone MongoDB has no change streams");
             let mut stream = stream.await?.ok_or_else(standalone)?;
             Ok(Box::new(Relay::spawn(|messages| async move {
                 loop {
                     let document = stream.next().await?.ok()?.full_document?;
-                    messages.send(document.get_str("message").unwrap_or_default().to_owned()).await.ok()?;
+                    messages
+                        .send(document.get_str("message").unwrap_or_default().to_owned())
+                        .await
+                        .ok()?;
                 }
             })) as _)
         })

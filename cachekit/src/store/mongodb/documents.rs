@@ -34,10 +34,19 @@ fn binary(bytes: &[u8]) -> Binary {
 pub(super) async fn read(server: Arc<Server>, keys: Vec<String>) -> Called<Vec<Option<Vec<u8>>>> {
     let mut records = Vec::with_capacity(keys.len());
     for keys in keys.chunks(KEYS_PER_QUERY) {
-        let query = server.records.find(live(doc! { "_id": { "$in": keys } })).batch_size(KEYS_PER_QUERY as u32 + 1);
+        let query = server
+            .records
+            .find(live(doc! { "_id": { "$in": keys } }))
+            .batch_size(KEYS_PER_QUERY as u32 + 1);
         let documents: Vec<Document> = query.await?.try_collect().await?;
-        let found: HashMap<_, _> = documents.iter().filter_map(|found| Some((found.get_str("_id").ok()?, found.get_binary_generic("record").ok()?))).collect();
-        records.extend(keys.iter().map(|key| found.get(key.as_str()).map(|&record| record.clone())));
+        let found: HashMap<_, _> = documents
+            .iter()
+            .filter_map(|found| {
+                Some((found.get_str("_id").ok()?, found.get_binary_generic("record").ok()?))
+            })
+            .collect();
+        records
+            .extend(keys.iter().map(|key| found.get(key.as_str()).map(|&record| record.clone())));
     }
     Ok(records)
 }
@@ -45,10 +54,18 @@ pub(super) async fn read(server: Arc<Server>, keys: Vec<String>) -> Called<Vec<O
 pub(super) async fn write(server: Arc<Server>, writes: Vec<Write>) -> Called<Vec<bool>> {
     if writes.iter().all(Write::is_plain_delete) {
         let keys: Vec<_> = writes.iter().map(Write::key).collect();
-        return server.records.delete_many(doc! { "_id": { "$in": keys } }).await.map(|_| vec![true; writes.len()]);
+        return server
+            .records
+            .delete_many(doc! { "_id": { "$in": keys } })
+            .await
+            .map(|_| vec![true; writes.len()]);
     }
     // All run to their end, whichever fails.
-    let outcomes: Vec<_> = stream::iter(writes).map(|write| apply(server.clone(), write)).buffered(CONCURRENT_WRITES).collect().await;
+    let outcomes: Vec<_> = stream::iter(writes)
+        .map(|write| apply(server.clone(), write))
+        .buffered(CONCURRENT_WRITES)
+        .collect()
+        .await;
     outcomes.into_iter().collect()
 }
 
@@ -56,32 +73,62 @@ async fn apply(server: Arc<Server>, write: Write) -> Called<bool> {
     let (records, key, condition) = (&server.records, write.key(), write.condition());
     let filter = match (condition, write.record()) {
         (Condition::Always, _) => doc! { "_id": key },
-        (Condition::Stamp(stamp), _) => live(doc! { "_id": key, "stamp": binary(stamp.as_bytes()) }),
-        (Condition::Absent, None) => return Ok(records.count_documents(live(doc! { "_id": key })).await? == 0),
+        (Condition::Stamp(stamp), _) => {
+            live(doc! { "_id": key, "stamp": binary(stamp.as_bytes()) })
+        }
+        (Condition::Absent, None) => {
+            return Ok(records.count_documents(live(doc! { "_id": key })).await? == 0);
+        }
         // A live record does not match, so the upsert collides with it.
-        (Condition::Absent, Some(_)) => doc! { "_id": key, "$or": [{ "expires": { "$lte": DateTime::now() } }, { "record": { "$not": { "$type": "binData" } } }] },
+        (Condition::Absent, Some(_)) => {
+            doc! { "_id": key, "$or": [{ "expires": { "$lte": DateTime::now() } }, { "record": { "$not": { "$type": "binData" } } }] }
+        }
     };
     let Some(record) = write.record() else {
-        return Ok(records.delete_one(filter).await?.deleted_count > 0 || condition == Condition::Always);
+        return Ok(
+            records.delete_one(filter).await?.deleted_count > 0 || condition == Condition::Always
+        );
     };
     let document = doc! { "stamp": binary(Stamp::of(record).as_bytes()), "record": binary(record), "expires": write.ttl().map(after) };
-    match records.replace_one(filter, document).upsert(!matches!(condition, Condition::Stamp(_))).await {
+    match records
+        .replace_one(filter, document)
+        .upsert(!matches!(condition, Condition::Stamp(_)))
+        .await
+    {
         Ok(outcome) => Ok(outcome.matched_count > 0 || outcome.upserted_id.is_some()),
         Err(error) => match &*error.kind {
-            ErrorKind::Write(WriteFailure::WriteError(lost)) if lost.code == DUPLICATE_KEY && condition == Condition::Absent => Ok(false),
+            ErrorKind::Write(WriteFailure::WriteError(lost))
+                if lost.code == DUPLICATE_KEY && condition == Condition::Absent =>
+            {
+                Ok(false)
+            }
             _ => Err(error),
         },
     }
 }
 
-pub(super) async fn list(server: Arc<Server>, prefix: String, last: Option<String>) -> Called<Page> {
+pub(super) async fn list(
+    server: Arc<Server>,
+    prefix: String,
+    last: Option<String>,
+) -> Called<Page> {
     let mut range = last.map_or_else(|| doc! { "$gte": &prefix }, |last| doc! { "$gt": last });
     if let Some(end) = successor(&prefix) {
         range.insert("$lt", end);
     }
-    let query = server.records.find(live(doc! { "_id": range })).projection(doc! { "_id": 1 }).sort(doc! { "_id": 1 });
-    let documents: Vec<Document> = query.limit(KEYS_PER_QUERY as i64).batch_size(KEYS_PER_QUERY as u32 + 1).await?.try_collect().await?;
-    let keys: Vec<_> = documents.iter().filter_map(|found| found.get_str("_id").ok()).map(str::to_owned).collect();
+    let query = server
+        .records
+        .find(live(doc! { "_id": range }))
+        .projection(doc! { "_id": 1 })
+        .sort(doc! { "_id": 1 });
+    let documents: Vec<Document> = query
+        .limit(KEYS_PER_QUERY as i64)
+        .batch_size(KEYS_PER_QUERY as u32 + 1)
+        .await?
+        .try_collect()
+        .await?;
+    let keys: Vec<_> =
+        documents.iter().filter_map(|found| found.get_str("_id").ok()).map(str::to_owned).collect();
     let cursor = keys.get(KEYS_PER_QUERY - 1).map(|last| last.clone().into_bytes());
     Ok(Page::new(keys, cursor))
 }

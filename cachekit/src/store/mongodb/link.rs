@@ -34,11 +34,18 @@ impl Link {
     pub(super) fn parse(text: &str) -> Result<Self, Error> {
         let mut url = Url::parse(text)?;
         let collection = url.take("collection")?.unwrap_or_else(|| "cachekit".to_owned());
-        if collection.is_empty() || collection.len() > 120 || collection.contains(['$', '\0']) || collection.starts_with("system.") {
-            return Err(url.wrong("`collection` takes 1 to 120 bytes, without `$`, and not under `system.`"));
+        if collection.is_empty()
+            || collection.len() > 120
+            || collection.contains(['$', '\0'])
+            || collection.starts_with("system.")
+        {
+            return Err(url
+                .wrong("`collection` takes 1 to 120 bytes, without `$`, and not under `system.`"));
         }
         let parsed = ConnectionString::parse(url.rest()).map_err(|error| url.wrong(error.kind))?;
-        let database = parsed.default_database.ok_or_else(|| url.wrong("name the database in the path, as in /cache"))?;
+        let database = parsed
+            .default_database
+            .ok_or_else(|| url.wrong("name the database in the path, as in /cache"))?;
         Ok(Self { url: url.rest(), database, collection, server: Redial::new() })
     }
 
@@ -51,7 +58,10 @@ impl Link {
         detach(set_up(self.url.clone(), self.database.clone(), self.collection.clone())).await
     }
 
-    pub(super) async fn call<T: Send + 'static, F>(&self, call: impl FnOnce(Arc<Server>) -> F) -> Result<T, Error>
+    pub(super) async fn call<T: Send + 'static, F>(
+        &self,
+        call: impl FnOnce(Arc<Server>) -> F,
+    ) -> Result<T, Error>
     where
         F: Future<Output = Called<T>> + Send + 'static,
     {
@@ -67,17 +77,23 @@ async fn set_up(url: String, database: String, collection: String) -> Called<Ser
     options.max_pool_size.get_or_insert(32);
     let database = Client::with_options(options)?.database(&database);
     let hello = database.run_command(doc! { "hello": 1 }).await?;
-    let has_change_streams = hello.contains_key("setName") || hello.get_str("msg") == Ok("isdbgrid");
-    let messages = has_change_streams.then(|| database.collection(&format!("{collection}.messages")));
+    let has_change_streams =
+        hello.contains_key("setName") || hello.get_str("msg") == Ok("isdbgrid");
+    let messages =
+        has_change_streams.then(|| database.collection(&format!("{collection}.messages")));
     let server = Server { records: database.collection(&collection), messages };
     for collection in server.messages.iter().chain([&server.records]) {
         let expiry = IndexOptions::builder().expire_after(Duration::ZERO).build();
-        collection.create_index(IndexModel::builder().keys(doc! { "expires": 1 }).options(expiry).build()).await?;
+        collection
+            .create_index(IndexModel::builder().keys(doc! { "expires": 1 }).options(expiry).build())
+            .await?;
     }
     Ok(server)
 }
 
-async fn detach<T: Send + 'static>(call: impl Future<Output = Called<T>> + Send + 'static) -> Result<T, Error> {
+async fn detach<T: Send + 'static>(
+    call: impl Future<Output = Called<T>> + Send + 'static,
+) -> Result<T, Error> {
     let task = tokio::spawn(tokio::time::timeout(ABANDONED_AFTER, Box::pin(call)));
     task.await.map_err(Error::unavailable)?.map_err(Error::unavailable)?.map_err(failure)
 }
@@ -92,7 +108,10 @@ fn failure(error: mongodb::error::Error) -> Error {
         Driver::Command(refusal) if refusal.code == UNAUTHORIZED => ErrorKind::Auth,
         Driver::Command(refusal) if STEPPING_DOWN.contains(&refusal.code) => ErrorKind::Unavailable,
         Driver::InvalidArgument { .. } | Driver::InvalidTlsConfig { .. } => ErrorKind::Config,
-        Driver::Io(_) | Driver::ServerSelection { .. } | Driver::ConnectionPoolCleared { .. } | Driver::DnsResolve { .. } => ErrorKind::Unavailable,
+        Driver::Io(_)
+        | Driver::ServerSelection { .. }
+        | Driver::ConnectionPoolCleared { .. }
+        | Driver::DnsResolve { .. } => ErrorKind::Unavailable,
         _ => ErrorKind::Store,
     };
     Error::new(kind, error.kind.to_string())

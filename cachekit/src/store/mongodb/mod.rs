@@ -61,7 +61,8 @@ impl Store for MongoStore {
 
     fn warnings(&self) -> StoreFuture<'_, Vec<String>> {
         Box::pin(self.0.call(|server| async move {
-            let standalone = "the server is standalone, so it has no change streams: local tiers follow evictions only by their TTL";
+            let standalone = "the server is standalone, so it has no change streams: local tiers \
+                              follow evictions only by their TTL";
             Ok(server.messages.is_none().then(|| standalone.to_owned()).into_iter().collect())
         }))
     }

@@ -41,15 +41,22 @@ impl PostgresStore {
     pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
         let mut url = Url::parse(url.as_ref())?;
         let (table, unlogged) = (url.take("table")?, url.take_as("unlogged", parse::flag)?);
-        let (pool_size, sweep_interval) = (url.take_as("pool_size", parse::count)?, url.take_as("sweep_interval", parse::timeout)?);
+        let (pool_size, sweep_interval) = (
+            url.take_as("pool_size", parse::count)?,
+            url.take_as("sweep_interval", parse::timeout)?,
+        );
         let has_backplane = url.take_as("backplane", parse::flag)?.unwrap_or(true);
         let (ssl_mode, tls) = tls::configure(&mut url)?;
-        let mut config: Config = url.rest().parse().map_err(|error| url.wrong(crate::error::chain(&error)))?;
+        let mut config: Config =
+            url.rest().parse().map_err(|error| url.wrong(crate::error::chain(&error)))?;
         config.ssl_mode(ssl_mode);
 
-        let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(pool_size.unwrap_or(16).min(1024) as usize);
-        let mut store = Self::from_pool(pool.build().map_err(Error::config)?).unlogged(unlogged.unwrap_or(false));
-        store.notifications = has_backplane.then(|| Arc::new(Notifications { pool: store.pool.clone(), config, tls }));
+        let pool = Pool::builder(Manager::new(config.clone(), tls.clone()))
+            .max_size(pool_size.unwrap_or(16).min(1024) as usize);
+        let mut store = Self::from_pool(pool.build().map_err(Error::config)?)
+            .unlogged(unlogged.unwrap_or(false));
+        store.notifications = has_backplane
+            .then(|| Arc::new(Notifications { pool: store.pool.clone(), config, tls }));
         store.sweep_interval = sweep_interval.unwrap_or(store.sweep_interval);
         match table {
             Some(table) => store.table(table),
@@ -60,7 +67,13 @@ impl PostgresStore {
     /// A store on the application's own pool. It has no backplane, since listening takes a
     /// connection of its own; [`Builder::backplane_url`](crate::Builder::backplane_url) adds one.
     pub fn from_pool(pool: Pool) -> Self {
-        Self { pool, table: Table::default(), notifications: None, sweep_interval: Duration::from_secs(30), sweeper: Arc::default() }
+        Self {
+            pool,
+            table: Table::default(),
+            notifications: None,
+            sweep_interval: Duration::from_secs(30),
+            sweeper: Arc::default(),
+        }
     }
 
     /// The table, as `name` or `schema.name`, taken literally. Default: `cachekit`.
@@ -86,7 +99,10 @@ impl PostgresStore {
         checkout.done(created)?;
         let mut sweeper = lock_registry(&self.sweeper);
         if sweeper.as_ref().is_none_or(OwnedTask::is_finished) {
-            *sweeper = Some(tokio::spawn(sweep(self.pool.clone(), self.table.clone(), self.sweep_interval)).into());
+            *sweeper = Some(
+                tokio::spawn(sweep(self.pool.clone(), self.table.clone(), self.sweep_interval))
+                    .into(),
+            );
         }
         Ok(())
     }
@@ -153,7 +169,9 @@ async fn sweep(pool: Pool, table: Table, interval: Duration) {
     loop {
         match tokio::time::timeout(Duration::from_secs(60), batch()).await {
             Ok(Ok(true)) => continue,
-            Ok(Err(error)) => tracing::debug!(target: "cachekit", %error, "cannot sweep expired rows"),
+            Ok(Err(error)) => {
+                tracing::debug!(target: "cachekit", %error, "cannot sweep expired rows")
+            }
             _ => {}
         }
         tokio::time::sleep(interval).await;
@@ -163,7 +181,10 @@ async fn sweep(pool: Pool, table: Table, interval: Duration) {
 fn failure(error: tokio_postgres::Error) -> Error {
     let Some(refusal) = error.as_db_error() else {
         let lacks_password = crate::error::chain(&error).contains("password missing");
-        return Error::new(if lacks_password { ErrorKind::Auth } else { ErrorKind::Unavailable }, error);
+        return Error::new(
+            if lacks_password { ErrorKind::Auth } else { ErrorKind::Unavailable },
+            error,
+        );
     };
     let kind = match refusal.code().code() {
         code if code.starts_with("28") => ErrorKind::Auth,
@@ -172,7 +193,12 @@ fn failure(error: tokio_postgres::Error) -> Error {
         // No such database or schema, or a table of another shape.
         "3D000" | "3F000" | "42703" => ErrorKind::Config,
         // Also a standby, a full house and a dropped table, all of which connecting afresh can mend.
-        code if code.starts_with("08") || code.starts_with("57") || ["25006", "53300", "42P01"].contains(&code) => ErrorKind::Unavailable,
+        code if code.starts_with("08")
+            || code.starts_with("57")
+            || ["25006", "53300", "42P01"].contains(&code) =>
+        {
+            ErrorKind::Unavailable
+        }
         _ => ErrorKind::Store,
     };
     // Without the detail, which may quote a row.

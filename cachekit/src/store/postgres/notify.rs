@@ -29,23 +29,35 @@ impl Backplane for Notifications {
         Box::pin(async move {
             let checkout = Checkout::from(&self.pool).await?;
             let channel = identifier(channel);
-            let sent = checkout.client()?.execute_typed("SELECT pg_notify($1, $2)", &[(&channel, Type::TEXT), (&message, Type::TEXT)]).await;
+            let sent = checkout
+                .client()?
+                .execute_typed(
+                    "SELECT pg_notify($1, $2)",
+                    &[(&channel, Type::TEXT), (&message, Type::TEXT)],
+                )
+                .await;
             checkout.done(sent).map(drop)
         })
     }
 
     fn subscribe<'a>(&'a self, channel: &'a str) -> StoreFuture<'a, Box<dyn Subscription>> {
         Box::pin(async move {
-            let (client, mut connection) = self.config.connect(self.tls.clone()).await.map_err(failure)?;
+            let (client, mut connection) =
+                self.config.connect(self.tls.clone()).await.map_err(failure)?;
             let relay = Relay::spawn(|messages| async move {
-                while let Some(Ok(message)) = poll_fn(|context| connection.poll_message(context)).await {
+                while let Some(Ok(message)) =
+                    poll_fn(|context| connection.poll_message(context)).await
+                {
                     if let AsyncMessage::Notification(notification) = message {
                         messages.send(notification.payload().to_owned()).await.ok()?;
                     }
                 }
                 None
             });
-            client.batch_execute(&format!("LISTEN {}", identifier(channel))).await.map_err(failure)?;
+            client
+                .batch_execute(&format!("LISTEN {}", identifier(channel)))
+                .await
+                .map_err(failure)?;
             Ok(Box::new(Listening { relay, _client: client }) as _)
         })
     }

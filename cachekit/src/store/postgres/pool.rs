@@ -27,7 +27,9 @@ impl Checkout {
 
     pub(super) fn done<T>(mut self, result: Result<T, tokio_postgres::Error>) -> Result<T, Error> {
         let result = result.map_err(failure);
-        self.0.take_if(|_| !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable));
+        self.0.take_if(|_| {
+            !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable)
+        });
         result
     }
 }

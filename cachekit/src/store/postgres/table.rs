@@ -4,9 +4,9 @@
 use std::collections::HashMap;
 
 use futures_util::future::try_join_all;
+use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::Client;
 
 use crate::key::{Hex, sha256};
 use crate::store::{Condition, Page, Write};
@@ -36,16 +36,25 @@ impl Table {
     pub(super) fn rename(&mut self, name: &str) -> Result<(), Error> {
         let parts: Vec<_> = name.splitn(2, '.').collect();
         if parts.iter().any(|part| part.is_empty() || part.len() > 63 || part.contains('\0')) {
-            return Err(Error::config(format!("the table {name:?} is wrong: a schema and a name take 1 to 63 bytes each")));
+            return Err(Error::config(format!(
+                "the table {name:?} is wrong: a schema and a name take 1 to 63 bytes each"
+            )));
         }
-        self.name = parts.iter().map(|part| format!("\"{}\"", part.replace('"', "\"\""))).collect::<Vec<_>>().join(".");
+        self.name = parts
+            .iter()
+            .map(|part| format!("\"{}\"", part.replace('"', "\"\"")))
+            .collect::<Vec<_>>()
+            .join(".");
         Ok(())
     }
 
     /// Looks first, so that a user who may not create tables can use one that exists.
     pub(super) async fn create(&self, client: &Client) -> Queried<()> {
         let (table, digest) = (&self.name, sha256(&self.name));
-        match client.batch_execute(&format!("SELECT id, key, record, expires FROM {table} LIMIT 0")).await {
+        match client
+            .batch_execute(&format!("SELECT id, key, record, expires FROM {table} LIMIT 0"))
+            .await
+        {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {}
             found => return found,
         }
@@ -59,11 +68,18 @@ impl Table {
         client.batch_execute(&create).await
     }
 
-    pub(super) async fn read(&self, client: &Client, keys: &[String]) -> Queried<Vec<Option<Vec<u8>>>> {
+    pub(super) async fn read(
+        &self,
+        client: &Client,
+        keys: &[String],
+    ) -> Queried<Vec<Option<Vec<u8>>>> {
         let ids: Vec<_> = keys.iter().map(|key| id(key)).collect();
         let query = format!("SELECT id, record FROM {} WHERE id = ANY($1) AND {LIVE}", self.name);
         let rows = client.query_typed(&query, &[(&ids, Type::BYTEA_ARRAY)]).await?;
-        let found: HashMap<&[u8], &[u8]> = rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect::<Queried<_>>()?;
+        let found: HashMap<&[u8], &[u8]> = rows
+            .iter()
+            .map(|row| Ok((row.try_get(0)?, row.try_get(1)?)))
+            .collect::<Queried<_>>()?;
         Ok(ids.iter().map(|id| found.get(&id[..]).map(|record| record.to_vec())).collect())
     }
 
@@ -75,13 +91,21 @@ impl Table {
         let ids: Vec<_> = writes.iter().map(|write| id(write.key())).collect();
         let mut applied = vec![true; writes.len()];
         if writes.iter().all(Write::is_plain_delete) {
-            let query = format!("DELETE FROM {0} WHERE id IN (SELECT id FROM {0} WHERE id = ANY($1) ORDER BY id FOR UPDATE)", self.name);
-            return client.execute_typed(&query, &[(&ids, Type::BYTEA_ARRAY)]).await.map(|_| applied);
+            let query = format!(
+                "DELETE FROM {0} WHERE id IN (SELECT id FROM {0} WHERE id = ANY($1) ORDER BY id FOR UPDATE)",
+                self.name
+            );
+            return client
+                .execute_typed(&query, &[(&ids, Type::BYTEA_ARRAY)])
+                .await
+                .map(|_| applied);
         }
         let mut order: Vec<_> = (0..writes.len()).collect();
         order.sort_unstable_by_key(|&at| &ids[at]);
         let transaction = client.transaction().await?;
-        let pipelined = try_join_all(order.iter().map(|&at| self.apply(transaction.client(), &writes[at]))).await?;
+        let pipelined =
+            try_join_all(order.iter().map(|&at| self.apply(transaction.client(), &writes[at])))
+                .await?;
         transaction.commit().await?;
         order.into_iter().zip(pipelined).for_each(|(at, held)| applied[at] = held);
         Ok(applied)
@@ -99,33 +123,63 @@ impl Table {
         let query = match (write.record(), &condition) {
             (Some(_), Condition::Always) => upsert,
             (Some(_), Condition::Absent) => format!("{upsert} WHERE kept.expires <= now()"),
-            (Some(_), Condition::Stamp(_)) => format!("UPDATE {table} SET record = $3, expires = {EXPIRY} WHERE {has_stamp}"),
+            (Some(_), Condition::Stamp(_)) => {
+                format!("UPDATE {table} SET record = $3, expires = {EXPIRY} WHERE {has_stamp}")
+            }
             (None, Condition::Always) => format!("DELETE FROM {table} WHERE id = $1"),
-            (None, Condition::Absent) => format!("SELECT WHERE NOT EXISTS (SELECT FROM {table} WHERE id = $1 AND {LIVE})"),
+            (None, Condition::Absent) => {
+                format!("SELECT WHERE NOT EXISTS (SELECT FROM {table} WHERE id = $1 AND {LIVE})")
+            }
             (None, Condition::Stamp(_)) => format!("DELETE FROM {table} WHERE {has_stamp}"),
         };
         let stamp = if let Condition::Stamp(stamp) = &condition { stamp.as_bytes() } else { &[] };
         let long_key = Some(write.key().as_bytes()).filter(|key| key.len() > ID_BYTES);
-        let (id, record, ttl) = (id(write.key()), write.record(), write.ttl().map(|ttl| clock::millis(ttl) as f64));
-        let parameters: [(&(dyn ToSql + Sync), Type); 5] =
-            [(&id, Type::BYTEA), (&long_key, Type::BYTEA), (&record, Type::BYTEA), (&ttl, Type::FLOAT8), (&stamp, Type::BYTEA)];
+        let (id, record, ttl) =
+            (id(write.key()), write.record(), write.ttl().map(|ttl| clock::millis(ttl) as f64));
+        let parameters: [(&(dyn ToSql + Sync), Type); 5] = [
+            (&id, Type::BYTEA),
+            (&long_key, Type::BYTEA),
+            (&record, Type::BYTEA),
+            (&ttl, Type::FLOAT8),
+            (&stamp, Type::BYTEA),
+        ];
         Ok(client.execute_typed(&query, &parameters).await? > 0 || condition == Condition::Always)
     }
 
-    pub(super) async fn list(&self, client: &Client, prefix: &str, cursor: Option<&[u8]>) -> Queried<Page> {
+    pub(super) async fn list(
+        &self,
+        client: &Client,
+        prefix: &str,
+        cursor: Option<&[u8]>,
+    ) -> Queried<Page> {
         let start = &prefix.as_bytes()[..prefix.len().min(ID_BYTES)];
         // No UTF-8 text holds the byte 0xff.
-        let (from, to) = (cursor.map_or(start.to_vec(), |last| [last, &[0]].concat()), [start, &[0xff]].concat());
-        let query = format!("SELECT id, coalesce(key, id) FROM {} WHERE id >= $1 AND id < $2 AND {LIVE} ORDER BY id LIMIT {ROWS_PER_BATCH}", self.name);
+        let (from, to) = (
+            cursor.map_or(start.to_vec(), |last| [last, &[0]].concat()),
+            [start, &[0xff]].concat(),
+        );
+        let query = format!(
+            "SELECT id, coalesce(key, id) FROM {} WHERE id >= $1 AND id < $2 AND {LIVE} ORDER BY id LIMIT {ROWS_PER_BATCH}",
+            self.name
+        );
         let rows = client.query_typed(&query, &[(&from, Type::BYTEA), (&to, Type::BYTEA)]).await?;
         let keys = rows.iter().map(|row| row.try_get(1)).collect::<Queried<Vec<Vec<u8>>>>()?;
-        let keys = keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).filter(|key| key.starts_with(prefix));
-        Ok(Page::new(keys.collect(), rows.get(ROWS_PER_BATCH - 1).map(|last| last.try_get(0)).transpose()?))
+        let keys = keys
+            .into_iter()
+            .filter_map(|key| String::from_utf8(key).ok())
+            .filter(|key| key.starts_with(prefix));
+        Ok(Page::new(
+            keys.collect(),
+            rows.get(ROWS_PER_BATCH - 1).map(|last| last.try_get(0)).transpose()?,
+        ))
     }
 
     /// Returns whether there may be more to sweep.
     pub(super) async fn sweep_batch(&self, client: &Client) -> Queried<bool> {
-        let query = format!("DELETE FROM {0} WHERE id IN (SELECT id FROM {0} WHERE expires <= now() LIMIT {ROWS_PER_BATCH} FOR UPDATE SKIP LOCKED)", self.name);
+        let query = format!(
+            "DELETE FROM {0} WHERE id IN (SELECT id FROM {0} WHERE expires <= now() LIMIT {ROWS_PER_BATCH} FOR UPDATE SKIP LOCKED)",
+            self.name
+        );
         Ok(client.execute_typed(&query, &[]).await? == ROWS_PER_BATCH as u64)
     }
 
@@ -135,9 +189,16 @@ impl Table {
         let row = client.query_typed_one(query, &[(&self.name, Type::TEXT)]).await?;
         let risks = [
             (row.try_get(0)?, "autovacuum is off, so the table grows with every write"),
-            (row.try_get(1)?, "synchronous_commit is off, so a crash can bring back an evicted entry"),
+            (
+                row.try_get(1)?,
+                "synchronous_commit is off, so a crash can bring back an evicted entry",
+            ),
         ];
-        Ok(risks.into_iter().filter(|&(applies, _)| applies).map(|(_, warning)| warning.to_owned()).collect())
+        Ok(risks
+            .into_iter()
+            .filter(|&(applies, _)| applies)
+            .map(|(_, warning)| warning.to_owned())
+            .collect())
     }
 }
 

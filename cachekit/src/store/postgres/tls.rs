@@ -25,17 +25,32 @@ enum Check {
 pub(super) fn configure(url: &mut Url<'_>) -> Result<(SslMode, MakeRustlsConnect), Error> {
     let mode = url.take("sslmode")?;
     let wants_system_roots = url.take_if("sslrootcert", "system");
-    let (root_file, identity) = (url.take_file("sslrootcert")?, url.take_identity("sslcert", "sslkey")?);
-    let roots = || roots(root_file.as_deref()).map_err(|error| url.wrong(format!("`sslrootcert` is unusable: {error}")));
-    let (mode, check) = match mode.as_deref().unwrap_or(if wants_system_roots { "verify-full" } else { "prefer" }) {
+    let (root_file, identity) =
+        (url.take_file("sslrootcert")?, url.take_identity("sslcert", "sslkey")?);
+    let roots = || {
+        roots(root_file.as_deref())
+            .map_err(|error| url.wrong(format!("`sslrootcert` is unusable: {error}")))
+    };
+    let (mode, check) = match mode.as_deref().unwrap_or(if wants_system_roots {
+        "verify-full"
+    } else {
+        "prefer"
+    }) {
         "disable" => (SslMode::Disable, Check::Nothing),
         "allow" | "prefer" => (SslMode::Prefer, Check::Nothing),
-        "require" if root_file.is_none() && !wants_system_roots => (SslMode::Require, Check::Nothing),
+        "require" if root_file.is_none() && !wants_system_roots => {
+            (SslMode::Require, Check::Nothing)
+        }
         "require" | "verify-ca" => (SslMode::Require, Check::Issuer(roots()?)),
         "verify-full" => (SslMode::Require, Check::IssuerAndName(roots()?)),
-        _ => return Err(url.wrong("`sslmode` takes disable, allow, prefer, require, verify-ca or verify-full")),
+        _ => {
+            return Err(url.wrong(
+                "`sslmode` takes disable, allow, prefer, require, verify-ca or verify-full",
+            ));
+        }
     };
-    let config = client_config(check, identity).map_err(|error| url.wrong(format!("`sslcert` or `sslkey` is unusable: {error}")))?;
+    let config = client_config(check, identity)
+        .map_err(|error| url.wrong(format!("`sslcert` or `sslkey` is unusable: {error}")))?;
     Ok((mode, MakeRustlsConnect::new(config)))
 }
 
@@ -48,10 +63,14 @@ fn roots(file: Option<&[u8]>) -> Result<RootCertStore, BoxError> {
     if roots.is_empty() { Err("no root certificate was found".into()) } else { Ok(roots) }
 }
 
-fn client_config(check: Check, identity: Option<(Vec<u8>, Vec<u8>)>) -> Result<ClientConfig, BoxError> {
+fn client_config(
+    check: Check,
+    identity: Option<(Vec<u8>, Vec<u8>)>,
+) -> Result<ClientConfig, BoxError> {
     let provider = crate::store::tls_provider();
     let verifier = Verifier { check, algorithms: provider.signature_verification_algorithms };
-    let builder = ClientConfig::builder_with_provider(Arc::new(provider)).with_safe_default_protocol_versions()?;
+    let builder = ClientConfig::builder_with_provider(Arc::new(provider))
+        .with_safe_default_protocol_versions()?;
     let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
     let Some((certificate, key)) = identity else { return Ok(builder.with_no_client_auth()) };
     let chain = CertificateDer::pem_slice_iter(&certificate).collect::<Result<_, _>>()?;
@@ -67,10 +86,23 @@ struct Verifier {
 type Verified<T> = Result<T, rustls::Error>;
 
 impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(&self, own: &CertificateDer<'_>, chain: &[CertificateDer<'_>], name: &ServerName<'_>, _: &[u8], now: UnixTime) -> Verified<ServerCertVerified> {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Verified<ServerCertVerified> {
         if let Check::Issuer(roots) | Check::IssuerAndName(roots) = &self.check {
             let own = ParsedCertificate::try_from(own)?;
-            verify_server_cert_signed_by_trust_anchor(&own, roots, chain, now, self.algorithms.all)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &own,
+                roots,
+                chain,
+                now,
+                self.algorithms.all,
+            )?;
             if matches!(self.check, Check::IssuerAndName(_)) {
                 verify_server_name(&own, name)?;
             }
@@ -78,11 +110,21 @@ impl ServerCertVerifier for Verifier {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, message: &[u8], signer: &CertificateDer<'_>, signature: &DigitallySignedStruct) -> Verified<HandshakeSignatureValid> {
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        signer: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Verified<HandshakeSignatureValid> {
         verify_tls12_signature(message, signer, signature, &self.algorithms)
     }
 
-    fn verify_tls13_signature(&self, message: &[u8], signer: &CertificateDer<'_>, signature: &DigitallySignedStruct) -> Verified<HandshakeSignatureValid> {
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        signer: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Verified<HandshakeSignatureValid> {
         verify_tls13_signature(message, signer, signature, &self.algorithms)
     }
 

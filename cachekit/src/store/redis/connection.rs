@@ -6,7 +6,10 @@ use std::sync::Arc;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{RoutingInfo, SingleNodeRoutingInfo};
-use redis::{AsyncConnectionConfig, Client, Cmd, ConnectionAddr, FromRedisValue, RedisResult, ServerErrorKind, Value};
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, FromRedisValue, RedisResult,
+    ServerErrorKind, Value,
+};
 
 use super::address::Address;
 use super::failure;
@@ -54,7 +57,10 @@ impl Link {
             Address::Sentinel(sentinels) => {
                 let primary = sentinels.primary().await?;
                 let connection = open(&primary).await?;
-                Ok(Connection::Primary(connection, tokio::spawn(sentinels.clone().until_deposed(primary)).into()))
+                Ok(Connection::Primary(
+                    connection,
+                    tokio::spawn(sentinels.clone().until_deposed(primary)).into(),
+                ))
             }
         }
     }
@@ -70,13 +76,20 @@ impl Link {
 
     /// The outer error is the connection's, the inner the command's. A connection that has broken
     /// while idle is replaced and the command sent again, so commands must be safe to repeat.
-    pub(super) async fn send(&self, command: &Cmd, routing: Option<RoutingInfo>) -> Result<RedisResult<Value>, Error> {
+    pub(super) async fn send(
+        &self,
+        command: &Cmd,
+        routing: Option<RoutingInfo>,
+    ) -> Result<RedisResult<Value>, Error> {
         let mut is_repeat = false;
         loop {
             let connection = self.connection().await?;
-            let reply = connection.send(command, routing.clone()).await.and_then(Value::extract_error);
+            let reply =
+                connection.send(command, routing.clone()).await.and_then(Value::extract_error);
             let is_broken = reply.as_ref().is_err_and(|error| {
-                error.is_io_error() || error.is_unrecoverable_error() || error.kind() == redis::ErrorKind::Server(ServerErrorKind::ReadOnly)
+                error.is_io_error()
+                    || error.is_unrecoverable_error()
+                    || error.kind() == redis::ErrorKind::Server(ServerErrorKind::ReadOnly)
             });
             // A cluster's connection repairs itself, node by node.
             if !is_broken || self.is_cluster() {
@@ -95,16 +108,25 @@ impl Link {
 
     /// The text that one server answers with.
     pub(super) async fn describe(&self, command: &Cmd) -> Result<String, Error> {
-        parse(self.send(command, Some(RoutingInfo::SingleNode(SingleNodeRoutingInfo::RandomPrimary))).await?)
+        parse(
+            self.send(command, Some(RoutingInfo::SingleNode(SingleNodeRoutingInfo::RandomPrimary)))
+                .await?,
+        )
     }
 }
 
 impl Connection {
     async fn send(&self, command: &Cmd, routing: Option<RoutingInfo>) -> RedisResult<Value> {
         match (self, routing) {
-            (Self::Single(connection) | Self::Primary(connection, _), _) => connection.clone().send_packed_command(command).await,
-            (Self::Cluster(connection), None) => connection.clone().req_packed_command(command).await,
-            (Self::Cluster(connection), Some(routing)) => Box::pin(connection.clone().route_command(command.clone(), routing)).await,
+            (Self::Single(connection) | Self::Primary(connection, _), _) => {
+                connection.clone().send_packed_command(command).await
+            }
+            (Self::Cluster(connection), None) => {
+                connection.clone().req_packed_command(command).await
+            }
+            (Self::Cluster(connection), Some(routing)) => {
+                Box::pin(connection.clone().route_command(command.clone(), routing)).await
+            }
         }
     }
 }
@@ -118,7 +140,8 @@ pub(super) fn parse<T: FromRedisValue>(reply: RedisResult<Value>) -> Result<T, E
 /// Without timeouts of its own: the service sets the deadlines.
 pub(super) async fn open(client: &Client) -> Result<MultiplexedConnection, Error> {
     choose_tls_provider(client);
-    let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+    let config =
+        AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
     client.get_multiplexed_async_connection_with_config(&config).await.map_err(|error| {
         let error = failure(error);
         error.at(client.get_connection_info().addr())
@@ -136,7 +159,9 @@ pub(super) fn choose_tls_provider(client: &Client) {
 /// Also the first command, which shows a missing password.
 async fn refuse_cluster_node(connection: &mut MultiplexedConnection) -> Result<(), Error> {
     match parse::<String>(redis::cmd("INFO").arg("cluster").query_async(connection).await) {
-        Ok(info) if info.contains("cluster_enabled:1") => Err(Error::config("this server is part of a cluster; use redis+cluster://")),
+        Ok(info) if info.contains("cluster_enabled:1") => {
+            Err(Error::config("this server is part of a cluster; use redis+cluster://"))
+        }
         // An ACL or a proxy may refuse INFO.
         Err(error) if error.kind() != crate::ErrorKind::Store => Err(error),
         _ => Ok(()),

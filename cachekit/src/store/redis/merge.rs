@@ -16,6 +16,9 @@ use crate::{Error, ErrorKind};
 /// A larger read gains nothing from company.
 const MOST_KEYS_MERGED: usize = 16;
 
+/// Fewer callers than this are not worth a second command.
+const FEWEST_SPLIT: usize = 48;
+
 /// Ends a merged read whose callers have all given up on a silent server.
 const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 
@@ -46,7 +49,9 @@ impl Reader {
         let _counted = UnderWay(&self.under_way);
         // On a cluster, one node that is down would fail the reads merged with its own.
         if is_alone || keys.len() > MOST_KEYS_MERGED || self.link.is_cluster() {
-            return self.fetch(redis::cmd("MGET").arg(keys), keys.len()).await;
+            // Boxed, to keep the future of a merged read small.
+            return Box::pin(async { self.fetch(redis::cmd("MGET").arg(keys), keys.len()).await })
+                .await;
         }
         self.join(keys).await.unwrap_or_else(|_| Err(Error::unavailable("the read was abandoned")))
     }
@@ -55,7 +60,8 @@ impl Reader {
         let (sender, receiver) = oneshot::channel();
         let mut gathering = lock_registry(&self.gathering);
         let is_first = gathering.is_none();
-        let batch = gathering.get_or_insert_with(|| Batch { command: redis::cmd("MGET"), callers: Vec::new() });
+        let batch = gathering
+            .get_or_insert_with(|| Batch { command: redis::cmd("MGET"), callers: Vec::new() });
         batch.command.arg(keys);
         batch.callers.push((keys.len(), sender));
         drop(gathering);
@@ -69,9 +75,18 @@ impl Reader {
         let record = |value| match value {
             Value::BulkString(bytes) => Ok(Some(bytes)),
             Value::Nil => Ok(None),
-            _ => Err(Error::new(ErrorKind::Store, "its reply to MGET holds something other than strings")),
+            _ => Err(Error::new(
+                ErrorKind::Store,
+                "its reply to MGET holds something other than strings",
+            )),
         };
-        let values = self.link.send(command, None).await?.map_err(super::failure)?.into_sequence().unwrap_or_default();
+        let values = self
+            .link
+            .send(command, None)
+            .await?
+            .map_err(super::failure)?
+            .into_sequence()
+            .unwrap_or_default();
         one_each(values, keys)?.into_iter().map(record).collect()
     }
 }
@@ -101,9 +116,21 @@ impl Flusher {
         let fetch = reader.fetch(&command, callers.iter().map(|(keys, _)| keys).sum());
         let Ok(fetched) = tokio::time::timeout(ABANDONED_AFTER, fetch).await else { return };
         let mut records = fetched.map(Vec::into_iter);
-        for (keys, caller) in callers {
+        let pause_at = (callers.len() >= FEWEST_SPLIT).then_some(callers.len() / 2);
+        for (index, (keys, caller)) in callers.into_iter().enumerate() {
+            // The first half gets to send its next reads, which takes two turns of the runtime, so
+            // that the server works while the second half is decoded.
+            if Some(index) == pause_at {
+                tokio::task::yield_now().await;
+                tokio::task::yield_now().await;
+            }
             // A caller may have given up.
-            let _ = caller.send(records.as_mut().map(|records| records.take(keys).collect()).map_err(|error| error.duplicate()));
+            let _ = caller.send(
+                records
+                    .as_mut()
+                    .map(|records| records.take(keys).collect())
+                    .map_err(|error| error.duplicate()),
+            );
         }
     }
 }

@@ -57,7 +57,8 @@ impl RedisStore {
         let warning = if has("maxmemory:0") {
             "maxmemory is not set, so entries without a TTL grow until the host runs out of memory"
         } else if has("maxmemory_policy:noeviction") {
-            "maxmemory-policy is noeviction, so a full server caches nothing new; allkeys-lru suits a cache"
+            "maxmemory-policy is noeviction, so a full server caches nothing new; allkeys-lru \
+             suits a cache"
         } else {
             return Ok(Vec::new());
         };
@@ -106,13 +107,22 @@ fn failure(error: RedisError) -> Error {
     use redis::ErrorKind as Redis;
 
     // A cluster reports its nodes' refusals only in the text of its own error.
-    let is_refusal = |text: String| ["NOAUTH", "WRONGPASS", "AuthenticationFailed"].iter().any(|sign| text.contains(sign));
+    let is_refusal = |text: String| {
+        ["NOAUTH", "WRONGPASS", "AuthenticationFailed"].iter().any(|sign| text.contains(sign))
+    };
     let kind = match error.kind() {
         Redis::AuthenticationFailed => ErrorKind::Auth,
         _ if is_refusal(error.to_string()) => ErrorKind::Auth,
         Redis::InvalidClientConfig => ErrorKind::Config,
-        Redis::Server(BusyLoading | ClusterDown | MasterDown | ReadOnly | TryAgain) => ErrorKind::Unavailable,
-        _ if error.is_io_error() || error.is_unrecoverable_error() || error.code() == Some("BUSY") => ErrorKind::Unavailable,
+        Redis::Server(BusyLoading | ClusterDown | MasterDown | ReadOnly | TryAgain) => {
+            ErrorKind::Unavailable
+        }
+        _ if error.is_io_error()
+            || error.is_unrecoverable_error()
+            || error.code() == Some("BUSY") =>
+        {
+            ErrorKind::Unavailable
+        }
         _ => ErrorKind::Store,
     };
     Error::new(kind, error)

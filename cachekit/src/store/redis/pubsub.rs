@@ -24,7 +24,9 @@ impl Link {
             Address::Single(client) => Ok(client.clone()),
             Address::Sentinel(sentinels) => sentinels.primary().await,
             Address::Cluster { seeds, access, .. } => {
-                select_ok(seeds.iter().map(|seed| Box::pin(slot_owner(seed, access, channel)))).await.map(|(owner, _)| owner)
+                select_ok(seeds.iter().map(|seed| Box::pin(slot_owner(seed, access, channel))))
+                    .await
+                    .map(|(owner, _)| owner)
             }
         }
     }
@@ -44,8 +46,11 @@ impl Backplane for Link {
     fn publish<'a>(&'a self, channel: &'a str, message: &'a str) -> StoreFuture<'a, ()> {
         Box::pin(async move {
             let channel = self.channel(channel);
-            let owner = RoutingInfo::SingleNode(SingleNodeRoutingInfo::SpecificNode(Route::with_key(&channel, SlotAddr::Master)));
-            let reply = self.send(redis::cmd("PUBLISH").arg(&channel).arg(message), Some(owner)).await?;
+            let owner = RoutingInfo::SingleNode(SingleNodeRoutingInfo::SpecificNode(
+                Route::with_key(&channel, SlotAddr::Master),
+            ));
+            let reply =
+                self.send(redis::cmd("PUBLISH").arg(&channel).arg(message), Some(owner)).await?;
             reply.map(drop).map_err(|error| if_forbidden(ErrorKind::Unsupported, error))
         })
     }
@@ -56,7 +61,10 @@ impl Backplane for Link {
             let server = self.server_for(&channel).await?;
             choose_tls_provider(&server);
             let mut pubsub = server.get_async_pubsub().await.map_err(failure)?;
-            pubsub.subscribe(&channel).await.map_err(|error| if_forbidden(ErrorKind::Auth, error))?;
+            pubsub
+                .subscribe(&channel)
+                .await
+                .map_err(|error| if_forbidden(ErrorKind::Auth, error))?;
             Ok(Box::new(Messages(pubsub.into_on_message())) as _)
         })
     }
@@ -71,7 +79,11 @@ struct Messages(PubSubStream);
 impl Subscription for Messages {
     fn next(&mut self) -> StoreFuture<'_, String> {
         Box::pin(async {
-            let message = self.0.next().await.ok_or_else(|| Error::unavailable("the subscription was closed"))?;
+            let message = self
+                .0
+                .next()
+                .await
+                .ok_or_else(|| Error::unavailable("the subscription was closed"))?;
             Ok(String::from_utf8_lossy(message.get_payload_bytes()).into_owned())
         })
     }

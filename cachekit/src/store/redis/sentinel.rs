@@ -35,15 +35,22 @@ impl Sentinels {
 
     async fn ask(&self, sentinel: &Client) -> Result<Client, Error> {
         let mut connection = open(sentinel).await?;
-        let reply = redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(&self.name).query_async(&mut connection).await;
-        let unknown = || Error::config(format!("the sentinels know no primary named {:?}", self.name));
+        let reply = redis::cmd("SENTINEL")
+            .arg("get-master-addr-by-name")
+            .arg(&self.name)
+            .query_async(&mut connection)
+            .await;
+        let unknown =
+            || Error::config(format!("the sentinels know no primary named {:?}", self.name));
         let (host, port) = parse::<Option<(String, u16)>>(reply)?.ok_or_else(unknown)?;
         self.access.client(&host, port)
     }
 
     /// A deposed primary takes writes until it hears of its successor, and then loses them.
     pub(super) async fn until_deposed(self: Arc<Self>, primary: Client) {
-        let is_another = |named: Client| named.get_connection_info().addr() != primary.get_connection_info().addr();
+        let is_another = |named: Client| {
+            named.get_connection_info().addr() != primary.get_connection_info().addr()
+        };
         loop {
             tokio::time::sleep(RECHECK_INTERVAL).await;
             if self.primary().await.is_ok_and(is_another) {

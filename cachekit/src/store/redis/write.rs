@@ -38,11 +38,16 @@ pub(super) async fn apply(link: &Link, writes: &[Write]) -> Result<Vec<bool>, Er
     }
     if writes.iter().all(Write::is_plain_delete) {
         let keys: Vec<_> = writes.iter().map(Write::key).collect();
-        return link.query(redis::cmd("DEL").arg(keys)).await.map(|_: u64| vec![true; writes.len()]);
+        return link
+            .query(redis::cmd("DEL").arg(keys))
+            .await
+            .map(|_: u64| vec![true; writes.len()]);
     }
     // A script may touch only one slot of a cluster.
     let per_script = if link.is_cluster() { 1 } else { writes.len() };
-    Ok(try_join_all(writes.chunks(per_script).map(|writes| run_script(link, writes))).await?.concat())
+    Ok(try_join_all(writes.chunks(per_script).map(|writes| run_script(link, writes)))
+        .await?
+        .concat())
 }
 
 async fn run_script(link: &Link, writes: &[Write]) -> Result<Vec<bool>, Error> {

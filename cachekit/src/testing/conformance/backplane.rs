@@ -21,7 +21,11 @@ async fn subscribers_hear_their_channel_in_order(trial: Trial) -> Checked {
     for mut subscription in subscriptions {
         for message in &messages {
             let heard = tokio::time::timeout(Duration::from_secs(5), subscription.next()).await;
-            expect("the subscription", &heard.map_err(|_| "a message did not arrive within 5 s")??, message)?;
+            expect(
+                "the subscription",
+                &heard.map_err(|_| "a message did not arrive within 5 s")??,
+                message,
+            )?;
         }
     }
     Ok(())

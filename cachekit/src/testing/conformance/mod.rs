@@ -53,7 +53,8 @@ pub async fn check_store(store: impl Store) -> Result<(), Nonconformance> {
     store.connect().await.map_err(|error| Nonconformance(vec![format!("connect: {error}")]))?;
     let mut failures = Vec::new();
     for (name, check) in [records::CHECKS, backplane::CHECKS, service::CHECKS].concat() {
-        let trial = Trial { store: store.clone(), prefix: format!("conformance-{:016x}", random::u64()) };
+        let trial =
+            Trial { store: store.clone(), prefix: format!("conformance-{:016x}", random::u64()) };
         match tokio::time::timeout(TIME_LIMIT, check(trial)).await {
             Ok(Ok(())) => {}
             Ok(Err(failure)) => failures.push(format!("{name}: {failure}")),
@@ -75,7 +76,11 @@ struct Trial {
 
 fn expect<T: PartialEq + fmt::Debug>(what: &str, seen: T, expected: T) -> Checked {
     let short = |value: &T| format!("{value:?}").chars().take(200).collect::<String>();
-    if seen == expected { Ok(()) } else { Err(format!("{what} gave {}, not {}", short(&seen), short(&expected)).into()) }
+    if seen == expected {
+        Ok(())
+    } else {
+        Err(format!("{what} gave {}, not {}", short(&seen), short(&expected)).into())
+    }
 }
 
 macro_rules! checks {

@@ -10,13 +10,21 @@ use super::{Checked, Trial, checks, expect};
 use crate::testing::ManualClock;
 use crate::{CacheService, Error, Options};
 
-checks![entries_expire_on_time, an_eviction_beats_a_load_in_flight, nodes_share_one_load, namespaces_stay_apart, an_oversized_value_leaves_nothing];
+checks![
+    entries_expire_on_time,
+    an_eviction_beats_a_load_in_flight,
+    nodes_share_one_load,
+    namespaces_stay_apart,
+    an_oversized_value_leaves_nothing
+];
 
 const MINUTE: Duration = Duration::from_secs(60);
 
 impl Trial {
     async fn node(&self, suffix: &str, clock: &ManualClock) -> Result<CacheService, Error> {
-        let builder = CacheService::builder().store(self.store.clone()).namespace(format!("{}{suffix}", self.prefix));
+        let builder = CacheService::builder()
+            .store(self.store.clone())
+            .namespace(format!("{}{suffix}", self.prefix));
         builder.clock(clock.clone()).default_ttl(MINUTE).store_timeout(MINUTE / 6).build().await
     }
 
@@ -27,7 +35,11 @@ impl Trial {
 }
 
 fn expect_healthy(nodes: &[CacheService]) -> Checked {
-    expect("counting the store's errors", nodes.iter().map(|node| node.stats().store_errors).sum(), 0)
+    expect(
+        "counting the store's errors",
+        nodes.iter().map(|node| node.stats().store_errors).sum(),
+        0,
+    )
 }
 
 async fn entries_expire_on_time(trial: Trial) -> Checked {
@@ -55,7 +67,11 @@ async fn an_eviction_beats_a_load_in_flight(trial: Trial) -> Checked {
             }
         };
         loader.wrap(&key, options.clone(), || async { evict.await.map(|()| 1) }).await?;
-        expect(&format!("reading after an eviction by {kind}"), writer.wrap_value(&key, options.clone(), || async { 2 }).await, 2)?;
+        expect(
+            &format!("reading after an eviction by {kind}"),
+            writer.wrap_value(&key, options.clone(), || async { 2 }).await,
+            2,
+        )?;
         expect("reading the reloaded value", loader.get(&key).await?, Some(2))?;
     }
     expect_healthy(&[loader, writer])
@@ -64,8 +80,8 @@ async fn an_eviction_beats_a_load_in_flight(trial: Trial) -> Checked {
 async fn nodes_share_one_load(trial: Trial) -> Checked {
     let (nodes, loads) = (trial.nodes().await?, Arc::new(AtomicU32::new(0)));
     let mut callers = JoinSet::new();
-    for node in nodes.iter().cycle().take(20).cloned() {
-        let loads = loads.clone();
+    for node in nodes.iter().cycle().take(20) {
+        let (node, loads) = (node.clone(), loads.clone());
         let load = || async move {
             tokio::task::yield_now().await;
             loads.fetch_add(1, SeqCst)
