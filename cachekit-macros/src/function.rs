@@ -15,7 +15,7 @@ pub(crate) struct Function {
     pub(crate) arguments: Arguments,
     /// What the async body returns.
     pub(crate) output: Type,
-    /// `#[async_trait]`'s statements that destructure arguments. They stay ahead of the expansion.
+    /// `#[async_trait]`'s statements that bind the arguments. They stay ahead of the expansion.
     prelude: Vec<Stmt>,
     body: Vec<Stmt>,
 }
@@ -50,8 +50,10 @@ impl Function {
         let mut arguments = Arguments::of(&item.sig);
         let (output, block) = output.zip(async_block(&mut item)).ok_or(not_async)?;
         let statements = block.stmts.clone().into_iter();
-        let (prelude, body) =
-            statements.partition(|statement| restore_pattern(statement, &mut arguments));
+        let is_async_trait = tokens::variables(&*block).iter().any(|name| name == "__ret");
+        let is_boxed = is_async_trait && item.sig.asyncness.is_none();
+        let (prelude, body) = statements
+            .partition(|statement| is_boxed && restore_pattern(statement, &mut arguments));
         Ok(Self { item, arguments, output, prelude, body })
     }
 
@@ -146,21 +148,18 @@ fn future_output(ty: &Type) -> Option<&Type> {
     })
 }
 
-/// `#[async_trait]` turns a pattern in the signature into `__argN` and a `let` in the body.
+/// `#[async_trait]` binds each owned argument again in the body, and moves its pattern there.
 fn restore_pattern(statement: &Stmt, arguments: &mut Arguments) -> bool {
     let Stmt::Local(syn::Local { pat, init: Some(init), .. }) = statement else { return false };
-    let source =
-        tokens::variables(&init.expr).pop().filter(|name| name.to_string().starts_with("__arg"));
-    let is_source = |argument: &&mut crate::arguments::Argument| {
-        argument.name().is_some_and(|name| Some(&name.ident) == source.as_ref())
-    };
-    let is_rebinding =
-        matches!(pat, syn::Pat::Ident(binding) if Some(&binding.ident) == source.as_ref());
-    arguments
+    let Some(source) = tokens::variables(&init.expr).pop() else { return false };
+    let is_renamed = source.to_string().starts_with("__arg");
+    let keeps_name = matches!(pat, syn::Pat::Ident(binding) if binding.ident == source);
+    let argument = arguments
         .list
         .iter_mut()
-        .find(is_source)
-        .filter(|_| !is_rebinding)
+        .find(|argument| argument.name().is_some_and(|name| name.ident == source));
+    argument
+        .filter(|_| is_renamed != keeps_name)
         .map(|argument| argument.pattern = pat.clone())
         .is_some()
 }

@@ -2,6 +2,7 @@
 
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
 use syn::{Expr, LitStr, Result};
 
 use crate::arguments::Arguments;
@@ -81,8 +82,21 @@ impl<'a> Renderer<'a> {
 
     pub(crate) fn template(&mut self, literal: &LitStr) -> Result<Rendering> {
         let template = Template::parse(literal)?;
-        template
-            .check_near_misses(|name| self.arguments.named(name).is_some() || name == "result")?;
+        // In a constant key, any word after a sigil may be a misspelt argument.
+        let is_constant =
+            template.placeholders().next().is_none() && !self.arguments.list.is_empty();
+        let plain = |name: &str| name.replace('_', "").to_lowercase();
+        let is_argument = |name: &str| {
+            self.arguments
+                .bindings()
+                .iter()
+                .any(|binding| plain(&binding.unraw().to_string()) == plain(name))
+        };
+        template.check_near_misses(|name| {
+            is_argument(name)
+                || ["self", "result"].contains(&name)
+                || (is_constant && name.starts_with(char::is_alphabetic))
+        })?;
         let is_late = template.placeholders().any(|placeholder| self.is_result(&placeholder.root));
         if is_late && matches!(self.timing, Timing::BeforeBody) {
             return Err(template.error(

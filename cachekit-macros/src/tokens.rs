@@ -43,12 +43,23 @@ pub(crate) fn flatten(tokens: impl ToTokens) -> Vec<TokenTree> {
     tokens.into_token_stream().into_iter().flat_map(open).collect()
 }
 
-/// The identifiers in `tokens` that could be variables: all but those after a single dot.
+/// The identifiers in `tokens` that could be variables: all but those after a single dot, and
+/// those that a format string captures.
 pub(crate) fn variables(tokens: impl ToTokens) -> Vec<Ident> {
     let (mut found, mut dots) = (Vec::new(), 0);
     for token in flatten(tokens) {
         match &token {
             TokenTree::Ident(ident) if dots != 1 => found.push(ident.clone()),
+            TokenTree::Literal(literal) => {
+                let text = literal.to_string();
+                let names =
+                    text.split('{').skip(1).filter_map(|rest| rest.split(['}', ':']).next());
+                let names = names.filter(|name| {
+                    syn::parse_str::<Ident>(name).is_ok_and(|ident| ident == name)
+                        && !name.contains('#')
+                });
+                found.extend(names.map(|name| Ident::new(name, literal.span())));
+            }
             _ => {}
         }
         dots = if is_punct(Some(&token), '.') { dots + 1 } else { 0 };

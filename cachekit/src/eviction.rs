@@ -73,6 +73,12 @@ impl Eviction {
     }
 }
 
+/// Whether a load may learn of this tag only after its body has run. A page's path never is, so
+/// that the invalidation after each unsafe request does not void all pages being built.
+pub(crate) fn may_be_late(tag: &str) -> bool {
+    !tag.starts_with("http:/")
+}
+
 pub(crate) fn check_length(what: &str, text: &str) -> Result<(), Error> {
     if text.len() <= key::MAX_BYTES {
         return Ok(());

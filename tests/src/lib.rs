@@ -3,6 +3,8 @@
 #![allow(missing_docs, reason = "only this workspace's tests use it")]
 
 mod certificates;
+#[cfg(doctest)]
+mod docs;
 pub mod history;
 mod proxy;
 pub mod server;

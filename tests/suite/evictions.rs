@@ -109,8 +109,15 @@ scenarios! {
         async fn page(source: Source) -> Result<u64, Down> {
             posts(source, 1).await
         }
+        #[cachekit::cache_put("page")]
+        async fn rebuild(source: Source) -> Result<u64, Down> {
+            posts(source, 2).await
+        }
+        assert_eq!(read_on_both(&d, 2).await, [Ok(1), Ok(1)]);
         assert_eq!(read_on_both(&d, 1).await, [Ok(1), Ok(1)]);
         d.source.write();
+        d.b.delete("user:2:posts").await.unwrap();
+        assert_eq!(d.a.scope(rebuild(d.source())).await, Ok(2));
         d.b.delete("user:1:posts").await.unwrap();
         d.b.delete("page").await.unwrap();
         assert_eq!(

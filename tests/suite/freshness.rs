@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
+use cachekit::store::MokaStore;
+use cachekit::testing::{Fault, FaultyStore, ManualClock};
 use cachekit::{CacheService, Options, cacheable};
 use tracing::Instrument;
 
-use crate::support::{Deployment, Down, Logs, Source, Tiering, eventually, secs};
+use crate::support::{Deployment, Down, Logs, Source, Tiering, eventually, node, secs};
 
 #[cacheable("row", ttl = 60, refresh_after = "45s", tags = ["tag"])]
 async fn refreshing(source: Source) -> Result<u64, Down> {
@@ -164,6 +166,14 @@ scenarios! {
         d.source.set_down(true);
         assert_eq!(d.a.scope(page(d.source())).await, Ok(1));
         assert!(!d.b.has("page").await.unwrap());
+        #[cachekit::cache_put("page")]
+        async fn rebuild(source: Source) -> Result<u64, Down> {
+            resilient(source).await
+        }
+        assert_eq!(
+            (d.a.scope(rebuild(d.source())).await, d.b.has("page").await.unwrap()),
+            (Ok(1), false)
+        );
     }
 
     async fn a_slow_load_gets_the_expired_value_and_goes_on(d) {
@@ -291,4 +301,35 @@ async fn background_work_is_bounded() {
     }
     d.source.loads_reach(256).await;
     assert_eq!(d.source.loads(), 256);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_slower_than_the_soft_timeout_does_not_prevent_the_reload() {
+    let (store, clock, source) =
+        (FaultyStore::new(MokaStore::new()), ManualClock::new(), Source::default());
+    let cache = node(store.clone()).clock(clock.clone()).build().await.unwrap();
+    assert_eq!(cache.scope(impatient(source.clone())).await, Ok(1));
+    clock.advance(secs(61));
+    source.write();
+    store.inject(Fault::Delay(secs(1) / 10));
+    cache.scope(impatient(source.clone())).await.unwrap();
+    tokio::time::sleep(secs(1)).await;
+    assert_eq!(cache.get("row").await.unwrap(), Some(2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_load_loses_its_lease_and_one_in_the_background_is_cancelled() {
+    for in_foreground in [true, false] {
+        let d = Deployment::start("moka://", Tiering::Single).await;
+        age(&d, in_background, if in_foreground { 61 } else { 46 }).await;
+        d.source.hold(1);
+        let _hung = tokio::spawn(d.a.scope(in_background(d.source())));
+        d.source.loads_reach(2).await;
+        tokio::time::sleep(secs(301)).await;
+        d.advance(if in_foreground { 3 } else { 0 });
+        tokio::time::sleep(secs(2)).await;
+        d.advance(if in_foreground { 2 } else { 0 });
+        d.b.scope(in_background(d.source())).await.unwrap();
+        row_becomes(&d, 2).await;
+    }
 }

@@ -214,3 +214,21 @@ async fn values_can_be_kept_in_process_for_a_stated_time_during_an_outage() {
     assert!(!outage.cache.shutdown().await.incomplete);
     assert_eq!(outage.row().await, Ok(4), "they are not used once the store is back");
 }
+
+#[tokio::test(start_paused = true)]
+async fn retries_keep_an_inner_entry_ahead_of_the_outer_ones() {
+    let outage = start(|builder| builder).await;
+    let mut watch = cachekit::__private::operate::Watch::start(&outage.other).await.unwrap();
+    outage.faulty.inject(Fault::Error);
+    for key in ["inner", "first", "inner", "second"] {
+        outage.cache.delete(key).await.unwrap_err();
+    }
+    outage.faulty.heal();
+    outage.cache.delete("third").await.unwrap();
+    assert!(!outage.cache.shutdown().await.incomplete);
+    let heard = [watch.next().await.unwrap(), watch.next().await.unwrap()].concat();
+    assert_eq!(
+        Vec::from_iter(heard.iter().map(|(_, key)| key)),
+        ["third", "inner", "first", "inner", "second", "third"]
+    );
+}

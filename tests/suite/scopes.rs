@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use cachekit::store::MokaStore;
+use cachekit::testing::{Fault, FaultyStore};
 use cachekit::{
     CacheService, bypass, cache_evict, cache_put, cacheable, deferred, refresh, request_scope,
 };
 
-use crate::support::{Down, Source};
+use crate::support::{Down, Source, node, secs};
 
 #[cacheable("row")]
 async fn row(source: Source) -> Result<u64, Down> {
@@ -138,5 +140,22 @@ scenarios! {
         transaction.abort();
         assert!(transaction.await.unwrap_err().is_cancelled());
         assert!(!d.a.has("row").await.unwrap());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_put_that_the_transaction_overrides_is_never_visible() {
+    let store = MokaStore::new();
+    let slow = FaultyStore::new(store.clone());
+    let (writer, reader) =
+        (node(slow.clone()).build().await.unwrap(), node(store).build().await.unwrap());
+    slow.inject(Fault::Delay(secs(1)));
+    let transaction = tokio::spawn(writer.scope(deferred(async {
+        save(1).await;
+        update(Source::default()).await;
+    })));
+    while !transaction.is_finished() {
+        assert_eq!(reader.get::<u64>("row").await.unwrap(), None);
+        tokio::time::sleep(secs(1) / 4).await;
     }
 }

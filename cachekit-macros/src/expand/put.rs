@@ -2,7 +2,7 @@
 //! let mut put = Put::new(subject, OPTIONS, WHEN);   // evicts if dropped
 //! put.key(KEY);
 //! put.begin().await;
-//! let value = async move { BODY }.await?;
+//! let value = put.run(pin!(async move { BODY })).await?;
 //! put.offer(&value, VERDICT);
 //! put.finish().await;
 //! Ok(value)
@@ -57,7 +57,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         };
         #before
         #put.begin(#complete).await;
-        let #value = match #private::Shape::split(#shape, #body.await) {
+        let #value = match #private::Shape::split(#shape, #put.run(#private::pin!(#body)).await) {
             #private::Ok(#value) => #value,
             #private::Err(#error) => return #private::Shape::err(#shape, #error),
         };

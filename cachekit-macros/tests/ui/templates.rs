@@ -63,6 +63,12 @@ async fn f19(id: u64, name: &str) -> u64 { id }
 #[cachekit::cacheable_many("user:{id}")]
 async fn f20(id: u64, name: &str) -> u64 { id }
 
+#[cachekit::cacheable("user:<user-id>")]
+async fn hyphen(user_id: u64) -> u64 { user_id }
+
+#[cachekit::cacheable("{org}:#userId")]
+async fn camel(org: u64, user_id: u64) -> u64 { user_id }
+
 fn main() {
     let id = 1;
     cachekit::key!("user:{0}");

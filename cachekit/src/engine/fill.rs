@@ -76,7 +76,7 @@ impl Load {
         if let Tagging::Late { in_process, .. } = self.tagging {
             let late = outcome.tags.get(outcome.lead.tags().len()..).unwrap_or_default();
             outcome.lead.add_tags(tier.cells(late));
-            if !late.is_empty() && tier.tag_epoch() != in_process {
+            if !late.is_empty() && tier.late_tag_epoch() != in_process {
                 return false;
             }
         }
@@ -151,7 +151,7 @@ impl Load {
     /// Lets the body add tags to the slots. Call it before the body starts.
     #[cfg(feature = "http")]
     pub(crate) async fn allow_late_tags(&mut self) {
-        let in_process = self.call.tier().tag_epoch();
+        let in_process = self.call.tier().late_tag_epoch();
         let in_store = match self.call.store().filter(|_| self.leases.is_some()) {
             Some(store) => store.pin_epoch(Epoch::Tags).await.ok().flatten(),
             None => None,

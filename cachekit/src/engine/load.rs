@@ -22,6 +22,8 @@ pub(crate) struct Load {
     pub(super) frame: Arc<Frame>,
     pub(super) leases: Option<Leases>,
     pub(super) tagging: Tagging,
+    /// When to stop waiting for another's load, if there is an expired value to return.
+    pub(crate) soft_deadline: Option<tokio::time::Instant>,
     /// When the body started.
     pub(super) started: Option<(Instant, Sequence)>,
 }
@@ -70,7 +72,15 @@ impl Slot {
 impl Load {
     pub(crate) fn new(call: Call, slots: Vec<Slot>) -> Self {
         let frame = Frame::inside(&call.context, call.store().is_some());
-        Self { call, slots, frame, leases: None, tagging: Tagging::Declared, started: None }
+        Self {
+            call,
+            slots,
+            frame,
+            leases: None,
+            tagging: Tagging::Declared,
+            soft_deadline: None,
+            started: None,
+        }
     }
 
     /// The context and the span in which to run the body.
@@ -134,11 +144,16 @@ impl Load {
             if self.call.policy.stale_if_error.is_none() && (!refreshing || self.call.is_forced()) {
                 return false;
             }
-            let Some(values) = self.call.fallback(&self.open_queries()).await else { return false };
-            let open = self.slots.iter_mut().filter(|slot| slot.found.is_none());
-            open.zip(values).for_each(|(slot, value)| slot.found = Some(value));
-            true
+            self.answer_from_cache().await
         })
+    }
+
+    pub(super) async fn answer_from_cache(&mut self) -> bool {
+        let Some(values) = self.call.fallback(&self.open_queries()).await else { return false };
+        for (slot, value) in self.slots.iter_mut().filter(|slot| slot.found.is_none()).zip(values) {
+            (slot.found, slot.lead) = (Some(value), None);
+        }
+        true
     }
 
     pub(super) fn open_queries(&self) -> Vec<Query<'_>> {

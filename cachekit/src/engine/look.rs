@@ -35,7 +35,9 @@ pub(super) struct Sight {
 pub(super) enum Source {
     Tier(Option<Identity>),
     Store(Sighting),
-    /// The store or the backplane is down, or an eviction of the key is pending.
+    /// This node's eviction of the key has yet to land.
+    Evicting,
+    /// The store or the backplane is down.
     #[default]
     Blind,
 }
@@ -61,7 +63,8 @@ impl Call {
         match self.store().filter(|_| query.1.is_empty() && !self.core.settings.local_tier) {
             Some(store) => match store.look_at(query.0).await {
                 Ok(Some(sighting)) => self.sight(query, sighting, store.wall(), None),
-                _ => self.look_blind(query),
+                Ok(None) => Sight { value: None, source: Source::Evicting },
+                Err(_) => self.look_blind(query),
             },
             None => Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default(),
         }
@@ -165,7 +168,7 @@ impl Call {
                     wall,
                     before.get(index).map(|&before| (before, asked)),
                 ),
-                None => self.look_blind(query),
+                None => Sight { value: None, source: Source::Evicting },
             };
         Ok(queries.iter().zip(sightings).enumerate().map(sight).collect())
     }

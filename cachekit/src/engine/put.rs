@@ -9,9 +9,10 @@ use smol_str::SmolStr;
 use super::call::{Call, Home};
 use super::candidate::Candidate;
 use super::{Boxed, Evictor, Offer};
+use crate::context::{Context, Frame};
 use crate::eviction::{Eviction, Order};
 use crate::local::{Proviso, TagCell, Tier};
-use crate::shared::{Epoch, HeldTags, PUT_WINDOW, Session, Unlanded};
+use crate::shared::{Epoch, HeldTags, PUT_WINDOW, Pending, Session, Unlanded};
 use crate::stats::Count;
 use crate::store::{Condition, Stamp, Write};
 use crate::value::Value;
@@ -68,6 +69,24 @@ impl Put {
     pub(crate) fn withdraw(&mut self) {
         self.basis = Basis::Unknown;
         self.items.iter_mut().for_each(|item| item.offer = None);
+    }
+
+    /// The context for the body, in which nested calls take the same care as inside a load.
+    pub(crate) fn body_context(&self) -> Context {
+        let context = &self.call.context;
+        Context {
+            frame: Some(Frame::inside(context, self.call.store().is_some())),
+            ..context.clone()
+        }
+    }
+
+    /// Whether one of `later` concerns a key of this put.
+    pub(crate) fn is_covered(&self, later: &Pending) -> bool {
+        self.items.iter().any(|item| later.covers(&item.key, self.tags.iter()))
+    }
+
+    pub(crate) fn evictions(&self) -> &[Eviction] {
+        &self.owed.evictions
     }
 
     /// Call before the body. `complete` says that the one key and all its tags are known.

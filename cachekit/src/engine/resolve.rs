@@ -6,6 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::load::{Load, Slot};
 use super::look::{Age, Sight, Source};
 use super::{Boxed, Call};
@@ -101,7 +103,14 @@ impl Load {
             if !round.is_blocked() {
                 return;
             }
-            self.wait(&round, began, &mut poll).await;
+            let (soft_deadline, waiting) =
+                (self.soft_deadline, self.wait(&round, began, &mut poll));
+            if !finishes_by(soft_deadline, waiting).await {
+                self.soft_deadline = None;
+                if Box::pin(self.answer_from_cache()).await {
+                    return;
+                }
+            }
             setbacks += u32::from(round.raced || !round.flights.is_empty());
             if setbacks >= MAX_SETBACKS || clock::uptime() >= deadline {
                 self.slots.iter_mut().for_each(|slot| slot.impatient = true);
@@ -194,7 +203,7 @@ impl Slot {
         }
         let holder = match &sight.source {
             Source::Store(seen) => lease_holder(seen, call),
-            Source::Tier(_) | Source::Blind => None,
+            Source::Tier(_) | Source::Evicting | Source::Blind => None,
         };
         if self.lead.is_none() {
             match self.claim(&sight.source, holder, call, frame, round) {
@@ -280,6 +289,15 @@ impl Slot {
             }
         }
     }
+}
+
+async fn finishes_by(deadline: Option<Instant>, work: impl Future<Output = ()>) -> bool {
+    let work = std::pin::pin!(work);
+    let Some(deadline) = deadline else {
+        work.await;
+        return true;
+    };
+    tokio::time::timeout_at(deadline, work).await.is_ok()
 }
 
 /// The stamp of the lease on this record, if it has not lapsed.

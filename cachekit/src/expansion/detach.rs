@@ -2,15 +2,17 @@
 
 use std::borrow::Borrow;
 use std::pin::pin;
+use std::time::Duration;
 
 use smol_str::SmolStr;
 use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::Instrument;
 
 use super::{Argument, Miss, Shape};
 use crate::engine::{Age, Call, Load};
+use crate::task::OwnedTask;
 use crate::value::{Form, Value};
 
 pub enum Plan<T> {
@@ -25,6 +27,7 @@ pub struct Handoff<T> {
     runtime: Handle,
     permit: OwnedSemaphorePermit,
     form: Form<T>,
+    hung_after: Duration,
     meanwhile: Meanwhile<T>,
 }
 
@@ -72,17 +75,9 @@ impl<T> Miss<T> {
         }
         self.resolved = true;
         let soft = SoftTimeout::of(load);
-        let cached = match (load.resolve(), &soft) {
-            (None, _) => None,
-            (Some(resolving), Some(soft)) => soft.race(resolving).await.err(),
-            (Some(resolving), None) => {
-                resolving.await;
-                None
-            }
-        };
-        if let Some(cached) = cached {
-            self.load = None;
-            return self.form.recover(cached).map_or(Plan::Inline, Plan::Ready);
+        load.soft_deadline = soft.as_ref().map(|soft| soft.deadline);
+        if let Some(resolving) = load.resolve() {
+            resolving.await;
         }
         if let Some(value) = self.take_found() {
             return Plan::Ready(value);
@@ -102,7 +97,13 @@ impl<T> Miss<T> {
         match (load.call.core.background.clone().try_acquire_owned(), meanwhile) {
             (Ok(permit), meanwhile) => {
                 load.call.context = load.call.context.detached();
-                Some(Plan::Detach(Handoff { runtime, permit, form: self.form, meanwhile }))
+                Some(Plan::Detach(Handoff {
+                    runtime,
+                    permit,
+                    form: self.form,
+                    hung_after: load.call.core.tiers.hung_after(),
+                    meanwhile,
+                }))
             }
             // Too much is running already: a later caller refreshes.
             (Err(_), Meanwhile::Return(cached)) => Some(Plan::Ready(cached)),
@@ -120,20 +121,31 @@ impl<T> Handoff<T> {
     where
         S: Shape<Value = T, Output: Send + 'static>,
     {
-        let Self { runtime, permit, form, meanwhile } = self;
+        let Self { runtime, permit, form, hung_after, meanwhile } = self;
         let load = Box::pin(load.in_current_span());
         let mut task = runtime.spawn(async move {
             let _permit = permit;
             load.await
         });
-        let joined = match meanwhile {
-            Meanwhile::Return(cached) => return shape.ok(cached),
+        let cached_or_joined = match meanwhile {
+            Meanwhile::Return(cached) => Err(cached),
             Meanwhile::Wait(soft) => {
                 match soft.race(&mut task).await.map_err(|cached| form.recover(cached)) {
-                    Ok(joined) => joined,
-                    Err(Some(cached)) => return shape.ok(cached),
-                    Err(None) => task.await,
+                    Ok(joined) => Ok(joined),
+                    Err(Some(cached)) => Err(cached),
+                    Err(None) => Ok((&mut task).await),
                 }
+            }
+        };
+        let joined = match cached_or_joined {
+            Ok(joined) => joined,
+            Err(cached) => {
+                // No caller is left to cancel the load if it hangs.
+                runtime.spawn(async move {
+                    let _cancel = OwnedTask::from(task.abort_handle());
+                    drop(timeout(hung_after, task).await);
+                });
+                return shape.ok(cached);
             }
         };
         match joined.map_err(tokio::task::JoinError::try_into_panic) {

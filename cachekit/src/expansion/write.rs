@@ -1,6 +1,8 @@
 //! `#[cache_put]` and `#[cache_evict]`. Both evict when dropped, which covers panics and
 //! cancellation. Their failures are counted and retried by the engine, never returned.
 
+use std::pin::Pin;
+
 use smol_str::SmolStr;
 
 use super::{Subject, Verdict};
@@ -38,6 +40,16 @@ impl<T> Put<T> {
         } else {
             self.put.withdraw();
         }
+    }
+
+    pub async fn run<F: Future>(&mut self, body: Pin<&mut F>) -> F::Output {
+        let context = self.put.body_context();
+        let frame = context.frame.clone();
+        let output = context.enter(body).await;
+        if frame.is_some_and(|frame| frame.is_tainted()) {
+            self.put.withdraw();
+        }
+        output
     }
 
     pub fn offer(&mut self, value: &T, verdict: impl FnOnce(&T) -> Verdict) {

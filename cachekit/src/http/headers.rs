@@ -7,6 +7,7 @@ use http::header::{CACHE_CONTROL, ETAG, LAST_MODIFIED, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::fields::directive;
 use crate::key::{Hex, sha256};
 
 /// What an entity tag may not hold, or what careless parsers stumble over.
@@ -76,7 +77,8 @@ impl CacheHeaders {
         self
     }
 
-    /// `Cache-Control`. Text that is no header value means `no-store`.
+    /// `Cache-Control`. Text that is no header value means `no-store`. A response that is already
+    /// `private` or `no-store` keeps its own.
     pub fn cache_control(mut self, directives: impl AsRef<str>) -> Self {
         let Ok(value) = HeaderValue::from_str(directives.as_ref()) else { return self.no_store() };
         self.fields.insert(CACHE_CONTROL, value);
@@ -114,7 +116,12 @@ impl CacheHeaders {
     }
 
     pub(super) fn write(self, headers: &mut HeaderMap) {
-        for (name, value) in &self.fields {
+        // One branch of a handler may know that its response is personal.
+        let is_restricted =
+            ["private", "no-store"].iter().any(|name| directive(headers, name).is_some());
+        for (name, value) in
+            self.fields.iter().filter(|(name, _)| !is_restricted || *name != CACHE_CONTROL)
+        {
             if name == VARY {
                 headers.append(name, value.clone());
             } else {

@@ -158,7 +158,7 @@ impl RevalidateLayer {
         Response::from_parts(
             head,
             if is_not_modified {
-                ResponseBody::withheld()
+                ResponseBody::withheld(Bytes::new())
             } else {
                 ResponseBody::whole(Bytes::new())
             },

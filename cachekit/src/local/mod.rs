@@ -42,6 +42,8 @@ pub(crate) struct Tier {
     write_epoch: Box<AtomicU64>,
     /// Moves on every tag invalidation.
     tag_epoch: AtomicU64,
+    /// Moves only for the tags that a load may learn late.
+    late_tag_epoch: AtomicU64,
 }
 
 impl Tier {
@@ -66,6 +68,7 @@ impl Tier {
             has_dead_tags: AtomicBool::new(false),
             write_epoch: Box::default(),
             tag_epoch: AtomicU64::new(0),
+            late_tag_epoch: AtomicU64::new(0),
         }
     }
 
@@ -118,8 +121,8 @@ impl Tier {
         }
     }
 
-    pub(crate) fn tag_epoch(&self) -> u64 {
-        self.tag_epoch.load(SeqCst)
+    pub(crate) fn late_tag_epoch(&self) -> u64 {
+        self.late_tag_epoch.load(SeqCst)
     }
 
     #[inline]

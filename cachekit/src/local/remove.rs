@@ -9,14 +9,11 @@ use super::entry::Entry;
 use super::flight::Landing;
 use super::shard::{HashedKey, Shard};
 use crate::clock::{Millis, NEVER};
-use crate::eviction::{Eviction, Pattern};
+use crate::eviction::{Eviction, Pattern, may_be_late};
 use crate::sync::RwLock;
 
 /// How many entries go under one hold of the write lock, which stalls that shard's hits.
 const REMOVALS_PER_LOCK: usize = 64;
-
-/// A load is given up for hung after this many times the longest wait.
-const WAITS_UNTIL_ABANDONED: u64 = 10;
 
 impl Tier {
     /// Mirrors [`Shared::apply`](crate::shared::Shared), which explains the repeated steps.
@@ -25,17 +22,16 @@ impl Tier {
         if tags.peek().is_some() {
             tags.for_each(|tag| self.invalidate(tag));
             self.tag_epoch.fetch_add(1, SeqCst);
+            if evictions.iter().filter_map(Eviction::tag).any(|tag| may_be_late(tag)) {
+                self.late_tag_epoch.fetch_add(1, SeqCst);
+            }
         }
         self.write_epoch.fetch_add(1, SeqCst);
         for eviction in evictions {
             match eviction {
                 Eviction::Key(key) => self.remove(key),
                 Eviction::Tag(tag) => self.invalidate(tag),
-                Eviction::Matching(pattern) => {
-                    if self.remove_matching(pattern) {
-                        self.remove_matching(pattern);
-                    }
-                }
+                Eviction::Matching(pattern) => (0..2).for_each(|_| self.remove_matching(pattern)),
             }
         }
     }
@@ -55,24 +51,24 @@ impl Tier {
         voided.iter().for_each(|flight| flight.land(Landing::Retry));
     }
 
-    /// Returns whether there was anything to remove.
-    fn remove_matching(&self, pattern: &Pattern) -> bool {
+    fn remove_matching(&self, pattern: &Pattern) {
         let matches = pattern.matcher();
         let everything = *pattern == Pattern::default();
-        let mut found = false;
+
         for lock in self.shards() {
             let mut shard = lock.write();
             shard.changes += 1;
             let busy = shard.flights.keys().chain(shard.watches.keys());
             let busy: Vec<_> = busy.filter(|key| matches(key)).cloned().collect();
             let voided: Vec<_> = busy.iter().filter_map(|key| shard.note_change(key)).collect();
-            let emptied = (everything && !shard.entries.is_empty())
+            let _emptied = (everything && !shard.entries.is_empty())
                 .then(|| std::mem::replace(&mut shard.entries, Shard::no_entries(self.limits)));
             drop(shard);
-            found |= emptied.is_some() | (!everything && remove_where(lock, |key, _| matches(key)));
+            if !everything {
+                remove_where(lock, |key, _| matches(key));
+            }
             voided.iter().for_each(|flight| flight.land(Landing::Retry));
         }
-        found
     }
 
     /// Drops the entries that can never be served again.
@@ -93,7 +89,7 @@ impl Tier {
     }
 
     /// Ends the wait of those who wait for a slow load, and unregisters a load that seems hung.
-    pub(crate) fn release_waiters(&self, uptime: Millis, max_wait: Millis) {
+    pub(crate) fn release_waiters(&self, uptime: Millis, max_wait: Millis, hung_after: Millis) {
         for lock in self.shards() {
             let age = |flight: &super::Flight| uptime.saturating_sub(flight.started);
             let overdue: Vec<_> = lock
@@ -105,7 +101,7 @@ impl Tier {
                 .collect();
             if !overdue.is_empty() {
                 overdue.iter().for_each(|flight| flight.land(Landing::NotStored));
-                let hung_after = max_wait.saturating_mul(WAITS_UNTIL_ABANDONED);
+
                 lock.write()
                     .flights
                     .retain(|_, flight| age(flight) <= hung_after || !flight.has_landed());
@@ -114,8 +110,8 @@ impl Tier {
     }
 }
 
-/// Finds under the read lock, and removes a few at a time. Returns whether it found any.
-fn remove_where(lock: &RwLock<Shard>, doomed: impl Fn(&str, &Entry) -> bool) -> bool {
+/// Finds under the read lock, and removes a few at a time.
+fn remove_where(lock: &RwLock<Shard>, doomed: impl Fn(&str, &Entry) -> bool) {
     let shard = lock.read();
     let found = shard.entries.iter().filter(|(key, entry)| doomed(&key.0, entry));
     let keys: Vec<SmolStr> = found.map(|(key, _)| key.0.clone()).collect();
@@ -128,5 +124,4 @@ fn remove_where(lock: &RwLock<Shard>, doomed: impl Fn(&str, &Entry) -> bool) -> 
         let _garbage: Vec<_> = keys.iter().map(remove).collect();
         drop(shard);
     }
-    !keys.is_empty()
 }

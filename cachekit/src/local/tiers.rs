@@ -1,4 +1,5 @@
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use super::janitor::{Chore, Round};
 use super::{Limits, Tier};
@@ -24,6 +25,11 @@ impl Tiers {
             clock,
             max_wait,
         }
+    }
+
+    /// When a load is given up for hung.
+    pub(crate) fn hung_after(&self) -> Duration {
+        Duration::from_millis(self.max_wait).saturating_mul(10).max(Duration::from_secs(60))
     }
 
     pub(crate) fn open_request_tier(&self) -> Arc<Tier> {
@@ -60,7 +66,7 @@ impl Tiers {
 impl Chore for Tiers {
     fn run(&self, round: Round) {
         for tier in self.request_tiers().iter().chain([&self.main]) {
-            tier.release_waiters(clock::uptime(), self.max_wait);
+            tier.release_waiters(clock::uptime(), self.max_wait, clock::millis(self.hung_after()));
         }
         if round == Round::Full {
             self.main.sweep(self.clock.now());

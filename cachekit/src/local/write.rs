@@ -93,14 +93,14 @@ impl Tier {
     pub(crate) fn before_read(&self, key: &str) -> BeforeRead {
         BeforeRead {
             changes: self.shard(HashedKey::new(key)).read().changes,
-            tag_epoch: self.tag_epoch(),
+            tag_epoch: self.tag_epoch.load(SeqCst),
         }
     }
 
     /// Keeps a copy of a store's record, unless an invalidation may have overtaken the read.
     pub(crate) fn keep_copy(&self, key: &SmolStr, entry: Entry, before: BeforeRead) {
         let tags_unchanged =
-            entry.tag_names().next().is_none() || self.tag_epoch() == before.tag_epoch;
+            entry.tag_names().next().is_none() || self.tag_epoch.load(SeqCst) == before.tag_epoch;
         let mut shard = self.shard(HashedKey::new(key)).write();
         let _garbage = (tags_unchanged && shard.changes == before.changes)
             .then(|| shard.insert(key.clone(), entry));

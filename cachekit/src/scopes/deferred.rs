@@ -1,9 +1,11 @@
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use self::sealed::Outcome as _;
 use crate::context::Context;
 use crate::engine::{Core, Evictor, Put};
 use crate::eviction::Eviction;
+use crate::shared::Pending;
 use crate::sync::lock_registry;
 use crate::value::Value;
 
@@ -36,6 +38,7 @@ pub async fn deferred<F: Future<Output: TransactionOutcome>>(future: F) -> F::Ou
     match &own.outer {
         Some(outer) => lock_registry(&outer.held).append(&mut held),
         None => {
+            withdraw_superseded(&mut held);
             for change in held {
                 // Failures are counted, and their evictions retried.
                 let _ = match change {
@@ -46,6 +49,27 @@ pub async fn deferred<F: Future<Output: TransactionOutcome>>(future: F) -> F::Ou
         }
     }
     output
+}
+
+/// A put that a later change overrides holds a value that was never committed.
+fn withdraw_superseded(held: &mut [Change]) {
+    let mut by_service: HashMap<*const Core, Pending> = HashMap::new();
+    for change in held.iter_mut().rev() {
+        let (core, evictions) = match change {
+            Change::Evict(evictor) => (&evictor.core, &evictor.evictions[..]),
+            Change::Put(put) => {
+                if by_service
+                    .get(&Arc::as_ptr(put.core()))
+                    .is_some_and(|later| put.is_covered(later))
+                {
+                    put.withdraw();
+                }
+                (put.core(), put.evictions())
+            }
+        };
+        let later = by_service.entry(Arc::as_ptr(core)).or_default();
+        evictions.iter().for_each(|eviction| later.insert(eviction.clone()));
+    }
 }
 
 /// What a [`deferred`] future may return: a `Result`, or `()`.

@@ -102,7 +102,9 @@ impl CacheService {
             tokio::time::timeout(self.core.settings.shutdown_timeout, shared.drained())
                 .await
                 .is_err();
-        let pending = shared.health.backlog.in_order();
+        let mut pending = shared.health.backlog.in_order();
+        let mut seen = std::collections::HashSet::new();
+        pending.retain(|(eviction, _)| seen.insert(eviction.clone()));
         ShutdownReport {
             pending_evictions: pending.iter().map(|(eviction, _)| eviction.to_string()).collect(),
             incomplete,

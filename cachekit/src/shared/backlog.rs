@@ -15,16 +15,17 @@ const MAX_PATTERNS: usize = 64;
 
 type Matcher = Arc<dyn Fn(&str) -> bool + Send + Sync>;
 
-/// Each eviction has the number of its latest request, which orders the retries.
+/// Each eviction has the numbers of its first and its latest request, and is retried at both: it
+/// may be the inner entry of one that came later, and the outer of one that came earlier.
 #[derive(Clone, Default)]
 pub(crate) struct Pending {
-    numbers: HashMap<Eviction, u64>,
+    numbers: HashMap<Eviction, [u64; 2]>,
     patterns: HashMap<Eviction, Matcher>,
     latest: u64,
 }
 
 impl Pending {
-    pub(super) fn covers<'a>(
+    pub(crate) fn covers<'a>(
         &self,
         key: &str,
         mut tags: impl Iterator<Item = &'a SmolStr>,
@@ -34,12 +35,12 @@ impl Pending {
             || self.patterns.values().any(|matches| matches(key))
     }
 
-    fn insert(&mut self, eviction: Eviction) {
+    pub(crate) fn insert(&mut self, eviction: Eviction) {
         if let Eviction::Matching(pattern) = &eviction {
             self.patterns.insert(eviction.clone(), Arc::new(pattern.matcher()));
         }
         self.latest += 1;
-        self.numbers.insert(eviction, self.latest);
+        self.numbers.entry(eviction).or_insert([self.latest; 2])[1] = self.latest;
     }
 }
 
@@ -73,9 +74,12 @@ impl Backlog {
 
     /// The evictions, oldest first.
     pub(crate) fn in_order(&self) -> Vec<(Eviction, u64)> {
-        let mut evictions: Vec<_> =
-            lock_registry(&self.pending).numbers.clone().into_iter().collect();
+        let numbers = lock_registry(&self.pending).numbers.clone().into_iter();
+        let mut evictions: Vec<_> = numbers
+            .flat_map(|(eviction, numbers)| numbers.map(|number| (eviction.clone(), number)))
+            .collect();
         evictions.sort_unstable_by_key(|&(_, number)| number);
+        evictions.dedup();
         evictions
     }
 
@@ -83,7 +87,7 @@ impl Backlog {
     pub(super) fn remove(&self, landed: &[(Eviction, u64)]) {
         self.change(|pending| {
             for (eviction, number) in landed {
-                if pending.numbers.get(eviction) == Some(number) {
+                if pending.numbers.get(eviction).is_some_and(|[_, latest]| latest == number) {
                     pending.numbers.remove(eviction);
                     pending.patterns.remove(eviction);
                 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Epoch, Session, Shared};
 use crate::Error;
-use crate::eviction::{Eviction, Order, Pattern};
+use crate::eviction::{Eviction, Order, Pattern, may_be_late};
 use crate::local::Tier;
 use crate::record::Tag;
 
@@ -52,7 +52,13 @@ impl Session<'_> {
         spared: Option<&Arc<Tier>>,
     ) -> Result<(), Error> {
         let unlanded = Unlanded::new(self.shared, evictions, spared);
+        let overtakes = self.shared.health.backlog.len() > 0;
         self.apply(evictions, order).await?;
+        // Another node may rebuild these from an inner entry whose eviction is still queued.
+        if overtakes {
+            self.shared.health.backlog.push(evictions);
+            self.shared.recover();
+        }
         unlanded.land(self).await;
         Ok(())
     }
@@ -63,7 +69,12 @@ impl Session<'_> {
     pub(crate) async fn apply(self, evictions: &[Eviction], order: Order) -> Result<(), Error> {
         let keyspace = self.keyspace();
         let tag_key = |name: &smol_str::SmolStr| keyspace.tag(&Tag::Named(name.clone()));
-        let tags: Vec<_> = evictions.iter().filter_map(Eviction::tag).map(tag_key).collect();
+        let tags: Vec<_> = evictions
+            .iter()
+            .filter_map(Eviction::tag)
+            .filter(|tag| may_be_late(tag))
+            .map(tag_key)
+            .collect();
         let epochs =
             if tags.is_empty() { &[Epoch::Writes][..] } else { &[Epoch::Writes, Epoch::Tags] };
         self.delete(tags).await?;
@@ -92,31 +103,30 @@ impl Session<'_> {
         let (prefix, is_doomed) = (keyspace.entry(&pattern.prefix), |key: &str| {
             keyspace.key_of(key).is_some_and(&matches)
         });
-        if self.delete_listed(&prefix, &is_doomed).await? {
+        for _ in 0..2 {
             self.delete_listed(&prefix, &is_doomed).await?;
         }
-        // The tags of entries without a TTL would otherwise stay for good.
+        // The tags of entries without a TTL would otherwise stay for a month.
         if *pattern == Pattern::default() {
             self.delete_listed(&keyspace.tag(&Tag::Named("".into())), &|_| true).await?;
         }
         Ok(())
     }
 
-    /// Returns whether there was anything to delete.
     async fn delete_listed(
         self,
         prefix: &str,
         is_doomed: &(dyn Fn(&str) -> bool + Sync),
-    ) -> Result<bool, Error> {
-        let (mut cursor, mut found) = (None, false);
+    ) -> Result<(), Error> {
+        let mut cursor = None;
         loop {
             let page = self.list_store_keys(prefix, cursor.as_deref()).await?;
             let keys: Vec<_> = page.keys.into_iter().filter(|key| is_doomed(key)).collect();
-            found |= !keys.is_empty();
+
             self.delete(keys).await?;
             cursor = page.cursor;
             if cursor.is_none() {
-                return Ok(found);
+                return Ok(());
             }
             // A store in memory never yields, and a listing can be long.
             tokio::task::yield_now().await;

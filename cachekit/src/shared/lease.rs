@@ -112,7 +112,12 @@ pub(crate) struct Leases {
 impl Leases {
     pub(crate) fn new(session: Session<'_>, tags: HeldTags) -> Self {
         let held = Arc::new(Mutex::new(Held { leases: Vec::new(), tags }));
-        let renewal = session.shared.spawn(renew(Arc::downgrade(session.shared), held.clone()));
+        let renewing = renew(Arc::downgrade(session.shared), held.clone());
+        // The lease of a hung load lapses, so that another can fill the key.
+        let hung_after = session.shared.tiers.hung_after();
+        let renewal = session
+            .shared
+            .spawn(async move { tokio::time::timeout(hung_after, renewing).await.unwrap_or(()) });
         Self { shared: session.shared.clone(), site: session.site, held, _renewal: renewal.into() }
     }
 

@@ -22,6 +22,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
+pub(crate) use self::backlog::Pending;
 pub(crate) use self::evict::Unlanded;
 pub(crate) use self::keyspace::{Epoch, Keyspace, is_entry_key};
 pub(crate) use self::lease::{LEASE, Lease, LeaseRequest, Leases, Release};

@@ -94,14 +94,29 @@ impl Shared {
             health.open.store(false, SeqCst);
             tracing::info!(target: "cachekit", "the store is back");
         }
+        let announced = session.catch_up().await;
+        let mut refusal = Ok(());
         for batch in health.backlog.in_order().chunks(WRITES_PER_CALL) {
-            let evictions: Vec<Eviction> =
-                batch.iter().map(|(eviction, _)| eviction.clone()).collect();
-            session.apply(&evictions, Order::AsWritten).await?;
-            session.announce(&evictions).await;
-            health.backlog.remove(batch);
+            match self.retry(batch).await {
+                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+                // What the store refuses for good must not hold up the rest.
+                Err(_) => {
+                    for eviction in batch.chunks(1) {
+                        refusal = refusal.and(self.retry(eviction).await);
+                    }
+                }
+                Ok(()) => {}
+            }
         }
-        session.catch_up().await
+        announced.and(session.catch_up().await).and(refusal)
+    }
+
+    async fn retry(self: &Arc<Self>, batch: &[(Eviction, u64)]) -> Result<(), Error> {
+        let evictions: Vec<_> = batch.iter().map(|(eviction, _)| eviction.clone()).collect();
+        self.session(&UPKEEP).apply(&evictions, Order::AsWritten).await?;
+        self.session(&UPKEEP).announce(&evictions).await;
+        self.health.backlog.remove(batch);
+        Ok(())
     }
 
     /// Reads and deletes: a full store does both, and a read-only replica does not.

@@ -16,6 +16,10 @@ const ATTEMPTS: usize = 4;
 /// A version is kept half as long again as needed, up to this, so that few fills extend it.
 const MOST_SLACK: Millis = 3_600_000;
 
+/// The life of a version whose entries never expire, counted from its last fill. Without an end,
+/// the versions of entries evicted by key would pile up.
+const LONGEST_IDLE: Millis = 30 * 86_400_000;
+
 /// The versions that a load or a put read before its body ran.
 #[derive(Clone, Default)]
 pub(crate) struct HeldTags(HashMap<Tag, Counter>);
@@ -54,13 +58,18 @@ impl Session<'_> {
         names: &[SmolStr],
         until: Millis,
     ) -> Result<HeldTags, Error> {
-        self.hold(self.with_implied(names), until).await
+        self.hold(self.with_implied(names), self.bounded(until)).await
     }
 
     /// Makes held versions last `until` then. One that has changed stays changed.
     pub(crate) async fn extend_tags(self, held: &HeldTags, until: Millis) -> Result<(), Error> {
+        let until = self.bounded(until);
         let short = held.0.iter().filter(|(_, counter)| counter.expires < until);
         self.hold(short.map(|(tag, _)| tag.clone()).collect(), until).await.map(drop)
+    }
+
+    fn bounded(self, until: Millis) -> Millis {
+        if until == clock::NEVER { self.wall().saturating_add(LONGEST_IDLE) } else { until }
     }
 
     async fn hold(self, mut open: Vec<Tag>, until: Millis) -> Result<HeldTags, Error> {

@@ -116,7 +116,12 @@ impl LayeredStore {
             (0..writes.len()).filter(|&at| shared::is_entry_key(writes[at].key())).collect();
         let (markers, stamps): (Vec<_>, Vec<_>) =
             entries.iter().map(|&at| Self::marker(writes[at].key())).unzip();
-        self.write_upper(&markers).await?;
+        if let Err(error) = self.write_upper(&markers).await {
+            // The other nodes must not wait for this one's upper store.
+            let deletes: Vec<_> =
+                writes.iter().filter(|write| write.record().is_none()).cloned().collect();
+            return self.lower.write(&deletes).await.and(Err(error));
+        }
         let applied = one_each(self.lower.write(writes).await?, writes.len())?;
         let copy = |(&at, stamp): (&usize, Stamp)| {
             let write = &writes[at];

@@ -31,12 +31,9 @@ impl<'a> Url<'a> {
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let (credentials, hosts) = authority.rsplit_once('@').unwrap_or(("", authority));
-        if !authority.is_empty()
-            && credentials.is_empty()
-            && (path.contains('@')
-                || (authority.contains(':')
-                    && query.split('=').next().is_some_and(|name| name.contains('@'))))
-        {
+        // The `@` that ends the credentials has turned up later: the password was cut short.
+        let mut names = query.split('&').filter_map(|option| option.split('=').next());
+        if !authority.is_empty() && (path.contains('@') || names.any(|name| name.contains('@'))) {
             return Err(wrong(text, "write `/`, `?` and `#` in a password as %2F, %3F and %23"));
         }
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
@@ -143,8 +140,11 @@ impl<'a> Url<'a> {
     pub(super) fn rest(&self) -> String {
         let base = self.text.split('?').next().unwrap_or_default();
         let base = format!("{}{}", self.scheme, &base[self.scheme.len()..]);
-        let options: Vec<_> =
-            self.options.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let options: Vec<_> = self
+            .options
+            .iter()
+            .map(|(name, value)| format!("{name}={}", value.replace('@', "%40")))
+            .collect();
         if options.is_empty() { base } else { format!("{base}?{}", options.join("&")) }
     }
 }

@@ -8,6 +8,7 @@ use cachekit::CacheService;
 use cachekit_tests::history::{self, Ledger, Plan, Subject};
 use cachekit_tests::server;
 use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
 
 /// Looks for reads older than an acknowledged eviction, with three processes on one Redis.
 #[derive(Parser)]
@@ -30,7 +31,7 @@ enum Role {
     Node { url: String, ledger: PathBuf, plan: String },
     #[command(hide = true)]
     Stampede { url: String, ledger: PathBuf, callers: u64 },
-    /// Sets `key` to ever higher numbers, and notes each one acknowledged.
+    /// Sets `key` to ever higher numbers, noting successes as arrivals and failures as loads.
     #[command(hide = true)]
     Count { url: String, ledger: PathBuf, key: String },
 }
@@ -77,9 +78,15 @@ async fn main() -> anyhow::Result<ExitCode> {
         }
         Role::Count { url, ledger, key } => {
             let (cache, ledger) = (CacheService::connect(url).await?, Ledger::open(&ledger));
+            // Past a limit on the size of files, writes then fail instead of ending the process.
+            let _file_too_large = signal(SignalKind::from_raw(25))?;
             loop {
-                if cache.set(&key, ledger.arrivals() + 1, None).await.is_ok() {
-                    ledger.arrive();
+                match cache.set(&key, ledger.arrivals() + 1, None).await {
+                    Ok(()) => ledger.arrive(),
+                    Err(_) => {
+                        ledger.count_load();
+                        tokio::task::yield_now().await;
+                    }
                 }
             }
         }

@@ -122,7 +122,7 @@ impl Ledger {
         self.get(Cell::Arrivals)
     }
 
-    pub(super) fn count_load(&self) -> u64 {
+    pub fn count_load(&self) -> u64 {
         self.increment(Cell::Loads)
     }
 

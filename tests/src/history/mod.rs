@@ -48,6 +48,8 @@ pub struct Tally {
     pub slowest_call_ms: u64,
     /// For each read of an evicted value, how many µs after the acknowledgement it began.
     pub stale_reads: Vec<u64>,
+    /// The same, apart, for reads during which the node's store calls were failing.
+    pub stale_while_cut_off: Vec<u64>,
 }
 
 impl Tally {
@@ -60,6 +62,7 @@ impl Tally {
         self.store_errors += other.store_errors;
         self.slowest_call_ms = self.slowest_call_ms.max(other.slowest_call_ms);
         self.stale_reads.extend(other.stale_reads);
+        self.stale_while_cut_off.extend(other.stale_while_cut_off);
         self
     }
 }
@@ -86,17 +89,21 @@ impl fmt::Display for Tally {
             "{hits} hits, {stale_fallbacks} expired values served, {store_errors} store errors, \
              slowest call {slowest_call_ms} ms"
         )?;
-        write!(f, "{} reads older than an acknowledged eviction", self.stale_reads.len())?;
-        let mut lags = self.stale_reads.clone();
-        lags.sort_unstable();
-        let Some(worst) = lags.last() else { return Ok(()) };
+        write!(f, "stale reads: {}", describe(&self.stale_reads))?;
         write!(
             f,
-            ", begun after it by {} µs (p50), {} µs (p99), {worst} µs (worst)",
-            lags[lags.len() / 2],
-            lags[lags.len() * 99 / 100]
+            "; besides, on a node cut off from the store: {}",
+            describe(&self.stale_while_cut_off)
         )
     }
+}
+
+fn describe(lags: &[u64]) -> String {
+    let mut lags = lags.to_vec();
+    lags.sort_unstable();
+    let Some(worst) = lags.last() else { return "0".to_owned() };
+    let (count, median, p99) = (lags.len(), lags[lags.len() / 2], lags[lags.len() * 99 / 100]);
+    format!("{count}, late by {median} µs (p50), {p99} µs (p99), {worst} µs (worst)")
 }
 
 /// A process of the `history` program. Dropping it kills it.
@@ -111,6 +118,10 @@ impl Process {
 
     pub fn node(program: &Path, url: &str, ledger: &Ledger, plan: Plan) -> Self {
         Self::spawn(program, "node", url, ledger, &serde_json::to_string(&plan).unwrap())
+    }
+
+    pub fn id(&self) -> u32 {
+        self.0.id()
     }
 
     pub fn tally(mut self) -> Tally {

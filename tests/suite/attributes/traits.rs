@@ -43,6 +43,11 @@ trait Boxed: Send + Sync {
 
     #[cache_evict(prefix = "find:")]
     async fn forget(&self) {}
+
+    #[cacheable("owned", store_if = |text| *text != format!("{prefix}!"))]
+    async fn exclaim(&self, prefix: String) -> String {
+        format!("{prefix}!")
+    }
 }
 
 #[async_trait]
@@ -91,6 +96,7 @@ scoped_tests! {
         assert_eq!(service.find_soon("a", 1).await, Ok(12));
         assert_eq!(keys().await, ["find:10:a:2", "soon:a"]);
         service.forget().await;
+        assert_eq!(service.exclaim("a".into()).await, "a!");
         assert_eq!(service.clone().save(2).await, 20);
         assert_eq!(service.find_all(&[1, 2]).await, [(1, 10), (2, 20)].into());
         assert_eq!(keys().await, ["saved:1", "saved:2"]);

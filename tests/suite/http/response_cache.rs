@@ -232,6 +232,39 @@ scenarios! {
         }
     }
 
+    async fn an_unsafe_request_to_another_path_does_not_void_a_page_being_built(d) {
+        d.source.hold(1);
+        let slow = tokio::spawn(app(&d.a, &d).oneshot(request("GET /a/x", &[])));
+        d.source.loads_reach(1).await;
+        send(&app(&d.b, &d), "POST /a/y", &[]).await;
+        d.settle().await;
+        d.source.release();
+        slow.await.unwrap().unwrap();
+        assert_eq!(
+            send(&app(&d.b, &d), "GET /a/x", &[]).await.header("cache-status"),
+            "cachekit; hit"
+        );
+    }
+
+    async fn a_routes_own_layer_is_not_overruled_by_the_routers(d) {
+        let per_user = ResponseCacheLayer::new(d.a.clone())
+            .key(|request| Some(request.headers.get("x-api-key")?.to_str().ok()?.to_owned()));
+        let app = app_with(per_user, d.source()).layer(ResponseCacheLayer::new(d.a.clone()));
+        for (user, body) in [("one", "1"), ("two", "2"), ("one", "1")] {
+            assert_eq!(send(&app, "GET /a/x", &[("x-api-key", user)]).await.body, body);
+            d.source.write();
+        }
+    }
+
+    async fn a_head_from_the_cache_has_the_derived_etag(d) {
+        let app = app(&d.a, &d).layer(cachekit::http::RevalidateLayer::new().etag_from_body(true));
+        let first = send(&app, "GET /a/x", &[]).await;
+        assert_eq!(
+            send(&app, "HEAD /a/x", &[("if-none-match", first.header("etag"))]).await.status,
+            304
+        );
+    }
+
     async fn a_key_function_gives_each_user_their_own_entries(d) {
         let layer = ResponseCacheLayer::new(d.a.clone())
             .key(|request| Some(request.headers.get("authorization")?.to_str().ok()?.to_owned()));

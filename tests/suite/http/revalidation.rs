@@ -184,3 +184,12 @@ async fn a_validator_that_cannot_be_computed_is_skipped_or_fails_the_request() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_handlers_own_private_is_kept() {
+    #[http_cache(cache_control = "max-age=60")]
+    async fn personal() -> impl axum::response::IntoResponse {
+        ([("cache-control", "private")], "mine")
+    }
+    assert_eq!(personal().await.headers()["cache-control"], "private");
+}

@@ -88,3 +88,22 @@ async fn a_damaged_or_foreign_file_is_refused_and_left_as_it_is() {
     assert_refused(&format!("file://{}", folder.path().display()), ErrorKind::Config, "directory")
         .await;
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn writes_resume_after_the_volume_has_refused_some() {
+    let ((_folder, _, url), ledger) = (file(), Ledger::create());
+    let writer =
+        Process::spawn(Path::new(env!("CARGO_BIN_EXE_history")), "count", &url, &ledger, "count");
+    let limit_files = |bytes: &str| {
+        let arguments = [format!("--pid={}", writer.id()), format!("--fsize={bytes}:")];
+        cachekit_tests::server::output_of(std::process::Command::new("prlimit").args(arguments))
+    };
+    block_until("it has written", || ledger.arrivals() > 0);
+    let failures = ledger.loads();
+    limit_files("4096");
+    block_until("writes fail", || ledger.loads() > failures);
+    let written = ledger.arrivals();
+    limit_files("unlimited");
+    block_until("writes resume", || ledger.arrivals() > written + 1);
+}

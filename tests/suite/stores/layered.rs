@@ -1,5 +1,6 @@
 use cachekit::Options;
 use cachekit::store::{LayeredStore, MokaStore};
+use cachekit::testing::{Fault, FaultyStore};
 
 use crate::support::{GatedStore, eventually, node, secs};
 
@@ -45,4 +46,14 @@ async fn a_private_layer_follows_tags_at_once_and_keys_by_its_ttl() {
     other.delete("plain").await.unwrap();
     assert!(!layered.has("tagged").await.unwrap());
     eventually("the copy expires", async || !layered.has("plain").await.unwrap()).await;
+}
+
+#[tokio::test]
+async fn an_eviction_reaches_the_lower_store_although_the_upper_fails() {
+    let (upper, lower) = (FaultyStore::new(MokaStore::new()), MokaStore::new());
+    let layered = node(LayeredStore::new(upper.clone(), lower.clone())).build().await.unwrap();
+    layered.set("key", 1, None).await.unwrap();
+    upper.inject(Fault::Error);
+    layered.delete("key").await.unwrap_err();
+    assert!(!node(lower).build().await.unwrap().has("key").await.unwrap());
 }

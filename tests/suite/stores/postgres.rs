@@ -27,7 +27,15 @@ server_tests! {
 
     async fn wrong_credentials_databases_and_tables_are_named_on_postgres() {
         let server = server::postgres();
-        psql(&server, "CREATE TABLE orders (id int)");
+        psql(
+            &server,
+            "CREATE TABLE orders (id int); CREATE ROLE app SUPERUSER LOGIN PASSWORD 'p@127.0.0.1'",
+        );
+        assert_works(&format!(
+            "postgres://127.0.0.1:{}/postgres?user=app&password=p@127.0.0.1",
+            server.port
+        ))
+        .await;
         assert_refused(&server.url.replace("secret", "hunter2"), ErrorKind::Auth, "password").await;
         assert_refused(&server.url.replace(":secret", ""), ErrorKind::Auth, "password").await;
         assert_refused(&format!("{}x", server.url), ErrorKind::Config, "postgresx").await;

@@ -35,6 +35,22 @@ server_tests! {
         assert_eq!(error.kind(), ErrorKind::Auth, "{error}");
     }
 
+    async fn an_eviction_that_is_always_refused_holds_up_no_other_on_redis() {
+        let server = server::redis();
+        let cache = service_on(&server.url).await;
+        cache.set("key", 1, Options::new().tags(["tag"])).await.unwrap();
+        assert!(
+            redis_cli(&server, &["TTL", "cachekit#tag:tag"]).parse::<i64>().unwrap() > 0,
+            "no tag lasts for good"
+        );
+        redis_cli(&server, &["ACL", "SETUSER", "default", "-scan", "-del"]);
+        cache.delete_prefix("other").await.unwrap_err();
+        cache.delete("key").await.unwrap_err();
+        redis_cli(&server, &["ACL", "SETUSER", "default", "+del"]);
+        eventually("the key goes", async || redis_cli(&server, &["EXISTS", "cachekit:key"]) == "0")
+            .await;
+    }
+
     async fn databases_keep_their_entries_and_messages_apart_on_redis() {
         let server = server::redis();
         let [first, also_first, second] =

@@ -52,6 +52,10 @@ async fn each_store_explains_its_own_url() {
         ("etcd://127.0.0.1/path", "no path"),
         ("mongodb://u:hunter2@127.0.0.1", "name the database"),
         ("mongodb://127.0.0.1/db?collection=a$b", "`collection` takes"),
+        ("mongodb://app:hunter2/cache", "a port is a number"),
+        ("mongodb://app:hunter2?x=y@127.0.0.1/cache", "a port is a number"),
+        ("postgres://app:hunter2/cache", "port"),
+        ("redis://u:p@ss?hunter2@127.0.0.1", "%3F"),
         ("file://relative/path", "three slashes"),
     ];
     for (url, cause) in cases {

@@ -15,7 +15,7 @@ use smol_str::SmolStr;
 use super::page::Page;
 use super::{ResponseCacheLayer, ResponseTags, keys, policy};
 use crate::engine::{Evictor, Load, Offer};
-use crate::eviction::{Eviction, Order};
+use crate::eviction::{Eviction, Order, may_be_late};
 use crate::expansion::miss::run_body;
 use crate::expansion::{Miss, Placement, Subject, Target};
 use crate::http::ResponseBody;
@@ -147,7 +147,9 @@ impl ResponseCacheLayer {
             run_body(Some(&mut load), pin!(produce)).await.inspect_err(|_: &E| load.fail())?;
         let tags =
             response.extensions().get::<ResponseTags>().map_or(&[][..], ResponseTags::as_slice);
-        if let (Ok(()), Some(slot)) = (load.call.check("", tags), load.slots.first_mut()) {
+        let is_usable =
+            load.call.check("", tags).is_ok() && tags.iter().all(|tag| may_be_late(tag));
+        if let Some(slot) = load.slots.first_mut().filter(|_| is_usable) {
             slot.tags.extend_from_slice(tags);
             slot.offer = offer;
         }
@@ -165,6 +167,7 @@ impl ResponseCacheLayer {
         // A stored copy would hide the failure from the layer that acts on it.
         if !policy::may_store(response.status(), response.headers())
             || response.extensions().get::<ValidatorFailure>().is_some()
+            || response.extensions().get::<Handled>().is_some()
         {
             return None;
         }
@@ -184,7 +187,13 @@ impl ResponseCacheLayer {
     }
 }
 
+/// Marks a response that a cache layer has dealt with. A route's own layer knows its key and its
+/// TTL better than a layer around the router does, so the outer one stores nothing.
+#[derive(Clone)]
+struct Handled;
+
 fn with_status<B>(status: &'static str, mut response: Response<B>) -> Response<B> {
+    response.extensions_mut().insert(Handled);
     response.headers_mut().append(CACHE_STATUS, HeaderValue::from_static(status));
     response
 }

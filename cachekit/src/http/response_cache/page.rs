@@ -70,7 +70,7 @@ impl Page {
         now: Millis,
     ) -> Response<ResponseBody<B>> {
         let mut response = Response::new(if method == Method::HEAD {
-            ResponseBody::withheld()
+            ResponseBody::withheld(self.body.clone())
         } else {
             ResponseBody::whole(self.body.clone())
         });

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use redb::{Database, DatabaseError, StorageError};
+use tokio::task::JoinHandle;
 
 use super::url::Url;
 use super::{Page, Store, StoreFuture, Write};
@@ -23,17 +24,24 @@ pub struct DiskStore {
     max_bytes: u64,
 }
 
-/// Calls under way share `database` and not this, so they cannot keep the file open.
+/// Calls under way share `state` and not this, so they cannot keep the file open.
 struct OpenFile {
     path: PathBuf,
-    database: Arc<RwLock<Option<Database>>>,
+    state: Arc<RwLock<State>>,
     /// Writers queue here, not on a blocking thread each.
     writing: Arc<tokio::sync::Mutex<()>>,
 }
 
+enum State {
+    Open(Database),
+    /// After an I/O error redb refuses all work until the file is opened again.
+    Failed,
+    Released,
+}
+
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        self.database.write().unwrap_or_else(PoisonError::into_inner).take();
+        *self.state.write().unwrap_or_else(PoisonError::into_inner) = State::Released;
     }
 }
 
@@ -43,20 +51,9 @@ impl DiskStore {
     /// # Errors
     /// If it is in use, damaged, not a cache, or cannot be written. It is then left as it is.
     pub async fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let path = path.as_ref().to_owned();
-        let opened = tokio::task::spawn_blocking({
-            let path = path.clone();
-            move || open(&path)
-        });
-        let database = opened
-            .await
-            .unwrap_or_else(|_| Err(damaged("it cannot be parsed")))
-            .map_err(|error| error.at(format!("{path:?}")))?;
-        let file = OpenFile {
-            path,
-            database: Arc::new(RwLock::new(Some(database))),
-            writing: Arc::default(),
-        };
+        let state = Arc::new(RwLock::new(State::Failed));
+        let file = OpenFile { path: path.as_ref().to_owned(), state, writing: Arc::default() };
+        file.reopen().await?;
         Ok(Self { file: Arc::new(file), max_bytes: 1 << 30 })
     }
 
@@ -83,18 +80,46 @@ impl DiskStore {
         &self,
         work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let database = self.file.database.clone();
+        let state = self.file.state.clone();
         let task = tokio::task::spawn_blocking(move || {
-            let database = database.read().unwrap_or_else(PoisonError::into_inner);
-            database
-                .as_ref()
-                .map_or(Err(redb::Error::DatabaseClosed), work)
-                .map_err(|error| error.to_string())
+            let outcome = match &*state.read().unwrap_or_else(PoisonError::into_inner) {
+                State::Open(database) => work(database),
+                _ => return Err(Error::unavailable("the file is closed after an I/O error")),
+            };
+            outcome.map_err(|error| {
+                if !matches!(error, redb::Error::Io(_) | redb::Error::PreviousIo) {
+                    return Error::new(ErrorKind::Store, error.to_string());
+                }
+                let mut state = state.write().unwrap_or_else(PoisonError::into_inner);
+                if matches!(*state, State::Open(_)) {
+                    *state = State::Failed;
+                }
+                Error::unavailable(error.to_string())
+            })
         });
-        let outcome = task.await.unwrap_or_else(|_| Err("the file is damaged".to_owned()));
-        outcome.map_err(|cause| {
-            Error::new(ErrorKind::Store, cause).at(format!("{:?}", self.file.path))
-        })
+        self.file.finish(task).await
+    }
+}
+
+impl OpenFile {
+    async fn reopen(&self) -> Result<(), Error> {
+        let (state, path) = (self.state.clone(), self.path.clone());
+        // One at a time, since opening a large file can outlast the call that began it.
+        let turn = self.writing.clone().lock_owned().await;
+        let task = tokio::task::spawn_blocking(move || {
+            let (_turn, mut state) = (turn, state.write().unwrap_or_else(PoisonError::into_inner));
+            if matches!(*state, State::Failed) {
+                *state = State::Open(open(&path)?);
+            }
+            Ok(())
+        });
+        self.finish(task).await
+    }
+
+    /// redb panics on some kinds of damage.
+    async fn finish<T>(&self, task: JoinHandle<Result<T, Error>>) -> Result<T, Error> {
+        let outcome = task.await.unwrap_or_else(|_| Err(damaged("it cannot be parsed")));
+        outcome.map_err(|error| error.at(format!("{:?}", self.path)))
     }
 }
 
@@ -149,6 +174,10 @@ impl Store for DiskStore {
     fn list<'a>(&'a self, prefix: &'a str, cursor: Option<&'a [u8]>) -> StoreFuture<'a, Page> {
         let (prefix, cursor) = (prefix.to_owned(), cursor.map(<[u8]>::to_vec));
         Box::pin(self.blocking(move |database| tables::list(database, &prefix, cursor)))
+    }
+
+    fn connect(&self) -> StoreFuture<'_, ()> {
+        Box::pin(self.file.reopen())
     }
 
     fn max_record_bytes(&self) -> usize {

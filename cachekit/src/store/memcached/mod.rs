@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 
 use self::server::Server;
 use super::url::Url;
@@ -76,8 +76,9 @@ impl MemcachedStore {
         items.iter().zip(&owners).for_each(|(item, &owner)| shares[owner].push(item));
         let asked: Vec<_> =
             self.servers.iter().zip(shares).map(|(server, share)| ask(server, share)).collect();
-        let mut answers: Vec<_> =
-            try_join_all(asked).await?.into_iter().map(Vec::into_iter).collect();
+        // A server that is down must not cancel the deletes on the others.
+        let answers = join_all(asked).await.into_iter().map(|answers| answers.map(Vec::into_iter));
+        let mut answers = answers.collect::<Result<Vec<_>, _>>()?;
         Ok(owners.into_iter().filter_map(|owner| answers[owner].next()).collect())
     }
 }

@@ -42,6 +42,8 @@ impl Link {
             return Err(url
                 .wrong("`collection` takes 1 to 120 bytes, without `$`, and not under `system.`"));
         }
+        // The driver would quote a bad port, which may be a password whose host was forgotten.
+        url.hosts(27017)?;
         let parsed = ConnectionString::parse(url.rest()).map_err(|error| url.wrong(error.kind))?;
         let database = parsed
             .default_database

@@ -41,8 +41,13 @@ pub(super) fn configure(url: &mut Url<'_>) -> Result<(SslMode, MakeRustlsConnect
         "require" if root_file.is_none() && !wants_system_roots => {
             (SslMode::Require, Check::Nothing)
         }
-        "require" | "verify-ca" => (SslMode::Require, Check::Issuer(roots()?)),
-        "verify-full" => (SslMode::Require, Check::IssuerAndName(roots()?)),
+        // Anyone can get a certificate from the system's authorities, so there the name must match.
+        "require" | "verify-ca" if root_file.is_some() => {
+            (SslMode::Require, Check::Issuer(roots()?))
+        }
+        "require" | "verify-ca" | "verify-full" => {
+            (SslMode::Require, Check::IssuerAndName(roots()?))
+        }
         _ => {
             return Err(url.wrong(
                 "`sslmode` takes disable, allow, prefer, require, verify-ca or verify-full",

@@ -1,0 +1,14 @@
+//! Compiles every Rust snippet in the README and the docs.
+
+macro_rules! pages {
+    ($($page:ident)*) => {$(
+        #[doc = include_str!(concat!("../../docs/", stringify!($page), ".md"))]
+        mod $page {}
+    )*};
+}
+
+pages!(architecture attributes configuration consistency format freshness http migrating operating);
+pages!(performance service stores testing);
+
+#[doc = include_str!("../../README.md")]
+mod readme {}
