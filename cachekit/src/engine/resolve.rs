@@ -216,10 +216,16 @@ impl Slot {
             }
         }
         let Source::Store(seen) = sight.source else { return };
+        let follows_failure = seen.record().is_some_and(|record| record.after_failure);
         let Some(holder) = holder.filter(|_| !call.is_forced()) else {
+            if follows_failure && self.awaited.take().is_some() {
+                // Those who waited with this caller must not now wait for it.
+                self.step_aside();
+                (self.impatient, round.raced) = (true, true);
+                return;
+            }
             return round.needs_lease.push((index, seen));
         };
-        let follows_failure = seen.record().is_some_and(|record| record.after_failure);
         self.impatient |= follows_failure && self.awaited.is_some_and(|awaited| awaited != holder);
         self.awaited = Some(holder);
         if self.yield_to_cached(call) {

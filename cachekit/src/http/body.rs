@@ -18,8 +18,7 @@ enum Rest<B> {
     Unread(Pin<Box<B>>),
     Nothing,
     /// Of a 304 or a HEAD. It claims no length, which a server would send as `Content-Length: 0`.
-    /// The bytes are those that a GET would have had.
-    Withheld(Bytes),
+    Withheld,
 }
 
 // Nothing in it is ever pinned in place.
@@ -42,16 +41,13 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
         }
     }
 
-    pub(super) fn withheld(bytes: Bytes) -> Self {
-        Self { frames: VecDeque::new(), rest: Rest::Withheld(bytes) }
+    pub(super) fn withheld() -> Self {
+        Self { frames: VecDeque::new(), rest: Rest::Withheld }
     }
 
     /// Reads the body ahead and returns its bytes, if it declares a length within `limit` and
     /// then has nothing else in it. Either way it still passes on all that it would have.
     pub(super) async fn buffer(&mut self, limit: u64) -> Result<Bytes, Unbuffered> {
-        if let Rest::Withheld(bytes) = &self.rest {
-            return (bytes.len() as u64 <= limit).then(|| bytes.clone()).ok_or(Unbuffered::Stream);
-        }
         let mut left =
             self.size_hint().exact().filter(|&length| length <= limit).ok_or(Unbuffered::Stream)?;
         while let Rest::Unread(body) = &mut self.rest {
@@ -78,6 +74,10 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
         self.frames.iter().flatten().filter_map(Frame::data_ref)
     }
 }
+
+/// On the response to a HEAD: the body that a GET would have had.
+#[derive(Clone)]
+pub(super) struct WithheldBytes(pub(super) Bytes);
 
 pub(super) enum Unbuffered {
     /// Its length is unknown or over the limit, or it has trailers.
@@ -109,7 +109,7 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
             Rest::Nothing => {
                 SizeHint::with_exact(self.chunks().map(|chunk| chunk.len() as u64).sum())
             }
-            Rest::Unread(_) | Rest::Withheld(_) => SizeHint::new(),
+            Rest::Unread(_) | Rest::Withheld => SizeHint::new(),
         }
     }
 }

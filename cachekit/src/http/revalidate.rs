@@ -8,7 +8,7 @@ use http_body::Body;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::body::Unbuffered;
+use super::body::{Unbuffered, WithheldBytes};
 use super::conditions::Conditions;
 use super::headers::ValidatorFailure;
 use super::{CacheHeaders, DEFAULT_MAX_BODY_BYTES, Responding, ResponseBody, fields};
@@ -107,7 +107,13 @@ impl RevalidateLayer {
             && !head.headers.contains_key(ETAG)
             && !fields::is_event_stream(&head.headers)
         {
-            match body.buffer(self.max_body_bytes).await {
+            let bytes = match head.extensions.remove() {
+                Some(WithheldBytes(bytes)) if bytes.len() as u64 <= self.max_body_bytes => {
+                    Ok(bytes)
+                }
+                _ => body.buffer(self.max_body_bytes).await,
+            };
+            match bytes {
                 // The body of a HEAD may have been dropped already.
                 Ok(bytes) if bytes.is_empty() && method == Method::HEAD => {}
                 Ok(bytes) => CacheHeaders::new()
@@ -158,7 +164,7 @@ impl RevalidateLayer {
         Response::from_parts(
             head,
             if is_not_modified {
-                ResponseBody::withheld(Bytes::new())
+                ResponseBody::withheld()
             } else {
                 ResponseBody::whole(Bytes::new())
             },

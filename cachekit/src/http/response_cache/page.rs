@@ -12,6 +12,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::{keys, policy};
 use crate::clock::{self, Millis};
 use crate::http::ResponseBody;
+use crate::http::body::WithheldBytes;
 use crate::http::fields::elements;
 
 const HOP_BY_HOP: [&str; 9] = [
@@ -70,10 +71,13 @@ impl Page {
         now: Millis,
     ) -> Response<ResponseBody<B>> {
         let mut response = Response::new(if method == Method::HEAD {
-            ResponseBody::withheld(self.body.clone())
+            ResponseBody::withheld()
         } else {
             ResponseBody::whole(self.body.clone())
         });
+        if method == Method::HEAD {
+            response.extensions_mut().insert(WithheldBytes(self.body.clone()));
+        }
         *response.status_mut() = self.status;
         *response.headers_mut() = self.headers.clone();
         response.headers_mut().insert(AGE, (now.saturating_sub(self.born) / 1000).into());
