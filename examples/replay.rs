@@ -3,6 +3,7 @@
 //! `cargo run --release --example replay --features redis -- TRACE [URL]`
 
 use std::collections::HashSet;
+use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Context, bail, ensure};
@@ -26,8 +27,9 @@ impl Catalog {
 
 fn read_trace(path: &str) -> anyhow::Result<Vec<i64>> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read the trace {path:?}"))?;
-    let text = String::from_utf8_lossy(&bytes);
-    let lines = text.trim_start_matches('\u{feff}').split_terminator('\n').map(str::trim).zip(1..);
+    ensure!(!bytes.starts_with(b"\xff\xfe"), "the trace {path:?} is UTF-16; save it as UTF-8");
+    let text = String::from_utf8_lossy(&bytes).replace("\r\n", "\n");
+    let lines = text.trim_start_matches('\u{feff}').split(['\n', '\r']).map(str::trim).zip(1..);
     let key = |(line, number): (&str, usize)| {
         let start = || line.chars().take(40).collect::<String>();
         line.parse().ok().with_context(|| {
@@ -41,7 +43,12 @@ fn read_trace(path: &str) -> anyhow::Result<Vec<i64>> {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> anyhow::Result<()> {
+async fn main() -> ExitCode {
+    let outcome = replay().await.inspect_err(|error| eprintln!("error: {error:#}"));
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+async fn replay() -> anyhow::Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let (trace, url) = match &arguments[..] {
         [trace] => (read_trace(trace)?, "memory://"),

@@ -91,7 +91,9 @@ impl Arguments {
             None if names.is_empty() => {
                 format!("there is no argument `{name}`: the function has none")
             }
-            None => format!("there is no argument `{name}`; use one of {}", names.join(", ")),
+            None => {
+                format!("there is no argument `{name}`; the function has: {}", names.join(", "))
+            }
         }
     }
 }

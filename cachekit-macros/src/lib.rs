@@ -119,6 +119,8 @@ pub fn cacheable_many(options: TokenStream, item: TokenStream) -> TokenStream {
 /// Adds validators and caching headers to an axum handler that returns `Json<T>` or a `Result` of
 /// it. The handler then returns a `Response`. `RevalidateLayer` turns the validators into 304s.
 ///
+/// Needs the feature `http`.
+///
 /// ```
 /// # use axum::Json;
 /// # #[derive(serde::Serialize)] struct User { version: u64 }

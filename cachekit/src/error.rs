@@ -54,7 +54,6 @@ impl Error {
     }
 
     /// The same error, saying which server or file it concerns.
-    #[cfg(any(feature = "disk", feature = "etcd", feature = "memcached", feature = "redis"))]
     pub(crate) fn at(self, place: impl fmt::Display) -> Self {
         Self::new(self.kind, format!("{place}: {}", chain(&*self.cause)))
     }

@@ -19,7 +19,7 @@ fn replay(trace: &[u8], url: &str) -> Output {
 }
 
 fn assert_loads_equal_distinct_keys(url: &str) {
-    let report = String::from_utf8(replay(b"\xef\xbb\xbf1\r\n2\n 1 \n\n3\n2", url).stdout).unwrap();
+    let report = String::from_utf8(replay(b"\xef\xbb\xbf1\r\n2\n 1 \n\n3\r2", url).stdout).unwrap();
     assert!(
         report.starts_with(
             "accesses       5\ndistinct keys  3\nhits           2 (40.00%)\nloads          \

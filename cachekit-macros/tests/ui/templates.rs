@@ -69,6 +69,9 @@ async fn hyphen(user_id: u64) -> u64 { user_id }
 #[cachekit::cacheable("{org}:#userId")]
 async fn camel(org: u64, user_id: u64) -> u64 { user_id }
 
+#[cachekit::cacheable("user:id")]
+async fn bare(id: u64) -> u64 { id }
+
 fn main() {
     let id = 1;
     cachekit::key!("user:{0}");

@@ -8,6 +8,8 @@ use crate::BoxError;
 const MAX_DEPTH: usize = 128;
 
 /// MessagePack with named fields: smaller than JSON, and it keeps `NaN` and any map key.
+///
+/// Needs the feature `msgpack`.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct MessagePack;

@@ -1,5 +1,7 @@
 //! Tower layers for HTTP, after RFC 9110 and RFC 9111. They work with axum and with plain hyper.
 //!
+//! Needs the feature `http`.
+//!
 //! ```
 //! use std::time::Duration;
 //!

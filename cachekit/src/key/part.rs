@@ -12,7 +12,8 @@ use super::Key;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be part of a cache key",
     label = "needs `Display`, or must be an `Option` or a slice of such a type",
-    note = "name one of its fields, as in `{{user.id}}`, or digest it with `{{user:hash}}`, which \
+    note = "if it does not affect the result, write a template that leaves it out",
+    note = "or name one of its fields, as in `{{user.id}}`, or digest it with `{{user:hash}}`, which \
             needs `Serialize`"
 )]
 pub trait Part<Kind> {

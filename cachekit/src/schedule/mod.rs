@@ -18,6 +18,8 @@ use crate::task::OwnedTask;
 use crate::{CacheService, Error};
 
 /// A running schedule. Dropping the handle leaves it running for as long as its service lives.
+///
+/// Needs the feature `cron`.
 #[derive(Debug)]
 pub struct Schedule(Option<AbortHandle>);
 
@@ -31,6 +33,8 @@ impl Schedule {
 impl CacheService {
     /// Runs `job` on a schedule, as if inside [`refresh`](crate::refresh) and this service's
     /// [`scope`](Self::scope), so each cached call in it reloads and stores.
+    ///
+    /// Needs the feature `cron`.
     ///
     /// `cron` has five fields, or six with seconds first, and may end with a time zone such as
     /// `Europe/Berlin`; the default is UTC. Of the nodes that schedule the same job, one runs each

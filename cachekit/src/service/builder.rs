@@ -177,6 +177,8 @@ impl Builder {
     }
 
     /// Compresses encoded values of more than `bytes` with LZ4. Default: none.
+    ///
+    /// Needs the feature `compression`.
     #[cfg(feature = "compression")]
     pub fn compress_above(mut self, bytes: u64) -> Self {
         self.settings.codecs.compress_above = Some(usize::try_from(bytes).unwrap_or(usize::MAX));
@@ -184,6 +186,8 @@ impl Builder {
     }
 
     /// Makes entries age by `clock` instead of real time.
+    ///
+    /// Needs the feature `testing`.
     #[cfg(feature = "testing")]
     pub fn clock(mut self, clock: crate::testing::ManualClock) -> Self {
         self.settings.clock = clock::Clock::Manual(clock);
@@ -203,9 +207,14 @@ impl Builder {
             }
             _ => Err(error),
         };
+        let store = match &self.store {
+            None => "memory://".to_owned(),
+            Some(Given::Url(url)) => store::redact(url),
+            Some(Given::Built(_)) => "the given store".to_owned(),
+        };
         let core = Core::new(self.settings.clone(), self.remote().await?);
         if let Some(shared) = &core.shared {
-            shared.start().await.or_else(tolerated)?;
+            shared.start().await.map_err(|error| error.at(&store)).or_else(tolerated)?;
             if self.settings.local_tier || self.backplane.is_some() {
                 match shared.listen().await {
                     Err(error)
@@ -214,6 +223,7 @@ impl Builder {
                 }
             }
         }
+        tracing::info!(target: "cachekit", store, namespace = self.settings.namespace, "cache ready");
         Ok(CacheService { core })
     }
 

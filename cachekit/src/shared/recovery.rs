@@ -48,7 +48,13 @@ impl Shared {
     /// Connects at startup. A failure leaves the breaker open and the probes running.
     pub(crate) async fn start(self: &Arc<Self>) -> Result<(), Error> {
         let timeout = self.connect_timeout().max(STARTUP_TIMEOUT);
-        within(timeout, self.remote.store.connect()).await.inspect_err(|_| {
+        let silent = |_| {
+            Err(Error::unavailable(format!(
+                "no answer within {timeout:?}; check the port, and whether it takes TLS"
+            )))
+        };
+        let connected = tokio::time::timeout(timeout, self.remote.store.connect()).await;
+        connected.unwrap_or_else(silent).inspect_err(|_| {
             self.health.open.store(true, SeqCst);
             self.recover();
         })

@@ -21,6 +21,8 @@ const OVERHEAD: usize = 400;
 
 /// A store inside this process that holds the same bytes as a server would.
 ///
+/// Needs the feature `moka`.
+///
 /// Clones share their data and their backplane, so several services on one `MokaStore` behave as
 /// several nodes. That makes it the store for tests; for speed, use no store at all.
 #[derive(Clone)]

@@ -1,5 +1,7 @@
 //! For tests: a clock to move by hand, a store that fails on demand, and the suite that every
 //! store must pass.
+//!
+//! Needs the feature `testing`.
 
 mod clock;
 mod conformance;

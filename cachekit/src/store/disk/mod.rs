@@ -16,6 +16,8 @@ const PAGE_CACHE_BYTES: usize = 32 << 20;
 
 /// A file that survives restarts and crashes: `file:///path`, with the option `max_bytes`.
 ///
+/// Needs the feature `disk`.
+///
 /// One process has the file open at a time. Clones share it, and dropping the last releases it.
 /// All its I/O runs on tokio's blocking threads, apart from that release.
 #[derive(Clone)]

@@ -18,6 +18,8 @@ const MAX_RECORD_BYTES: usize = 1_400_000;
 /// etcd 3.4 or later: `etcd://[user:password@]host[:port][,host[:port]]`, with the options `tls`,
 /// `ca_file`, `cert_file` and `key_file`.
 ///
+/// Needs the feature `etcd`.
+///
 /// Every write adds a revision, and etcd keeps them all unless it is told to compact: run it with
 /// `--auto-compaction-retention`, or its quota will stop all writes to the cluster.
 #[derive(Clone)]

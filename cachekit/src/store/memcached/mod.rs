@@ -19,6 +19,8 @@ const ITEM_OVERHEAD: u64 = 1024;
 /// Memcached 1.6 or later: `memcached://host[:port][,host[:port]]`, with the options `pool_size`
 /// and `max_item_size`.
 ///
+/// Needs the feature `memcached`.
+///
 /// It has no backplane and cannot list keys, so evicting by prefix or pattern invalidates the
 /// whole namespace.
 #[derive(Clone)]

@@ -15,6 +15,8 @@ const MAX_RECORD_BYTES: usize = (16 << 20) - (64 << 10);
 /// A collection in MongoDB: `mongodb://host[:port]/database`, with the driver's usual options and
 /// `collection` (default `cachekit`).
 ///
+/// Needs the feature `mongodb`.
+///
 /// Its backplane is a change stream, which a standalone server does not have.
 #[derive(Clone)]
 pub struct MongoStore(Arc<Link>);

@@ -22,6 +22,8 @@ use crate::{Error, ErrorKind};
 
 /// A table in PostgreSQL, created on first connection.
 ///
+/// Needs the feature `postgres`.
+///
 /// Besides libpq's usual options, `sslmode`, `sslrootcert`, `sslcert` and `sslkey` among them, the
 /// URL takes `table`, `unlogged`, `pool_size`, `sweep_interval` and `backplane`.
 #[derive(Clone)]

@@ -142,10 +142,7 @@ pub(super) async fn open(client: &Client) -> Result<MultiplexedConnection, Error
     choose_tls_provider(client);
     let config =
         AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-    client.get_multiplexed_async_connection_with_config(&config).await.map_err(|error| {
-        let error = failure(error);
-        error.at(client.get_connection_info().addr())
-    })
+    client.get_multiplexed_async_connection_with_config(&config).await.map_err(failure)
 }
 
 /// redis-rs takes the process's provider, and rustls panics if two are compiled in and none chosen.

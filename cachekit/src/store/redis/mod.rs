@@ -19,6 +19,8 @@ use crate::{Error, ErrorKind};
 
 /// Redis or Valkey: one server, a cluster, or a primary found through Sentinel.
 ///
+/// Needs the feature `redis`.
+///
 /// | URL | |
 /// |---|---|
 /// | `redis://[user:password@]host[:port][/db]` | one server |
