@@ -8,6 +8,14 @@ use shuttle::sync as imp;
 use std::sync as imp;
 use std::sync::PoisonError;
 
+#[cfg(not(test))]
+use crossbeam_utils::sync::{
+    ShardedLock as InnerRwLock, ShardedLockReadGuard as RwLockReadGuard,
+    ShardedLockWriteGuard as RwLockWriteGuard,
+};
+#[cfg(test)]
+use shuttle::sync::{RwLock as InnerRwLock, RwLockReadGuard, RwLockWriteGuard};
+
 pub(crate) use imp::atomic::{AtomicBool, AtomicU64};
 
 #[derive(Debug, Default)]
@@ -19,19 +27,20 @@ impl<T> Mutex<T> {
     }
 }
 
-pub(crate) struct RwLock<T>(imp::RwLock<T>);
+/// Each thread reads through a lock word of its own, so hits on several cores share no cache line.
+pub(crate) struct RwLock<T>(InnerRwLock<T>);
 
 impl<T> RwLock<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self(imp::RwLock::new(value))
+        Self(InnerRwLock::new(value))
     }
 
     #[inline]
-    pub(crate) fn read(&self) -> imp::RwLockReadGuard<'_, T> {
+    pub(crate) fn read(&self) -> RwLockReadGuard<'_, T> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn write(&self) -> imp::RwLockWriteGuard<'_, T> {
+    pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
         self.0.write().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -83,8 +83,11 @@ impl Items {
         luck.pass(self.ledger.write(id)).await
     }
 
-    /// Its key is known only once the body has run.
-    #[cache_put(key = format!("item:{group}:{id}{}", "".repeat(*result as usize)), tags = ["group:{group}"], ttl = 60, cache = self.cache)]
+    /// Its key mentions the result, so it counts as known only once the body has run.
+    #[cache_put(
+        key = { let _ = result; format!("item:{group}:{id}") },
+        tags = ["group:{group}"], ttl = 60, cache = self.cache,
+    )]
     pub(super) async fn put_late(&self, group: u64, id: u64, luck: Luck) -> u64 {
         luck.pass(self.ledger.write(id)).await
     }
