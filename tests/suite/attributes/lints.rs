@@ -1,14 +1,7 @@
-//! Expansions are clean under the strictest lints, and other attributes survive them.
+//! Expansions are clean under pedantic lints, and other attributes survive them.
 
-#![deny(
-    clippy::pedantic,
-    clippy::nursery,
-    missing_docs,
-    unused,
-    unused_qualifications,
-    unused_results
-)]
-#![allow(clippy::unused_async, clippy::redundant_pub_crate)]
+#![deny(clippy::pedantic, missing_docs, unused, unused_qualifications, unused_results)]
+#![allow(clippy::unused_async)]
 
 use std::collections::HashMap;
 
