@@ -27,12 +27,27 @@ pub(crate) fn time_left(now: Millis, deadline: Millis) -> Option<Duration> {
 /// Real monotonic time, whichever clock the service uses. Cheap, and coarse by a few ms.
 #[inline]
 pub(crate) fn uptime() -> Millis {
+    #[cfg(feature = "testing")]
+    if let Some(now) = simulated() {
+        return now;
+    }
     coarsetime::Duration::from_ticks(coarsetime::Instant::now().as_ticks()).as_millis()
 }
 
 pub(crate) fn unix_time() -> Millis {
+    #[cfg(feature = "testing")]
+    if let Some(now) = simulated() {
+        return now;
+    }
     let elapsed = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     Millis::try_from(elapsed.as_millis()).unwrap_or(NEVER)
+}
+
+/// A simulation has one time for both, which starts in January 2027.
+#[cfg(feature = "testing")]
+#[inline]
+fn simulated() -> Option<Millis> {
+    crate::simulation::elapsed().map(|elapsed| 1_800_000_000_000 + millis(elapsed))
 }
 
 /// The clock that entries age by.

@@ -64,6 +64,8 @@ mod schedule;
 mod scopes;
 mod service;
 mod shared;
+#[cfg(feature = "testing")]
+mod simulation;
 mod stats;
 pub mod store;
 mod sync;
@@ -94,4 +96,6 @@ pub use self::store::Store;
 #[doc(hidden)]
 pub mod __private {
     pub use crate::expansion::*;
+    #[cfg(feature = "testing")]
+    pub use crate::simulation::Simulation;
 }

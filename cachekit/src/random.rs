@@ -3,6 +3,10 @@
 use std::hash::{BuildHasher, RandomState};
 
 pub(crate) fn u64() -> u64 {
+    #[cfg(feature = "testing")]
+    if let Some(number) = crate::simulation::random() {
+        return number;
+    }
     // Each `RandomState` has new keys, derived from the operating system's randomness.
     RandomState::new().hash_one(())
 }

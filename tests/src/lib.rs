@@ -1,4 +1,4 @@
-//! Real servers for tests, a proxy that breaks connections, and the history checker.
+//! Real servers for tests, a proxy that breaks connections, the history checker and the simulation.
 
 #![allow(missing_docs, reason = "only this workspace's tests use it")]
 
@@ -8,6 +8,7 @@ mod docs;
 pub mod history;
 mod proxy;
 pub mod server;
+pub mod simulation;
 
 use std::time::{Duration, Instant};
 

@@ -47,16 +47,36 @@ pub(crate) fn assign(chore: &Arc<impl Chore + 'static>) {
     if cfg!(test) {
         return;
     }
+    #[cfg(feature = "testing")]
+    if crate::simulation::elapsed().is_some() {
+        return run_as_task(Arc::downgrade(chore) as _);
+    }
     CHORES.add(chore);
     START.call_once(|| {
         let work = || {
-            for tick in (0..8).cycle() {
+            for round in rounds() {
                 std::thread::sleep(TICK);
-                CHORES.run(if tick == 0 { Round::Full } else { Round::Quick });
+                CHORES.run(round);
             }
         };
         if let Err(error) = std::thread::Builder::new().name("cachekit-janitor".into()).spawn(work) {
             tracing::warn!(%error, "cannot start the janitor: expired entries stay until displaced");
+        }
+    });
+}
+
+fn rounds() -> impl Iterator<Item = Round> {
+    (0..8).cycle().map(|tick| if tick == 0 { Round::Full } else { Round::Quick })
+}
+
+/// A simulation has one thread, and its own clock.
+#[cfg(feature = "testing")]
+fn run_as_task(chore: Weak<dyn Chore>) {
+    tokio::spawn(async move {
+        for round in rounds() {
+            tokio::time::sleep(TICK).await;
+            let Some(chore) = chore.upgrade() else { return };
+            chore.run(round);
         }
     });
 }

@@ -1,0 +1,130 @@
+//! Everything that happened in a run. Times are milliseconds since it began.
+
+use std::collections::BTreeMap;
+
+use super::database::{Entry, Row};
+
+#[derive(Clone, Copy, Debug, Hash, PartialEq)]
+pub(super) struct Span {
+    pub(super) from: u64,
+    pub(super) to: u64,
+}
+
+/// How a caller asked.
+#[derive(Clone, Copy, Debug, Hash, PartialEq)]
+pub(super) enum Manner {
+    Single,
+    /// For this many keys at once.
+    Batch(u64),
+    /// Inside `refresh`.
+    Forced,
+}
+
+/// A read, as its caller saw it. A batch is logged once for each key.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct Read {
+    pub(super) node: usize,
+    pub(super) manner: Manner,
+    pub(super) span: Span,
+    /// The newest version that this node had to know of when the read began.
+    pub(super) floor: u64,
+    pub(super) answer: Answer,
+}
+
+#[derive(Clone, Copy, Debug, Hash, PartialEq)]
+pub(super) enum Answer {
+    Row(Row),
+    /// With the number of the call whose body failed, and the number of this call.
+    Failed(u64, u64),
+    Cancelled,
+}
+
+/// One run of a body.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct Load {
+    pub(super) node: usize,
+    pub(super) manner: Manner,
+    /// When the call that ran it began.
+    pub(super) asked: u64,
+    pub(super) span: Span,
+    pub(super) succeeded: bool,
+}
+
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct Acknowledgement {
+    pub(super) node: usize,
+    pub(super) at: u64,
+    pub(super) version: u64,
+}
+
+#[derive(Default, Hash)]
+pub(super) struct EntryLog {
+    pub(super) reads: Vec<Read>,
+    pub(super) loads: Vec<Load>,
+    /// The times at which an eviction or a write of this entry may have taken effect.
+    pub(super) evictions: Vec<Span>,
+    pub(super) acknowledgements: Vec<Acknowledgement>,
+    /// Calls that were cancelled, and bodies that failed or hung.
+    pub(super) troubles: Vec<Span>,
+}
+
+#[derive(Default, Hash)]
+pub(super) struct Log {
+    pub(super) entries: BTreeMap<Entry, EntryLog>,
+    /// The store's faults, each with the time that the nodes get to recover.
+    pub(super) faults: Vec<Span>,
+    pub(super) writes: Vec<Span>,
+    /// When something evicted the whole namespace, or made the store lose records.
+    pub(super) wipes: Vec<Span>,
+    /// Each store call that took longer than its messages do, because it queued for a connection.
+    pub(super) queueing: Vec<Span>,
+}
+
+impl Log {
+    pub(super) fn of(&mut self, entry: Entry) -> &mut EntryLog {
+        self.entries.entry(entry).or_default()
+    }
+}
+
+/// Spans, arranged to tell quickly which of them touch another.
+pub(super) struct Timeline {
+    /// By their start, each with the latest end up to it.
+    spans: Vec<(Span, u64)>,
+}
+
+impl Timeline {
+    pub(super) fn new(spans: impl IntoIterator<Item = Span>) -> Self {
+        let mut spans: Vec<_> = spans.into_iter().map(|span| (span, 0)).collect();
+        spans.sort_by_key(|(span, _)| span.from);
+        let mut latest = 0;
+        for (span, end) in &mut spans {
+            latest = latest.max(span.to);
+            *end = latest;
+        }
+        Self { spans }
+    }
+
+    pub(super) fn touching(&self, other: Span) -> impl Iterator<Item = Span> {
+        let begun = &self.spans[..self.spans.partition_point(|(span, _)| span.from <= other.to)];
+        let candidates = begun.iter().rev().take_while(move |(_, latest)| *latest >= other.from);
+        candidates.map(|&(span, _)| span).filter(move |span| span.to >= other.from)
+    }
+
+    pub(super) fn touches(&self, other: Span) -> bool {
+        self.touching(other).next().is_some()
+    }
+
+    pub(super) fn longest_touching(&self, other: Span) -> u64 {
+        self.touching(other).map(Span::length).max().unwrap_or(0)
+    }
+}
+
+impl Span {
+    pub(super) fn length(self) -> u64 {
+        self.to - self.from
+    }
+
+    pub(super) fn extended(self, by: u64) -> Self {
+        Self { to: self.to + by, ..self }
+    }
+}

@@ -1,0 +1,91 @@
+//! A deterministic simulation: several nodes on one thread, a paused clock, and one seed.
+//!
+//! The seed picks a [`Scenario`]. Callers then read and write a small database through the cache
+//! while troubles come and go, and everything that happens is written to a log. Afterwards the log
+//! is checked against the seven promises. The same seed gives the same log.
+
+mod caller;
+mod checks;
+mod database;
+mod log;
+mod scenario;
+mod service;
+mod store;
+mod troubles;
+mod world;
+
+use std::fmt;
+use std::time::Duration;
+
+use cachekit::__private::Simulation;
+
+pub use self::checks::{Promise, Violation};
+pub use self::scenario::Scenario;
+pub use self::store::Defect;
+use self::world::World;
+
+/// What one run did, and what it found.
+#[derive(Debug, Default)]
+pub struct Report {
+    pub operations: u64,
+    /// The reads that an ideal cache would have answered without a load or a wait.
+    pub possible_hits: u64,
+    /// Those of them that this one did.
+    pub hits: u64,
+    /// The loads and calls that no trouble touched, and which were so held to the strict bounds.
+    pub calm_loads: u64,
+    pub calm_calls: u64,
+    pub violations: Vec<Violation>,
+    /// A hash of the whole log.
+    pub digest: u64,
+}
+
+impl Report {
+    pub fn plus(mut self, other: Self) -> Self {
+        self.operations += other.operations;
+        self.possible_hits += other.possible_hits;
+        self.hits += other.hits;
+        self.calm_loads += other.calm_loads;
+        self.calm_calls += other.calm_calls;
+        self.violations.extend(other.violations);
+        self.digest ^= other.digest;
+        self
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "{} operations; {} calls and {} loads untouched by trouble; {} of {} possible hits",
+            self.operations, self.calm_calls, self.calm_loads, self.hits, self.possible_hits
+        )?;
+        let mut violations: Vec<_> = self.violations.iter().collect();
+        violations.sort_by_key(|violation| (violation.promise, violation.check));
+        for alike in violations.chunk_by(|a, b| a.check == b.check) {
+            writeln!(f, "{} × {}", alike.len(), alike[0])?;
+        }
+        write!(f, "{} violations", violations.len())
+    }
+}
+
+/// Runs `operations` calls in `scenario`, and checks them.
+pub fn run(scenario: Scenario, operations: u64) -> Report {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    let runtime = runtime.unwrap();
+    let _in_runtime = runtime.enter();
+    let _simulation = Simulation::begin(scenario.seed);
+    runtime.block_on(async {
+        let world = World::start(scenario).await;
+        let troubles = tokio::spawn(troubles::inflict(world.clone()));
+        caller::make_calls(&world, operations).await;
+        troubles.abort();
+        troubles::end(&world);
+        checks::all(&world, operations).await
+    })
+}
+
+async fn sleep(millis: u64) {
+    tokio::time::sleep(Duration::from_millis(millis)).await;
+}

@@ -1,0 +1,80 @@
+//! What a seed stands for: a deployment, a workload, and the troubles that may befall them.
+
+use fastrand::Rng;
+
+use super::Defect;
+
+/// All in milliseconds.
+pub(super) const MAX_WAIT: u64 = 3_000;
+pub(super) const STORE_TIMEOUT: u64 = 500;
+pub(super) const LOCAL_TTL: u64 = 10_000;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Scenario {
+    pub seed: u64,
+    /// `None` is one node that caches in process.
+    pub(super) store: Option<StoreShape>,
+    pub(super) nodes: usize,
+    pub(super) rows: u64,
+    /// The longest that a healthy body takes.
+    pub(super) body: u64,
+    /// The mean time between two calls.
+    pub(super) gap: u64,
+    pub(super) writes_in_1000: u32,
+    pub(super) has_deadlines: bool,
+    pub(super) has_failing_bodies: bool,
+    pub(super) has_hung_bodies: bool,
+    pub(super) has_store_faults: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct StoreShape {
+    pub(super) local_tier: bool,
+    pub(super) can_list: bool,
+    pub(super) shards: u64,
+    /// The longest that a message takes one way.
+    pub(super) latency: u64,
+    /// The connections of each node.
+    pub(super) pool: usize,
+    pub(super) defect: Option<Defect>,
+}
+
+impl Scenario {
+    pub fn from_seed(seed: u64) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let shape = StoreShape {
+            local_tier: random.u8(..3) == 0,
+            can_list: random.u8(..5) > 0,
+            shards: random.u64(1..=4),
+            latency: random.u64(1..=2),
+            pool: random.usize(12..=48),
+            defect: None,
+        };
+        let store = (random.u8(..5) > 0).then_some(shape);
+        Self {
+            seed,
+            store,
+            nodes: if store.is_some() { random.usize(2..=4) } else { 1 },
+            rows: 8 * random.u64(1..=6),
+            body: [5, 20, 60, 150][random.usize(..4)],
+            gap: random.u64(3..=12),
+            writes_in_1000: [5, 30, 100, 300][random.usize(..4)],
+            has_deadlines: random.bool(),
+            has_failing_bodies: random.bool(),
+            has_hung_bodies: random.u8(..3) == 0,
+            has_store_faults: store.is_some() && random.bool(),
+        }
+    }
+
+    /// The same with a store that breaks its contract, to show that the checks can fail.
+    pub fn with_defect(mut self, defect: Defect) -> Self {
+        if let Some(store) = &mut self.store {
+            store.defect = Some(defect);
+        }
+        self
+    }
+
+    pub(super) fn has_local_tier(&self) -> bool {
+        self.store.is_some_and(|store| store.local_tier)
+    }
+}

@@ -1,0 +1,229 @@
+//! The application: its cached functions, as a user would write them.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::http::{Request, StatusCode};
+use axum::response::IntoResponse;
+use cachekit::http::{ResponseCacheLayer, ResponseTags};
+use cachekit::{CacheService, cache_evict, cache_put, cacheable, cacheable_many};
+use tower::{Layer, ServiceExt};
+
+use super::database::{Entry, Flavour, Row, View, group};
+use super::log::{Load, Manner};
+use super::scenario::MAX_WAIT;
+use super::sleep;
+use super::world::World;
+
+/// How long after its load an entry is sure to be served without another.
+pub(super) fn lifetime(world: &World, entry: Entry) -> u64 {
+    match (entry.view, world.flavour(entry.id)) {
+        (View::Path, _) => 200,
+        (View::Item, Flavour::Refreshing | Flavour::Background) => 400,
+        _ => TTL,
+    }
+}
+
+const TTL: u64 = 20_000;
+
+/// With the number of the call whose body failed.
+#[derive(Debug)]
+pub(super) struct Down(pub(super) u64);
+
+/// How the bodies that a call runs behave.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Luck {
+    Good,
+    Fails,
+    Hangs,
+}
+
+/// One call on one node.
+#[derive(Clone)]
+pub(super) struct Service {
+    pub(super) world: Arc<World>,
+    pub(super) cache: CacheService,
+    pub(super) node: usize,
+    pub(super) number: u64,
+    pub(super) manner: Manner,
+    pub(super) asked: u64,
+    pub(super) luck: Luck,
+    pub(super) body: u64,
+}
+
+/// Logs a body's run when dropped, so that a cancelled one is logged too.
+struct Running<'a> {
+    service: &'a Service,
+    entries: Vec<Entry>,
+    began: u64,
+    succeeded: bool,
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        let Service { world, node, manner, asked, luck, .. } = self.service;
+        let span = world.recorder.since(self.began);
+        let load =
+            Load { node: *node, manner: *manner, asked: *asked, span, succeeded: self.succeeded };
+        let mut log = world.recorder.log();
+        for &entry in &self.entries {
+            log.of(entry).loads.push(load);
+            if !self.succeeded || *luck == Luck::Hangs {
+                log.of(entry).troubles.push(span);
+            }
+        }
+    }
+}
+
+impl Service {
+    /// Reads first and takes its time afterwards, which is the order that risks a stale fill.
+    async fn load<T>(
+        &self,
+        view: View,
+        ids: &[u64],
+        read: impl Future<Output = Result<T, Down>>,
+    ) -> Result<T, Down> {
+        let entries = ids.iter().map(|&id| view.of(id)).collect();
+        let began = self.world.recorder.now();
+        let mut running = Running { service: self, entries, began, succeeded: false };
+        let value = read.await?;
+        sleep(if self.luck == Luck::Hangs { 3 * MAX_WAIT } else { self.body }).await;
+        running.succeeded = self.luck != Luck::Fails;
+        if running.succeeded { Ok(value) } else { Err(Down(self.number)) }
+    }
+
+    async fn load_row(&self, view: View, id: u64) -> Result<Row, Down> {
+        self.load(view, &[id], async { Ok(self.world.read(id)) }).await
+    }
+
+    /// This call, as it goes on inside a body.
+    fn nested(&self) -> Self {
+        let luck = if self.luck == Luck::Hangs { Luck::Good } else { self.luck };
+        Self { asked: self.world.recorder.now(), luck, ..self.clone() }
+    }
+
+    pub(super) async fn item(&self, id: u64) -> Result<Row, Down> {
+        match self.world.flavour(id) {
+            Flavour::Plain => self.plain(group(id), id).await,
+            Flavour::Refreshing => self.refreshing(group(id), id).await,
+            Flavour::Background => self.in_background(group(id), id).await,
+            Flavour::Local => self.local(group(id), id).await,
+        }
+    }
+
+    #[cacheable("item:{group}:{id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
+    async fn plain(&self, group: u64, id: u64) -> Result<Row, Down> {
+        self.load_row(View::Item, id).await
+    }
+
+    #[cacheable(
+        "item:{group}:{id}", tags = ["group:{group}"], cache = self.cache,
+        ttl = "700ms", refresh_after = "400ms", stale_if_error = 5,
+    )]
+    async fn refreshing(&self, group: u64, id: u64) -> Result<Row, Down> {
+        self.load_row(View::Item, id).await
+    }
+
+    #[cacheable(
+        "item:{group}:{id}", tags = ["group:{group}"], cache = self.cache,
+        ttl = "700ms", refresh_after = "400ms", background, soft_timeout = "30ms",
+    )]
+    async fn in_background(&self, group: u64, id: u64) -> Result<Row, Down> {
+        self.load_row(View::Item, id).await
+    }
+
+    #[cacheable("item:{group}:{id}", tags = ["group:{group}"], ttl = 20, local, cache = self.cache)]
+    async fn local(&self, group: u64, id: u64) -> Result<Row, Down> {
+        self.load_row(View::Item, id).await
+    }
+
+    #[cacheable_many("item:{group}:{ids}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
+    pub(super) async fn items(&self, group: u64, ids: &[u64]) -> Result<HashMap<u64, Row>, Down> {
+        let read = async { Ok(ids.iter().map(|&id| (id, self.world.read(id))).collect()) };
+        self.load(View::Item, ids, read).await
+    }
+
+    #[cacheable("page:{id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
+    pub(super) async fn page(&self, group: u64, id: u64) -> Result<Row, Down> {
+        self.load(View::Page, &[id], async { self.nested().item(id).await }).await
+    }
+
+    /// Each of three in a row is built from the one before.
+    #[cacheable("path:{id}", ttl = "200ms", cache = self.cache)]
+    pub(super) async fn path(&self, id: u64) -> Result<Row, Down> {
+        self.load(View::Path, &[id], self.climb(id)).await
+    }
+
+    #[cacheable_many("path:{ids}", ttl = "200ms", cache = self.cache)]
+    pub(super) async fn paths(&self, ids: &[u64]) -> Result<HashMap<u64, Row>, Down> {
+        let read = async {
+            let mut rows = HashMap::new();
+            for &id in ids {
+                rows.insert(id, self.climb(id).await?);
+            }
+            Ok(rows)
+        };
+        self.load(View::Path, ids, read).await
+    }
+
+    fn climb(&self, id: u64) -> std::pin::Pin<Box<dyn Future<Output = Result<Row, Down>> + Send>> {
+        let nested = self.nested();
+        Box::pin(async move {
+            if !id.is_multiple_of(3) {
+                sleep(nested.body / 4).await;
+                nested.nested().path(id - 1).await?;
+            }
+            Ok(Row { id, version: 0 })
+        })
+    }
+
+    pub(super) async fn web(&self, id: u64) -> Result<Row, Down> {
+        let service = self.clone();
+        let handler = tower::service_fn(move |_: Request<Body>| {
+            let service = service.clone();
+            async move {
+                Ok::<_, Infallible>(match service.load_row(View::Web, id).await {
+                    Ok(row) => {
+                        let header = [("x-row", serde_json::to_string(&row).unwrap())];
+                        (ResponseTags::new([format!("row:{id}")]), header, "").into_response()
+                    }
+                    Err(Down(number)) => {
+                        (StatusCode::BAD_GATEWAY, [("x-call", number)], "").into_response()
+                    }
+                })
+            }
+        });
+        let layer =
+            ResponseCacheLayer::new(self.cache.clone()).ttl(std::time::Duration::from_millis(TTL));
+        let request = Request::get(format!("/rows/{id}")).body(Body::empty()).unwrap();
+        let Ok(response) = layer.layer(handler).oneshot(request).await;
+        let header = |name| response.headers().get(name).map(|value| value.to_str().unwrap());
+        match header("x-row") {
+            Some(row) => Ok(serde_json::from_str(row).unwrap()),
+            None => Err(Down(header("x-call").unwrap().parse().unwrap())),
+        }
+    }
+
+    async fn write(&self, id: u64) -> Row {
+        let row = self.world.write(id);
+        sleep(self.body / 2).await;
+        row
+    }
+
+    #[cache_put("item:{group}:{id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
+    pub(super) async fn put(&self, group: u64, id: u64) -> Row {
+        self.write(id).await
+    }
+
+    #[cache_put("item:{group}:{result.id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
+    pub(super) async fn put_by_result(&self, group: u64, id: u64) -> Row {
+        self.write(id).await
+    }
+
+    #[cache_evict("item:{group}:{id}", cache = self.cache)]
+    pub(super) async fn update(&self, group: u64, id: u64) -> Row {
+        self.write(id).await
+    }
+}

@@ -1,0 +1,82 @@
+//! Troubles come in spells, with calm between them in which the strict bounds apply.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::database::View;
+use super::log::Span;
+use super::sleep;
+use super::store::{Cluster, Fault, Symptom};
+use super::world::{Weather, World};
+
+/// What the nodes get after a fault: for the breaker to close, the retries to land, a lease that
+/// could not be released to lapse, and the backplane to be trusted again.
+pub(super) const RECOVERY: u64 = 6_000;
+
+pub(super) async fn inflict(world: Arc<World>) {
+    let (scenario, mut random) = (world.scenario, world.recorder.random());
+    loop {
+        sleep(random.u64(1_000..16_000)).await;
+        *world.weather() = Weather {
+            deadlines: scenario.has_deadlines && random.bool(),
+            failures: scenario.has_failing_bodies && random.bool(),
+            hangs: scenario.has_hung_bodies && random.bool(),
+        };
+        let length = random.u64(200..4_000);
+        if let Some(cluster) = &world.cluster
+            && scenario.has_store_faults
+            && random.bool()
+        {
+            begin_fault(&world, cluster, length, &mut random);
+        }
+        if scenario.has_deadlines && !scenario.has_store_faults && random.u8(..4) == 0 {
+            evict_in_bulk(&world).await;
+        }
+        sleep(length).await;
+        end(&world);
+    }
+}
+
+/// One eviction is cancelled, and then more keys are evicted than the retry queue holds. Nobody
+/// reads those keys, so this is no excuse for losing any entry.
+async fn evict_in_bulk(world: &World) {
+    let (node, began) = (&world.nodes[0], world.recorder.now());
+    let _cancelled = tokio::time::timeout(Duration::ZERO, node.delete("unread")).await;
+    node.delete_many((0..10_001).map(|id| format!("unread:{id}"))).await.unwrap();
+
+    // A page that is being built cannot tell whether its tag was among so many names.
+    let (span, mut log) = (world.recorder.since(began), world.recorder.log());
+    for id in 0..world.scenario.rows {
+        log.of(View::Web.of(id)).evictions.push(span);
+    }
+}
+
+fn begin_fault(world: &World, cluster: &Cluster, length: u64, random: &mut Rng) {
+    let now = world.recorder.now();
+    let symptom = if random.bool() { Symptom::Error } else { Symptom::Silence };
+    let fault = match random.u8(..6) {
+        0 => Fault::DeadShard(0, symptom),
+        1 => Fault::CutOff(random.usize(..world.nodes.len()), symptom),
+        2 => Fault::LostReplies(symptom),
+        3 => Fault::LateWrites,
+        4 => Fault::Slow(random.u64(20..400)),
+        _ => {
+            cluster.lose_records();
+            let mut log = world.recorder.log();
+            log.wipes.push(Span { from: now, to: now });
+            log.faults.push(Span { from: now, to: now + 500 });
+            return;
+        }
+    };
+    cluster.state().fault = Some(fault);
+    world.recorder.log().faults.push(Span { from: now, to: now + length + RECOVERY });
+}
+
+pub(super) fn end(world: &World) {
+    *world.weather() = Weather::default();
+    if let Some(cluster) = &world.cluster {
+        cluster.state().fault = None;
+    }
+}

@@ -1,0 +1,143 @@
+//! The state that all parts of a run share.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use cachekit::CacheService;
+use fastrand::Rng;
+use tokio::sync::RwLock;
+use tokio::time::Instant;
+
+use super::database::{Entry, Flavour, Row, View};
+use super::log::{Log, Span};
+use super::scenario::{LOCAL_TTL, MAX_WAIT, STORE_TIMEOUT, Scenario};
+use super::store::{Cluster, Connection};
+
+/// Entries that nobody reads or evicts by name. They must outlast everybody else's trouble.
+pub(super) const BYSTANDERS: [&str; 4] = ["other:0", "other:1", "other:2", "other:3"];
+
+pub(super) struct World {
+    pub(super) scenario: Scenario,
+    pub(super) nodes: Vec<CacheService>,
+    pub(super) cluster: Option<Arc<Cluster>>,
+    /// A `set` stores whatever it is given, so its caller has the row to itself.
+    pub(super) row_locks: Vec<RwLock<()>>,
+    pub(super) recorder: Arc<Recorder>,
+    versions: Mutex<Vec<u64>>,
+    weather: Mutex<Weather>,
+}
+
+/// The troubles that calls beginning now may meet.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Weather {
+    pub(super) deadlines: bool,
+    pub(super) failures: bool,
+    pub(super) hangs: bool,
+}
+
+/// The clock, the dice and the log.
+pub(super) struct Recorder {
+    began: Instant,
+    random: Mutex<Rng>,
+    log: Mutex<Log>,
+}
+
+impl Recorder {
+    pub(super) fn now(&self) -> u64 {
+        self.began.elapsed().as_millis() as u64
+    }
+
+    pub(super) fn since(&self, from: u64) -> Span {
+        Span { from, to: self.now() }
+    }
+
+    /// A generator of its own for one task.
+    pub(super) fn random(&self) -> Rng {
+        self.random.lock().unwrap().fork()
+    }
+
+    pub(super) fn log(&self) -> MutexGuard<'_, Log> {
+        self.log.lock().unwrap()
+    }
+}
+
+impl World {
+    pub(super) async fn start(scenario: Scenario) -> Arc<Self> {
+        let recorder = Arc::new(Recorder {
+            began: Instant::now(),
+            random: Mutex::new(Rng::with_seed(!scenario.seed)),
+            log: Mutex::default(),
+        });
+        let cluster = scenario.store.map(|shape| Arc::new(Cluster::new(shape, recorder.clone())));
+
+        let mut nodes = Vec::new();
+        for node in 0..scenario.nodes {
+            let mut builder = CacheService::builder()
+                .max_wait(Duration::from_millis(MAX_WAIT))
+                .store_timeout(Duration::from_millis(STORE_TIMEOUT))
+                .local_tier(scenario.has_local_tier())
+                .local_ttl(Duration::from_millis(LOCAL_TTL));
+            if let Some(cluster) = &cluster {
+                builder = builder.store(Connection::new(cluster.clone(), node));
+            }
+            nodes.push(builder.build().await.unwrap());
+        }
+        nodes[0].set_many(BYSTANDERS.map(|key| (key, 1)), None).await.unwrap();
+
+        Arc::new(Self {
+            scenario,
+            nodes,
+            cluster,
+            row_locks: (0..scenario.rows).map(|_| RwLock::new(())).collect(),
+            recorder,
+            versions: Mutex::new(vec![0; scenario.rows as usize]),
+            weather: Mutex::default(),
+        })
+    }
+
+    pub(super) fn weather(&self) -> MutexGuard<'_, Weather> {
+        self.weather.lock().unwrap()
+    }
+
+    pub(super) fn read(&self, id: u64) -> Row {
+        Row { id, version: self.versions.lock().unwrap()[id as usize] }
+    }
+
+    pub(super) fn write(&self, id: u64) -> Row {
+        self.versions.lock().unwrap()[id as usize] += 1;
+        self.read(id)
+    }
+
+    /// A `local` entry follows other nodes only by their messages, so a run that may lose those
+    /// has none.
+    pub(super) fn flavour(&self, id: u64) -> Flavour {
+        match id % 8 {
+            2 => Flavour::Refreshing,
+            3 => Flavour::Background,
+            5 if !self.scenario.has_store_faults => Flavour::Local,
+            _ => Flavour::Plain,
+        }
+    }
+
+    pub(super) fn is_local(&self, entry: Entry) -> bool {
+        entry.view == View::Item && self.flavour(entry.id) == Flavour::Local
+    }
+
+    /// How long other nodes may go on serving `entry` after its eviction was acknowledged.
+    pub(super) fn lag(&self, entry: Entry) -> u64 {
+        match self.scenario.store {
+            Some(store) if store.local_tier && self.scenario.has_store_faults => LOCAL_TTL,
+            Some(store) if store.local_tier || self.is_local(entry) => 2 * store.latency,
+            _ => 0,
+        }
+    }
+
+    /// The oldest version that a read beginning now on `node` may give.
+    pub(super) fn floor(&self, node: usize, entry: Entry) -> u64 {
+        let (now, lag) = (self.recorder.now(), self.lag(entry));
+        let mut log = self.recorder.log();
+        let latest = log.of(entry).acknowledgements.iter().rev();
+        let binding = latest.filter(|heard| heard.node == node || heard.at + lag <= now);
+        binding.take(32).map(|heard| heard.version).max().unwrap_or(0)
+    }
+}
