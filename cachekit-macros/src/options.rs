@@ -172,7 +172,7 @@ impl Options {
                 let service = crate::tokens::borrowed(service);
                 quote! {
                     let #target: &#root::CacheService = #service;
-                    let #target = #private::Target::Service(#target);
+                    let #target = #private::target(#target);
                 }
             }
         })

@@ -175,7 +175,8 @@ impl<'a> Storing<'a> {
             chain.extend(match option.as_str() {
                 "ttl" if is_never(setting.value()?) => quote!(.never_expire()),
                 "ttl" if matches!(setting.value()?, Expr::Closure(_)) => continue,
-                "ttl" | "none_ttl" | "refresh_after" | "stale_if_error" | "soft_timeout" => {
+                "ttl" | "none_ttl" | "refresh_after" | "stale_if_error" | "soft_timeout"
+                | "max_wait" => {
                     let duration = duration::expression(&self.private, &option, setting.value()?)?;
                     quote!(.#method(#duration))
                 }

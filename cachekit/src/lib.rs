@@ -46,22 +46,18 @@
 
 mod clock;
 pub mod codec;
-mod config;
-mod context;
 mod engine;
 mod error;
 mod eviction;
 mod expansion;
 #[cfg(feature = "http")]
 pub mod http;
+mod janitor;
 mod key;
 mod local;
 mod options;
+mod parse;
 mod random;
-mod record;
-#[cfg(feature = "cron")]
-mod schedule;
-mod scopes;
 mod service;
 mod shared;
 #[cfg(feature = "testing")]
@@ -78,14 +74,15 @@ mod value;
 pub use cachekit_macros::http_cache;
 pub use cachekit_macros::{cache_evict, cache_put, cacheable, cacheable_many, key};
 
-pub use self::config::Config;
 pub use self::engine::{EntryInfo, Scan};
 pub use self::error::{BoxError, Error, ErrorKind};
 pub use self::options::Options;
 #[cfg(feature = "cron")]
-pub use self::schedule::Schedule;
-pub use self::scopes::{TransactionOutcome, bypass, deferred, refresh, request_scope};
-pub use self::service::{Builder, CacheService, Group, ShutdownReport};
+pub use self::service::Schedule;
+pub use self::service::{
+    Builder, CacheService, Config, Group, ShutdownReport, TransactionOutcome, bypass, deferred,
+    refresh, request_scope,
+};
 pub use self::stats::{BreakerState, Counts, Stats};
 #[cfg(feature = "moka")]
 pub use self::store::MokaStore;
@@ -96,6 +93,11 @@ pub use self::store::Store;
 #[doc(hidden)]
 pub mod __private {
     pub use crate::expansion::*;
+    #[cfg(feature = "http")]
+    pub use crate::http::attribute as http;
+    #[cfg(feature = "cron")]
+    pub use crate::service::Cron;
+    pub use crate::service::{operate, target};
     #[cfg(feature = "testing")]
     pub use crate::simulation::Simulation;
 }

@@ -44,6 +44,7 @@ pub(crate) struct Policy {
     pub(crate) stale_if_error: Option<Millis>,
     pub(crate) soft_timeout: Option<Duration>,
     pub(crate) jitter: Option<f64>,
+    pub(crate) max_wait: Option<Millis>,
 }
 
 impl Options {
@@ -138,6 +139,14 @@ impl Options {
         self
     }
 
+    /// How long a caller waits for others' loads before it loads itself, and how long this entry's
+    /// own load may run before others take it over. Default: the service's
+    /// [`max_wait`](crate::Builder::max_wait).
+    pub fn max_wait(mut self, wait: Duration) -> Self {
+        self.policy.max_wait = Some(clock::millis(wait));
+        self
+    }
+
     /// These options, with what they leave unset taken from `defaults`, and the tags of both.
     pub(crate) fn or(mut self, defaults: &Self) -> Self {
         let (own, other) = (self.policy, defaults.policy);
@@ -154,6 +163,7 @@ impl Options {
             stale_if_error: own.stale_if_error.or(other.stale_if_error),
             soft_timeout: own.soft_timeout.or(other.soft_timeout),
             jitter: own.jitter.or(other.jitter),
+            max_wait: own.max_wait.or(other.max_wait),
         };
         self.tags(&defaults.tags)
     }
@@ -172,6 +182,16 @@ impl Policy {
             }
             _ => ttl,
         }
+    }
+
+    /// Whether an expired value may stand in for a load that has failed.
+    pub(crate) fn falls_back(&self) -> bool {
+        self.stale_if_error.is_some()
+    }
+
+    /// How long after a failed refresh the next one is due.
+    pub(crate) fn refresh_pause(&self) -> Millis {
+        self.refresh_after.map_or(0, |age| (age / 4).clamp(1_000, 30_000).min(age))
     }
 
     /// How long past its expiry an entry with this `ttl` is kept.

@@ -9,12 +9,13 @@ use std::sync as imp;
 use std::sync::PoisonError;
 
 #[cfg(not(test))]
-use crossbeam_utils::sync::{
-    ShardedLock as InnerRwLock, ShardedLockReadGuard as RwLockReadGuard,
-    ShardedLockWriteGuard as RwLockWriteGuard,
-};
+pub(crate) use crossbeam_utils::sync::ShardedLockWriteGuard as RwLockWriteGuard;
+#[cfg(not(test))]
+use crossbeam_utils::sync::{ShardedLock as InnerRwLock, ShardedLockReadGuard as RwLockReadGuard};
 #[cfg(test)]
-use shuttle::sync::{RwLock as InnerRwLock, RwLockReadGuard, RwLockWriteGuard};
+pub(crate) use shuttle::sync::RwLockWriteGuard;
+#[cfg(test)]
+use shuttle::sync::{RwLock as InnerRwLock, RwLockReadGuard};
 
 pub(crate) use imp::atomic::{AtomicBool, AtomicU64};
 
@@ -22,6 +23,10 @@ pub(crate) use imp::atomic::{AtomicBool, AtomicU64};
 pub(crate) struct Mutex<T>(imp::Mutex<T>);
 
 impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(imp::Mutex::new(value))
+    }
+
     pub(crate) fn lock(&self) -> imp::MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -134,9 +134,14 @@ async fn while_the_store_is_down_a_process_loads_each_key_once_at_a_time() {
     let callers: JoinSet<_> =
         (0..20).map(|_| outage.cache.scope(row(outage.source.clone()))).collect();
     eventually("all have missed", async || outage.cache.stats().misses == 20).await;
-    outage.source.release();
-    assert!(callers.join_all().await.iter().all(|answer| *answer == Ok(1)));
     assert_eq!(outage.source.loads(), 1);
+    outage.source.write();
+    outage.source.release();
+
+    // Those who came during the first load cannot know that it is current, and share the second.
+    let mut answers: Vec<_> = callers.join_all().await.into_iter().flatten().collect();
+    answers.sort_unstable();
+    assert_eq!((answers, outage.source.loads()), ([vec![1], vec![2; 19]].concat(), 2));
 }
 
 #[tokio::test(start_paused = true)]
@@ -216,7 +221,7 @@ async fn values_can_be_kept_in_process_for_a_stated_time_during_an_outage() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn retries_keep_an_inner_entry_ahead_of_the_outer_ones() {
+async fn only_what_failed_is_retried() {
     let outage = start(|builder| builder).await;
     let mut watch = cachekit::__private::operate::Watch::start(&outage.other).await.unwrap();
     outage.faulty.inject(Fault::Error);
@@ -229,6 +234,6 @@ async fn retries_keep_an_inner_entry_ahead_of_the_outer_ones() {
     let heard = [watch.next().await.unwrap(), watch.next().await.unwrap()].concat();
     assert_eq!(
         Vec::from_iter(heard.iter().map(|(_, key)| key)),
-        ["third", "inner", "first", "inner", "second", "third"]
+        ["third", "first", "inner", "second"]
     );
 }

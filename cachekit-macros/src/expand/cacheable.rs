@@ -23,7 +23,8 @@ use crate::tokens::{flatten, local, locals};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let once =
-        [&SHARED_OPTIONS[..], &["refresh_after", "background", "soft_timeout", "cron"]].concat();
+        [&SHARED_OPTIONS[..], &["refresh_after", "background", "soft_timeout", "cron", "max_wait"]]
+            .concat();
     let options =
         Options::parse(tokens, &Allowed { attribute: "cacheable", once: &once, repeatedly: &[] })?;
     let storing = Storing::check(&options)?;

@@ -22,7 +22,7 @@ use crate::template::Template;
 use crate::tokens::{locals, relocate};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
-    let once = [&SHARED_OPTIONS[..], &["refresh_after"]].concat();
+    let once = [&SHARED_OPTIONS[..], &["refresh_after", "max_wait"]].concat();
     let options = Options::parse(
         tokens,
         &Allowed { attribute: "cacheable_many", once: &once, repeatedly: &[] },

@@ -14,7 +14,7 @@ impl Compression {
         [Self::None, Self::Lz4].into_iter().find(|&known| known as u8 == byte)
     }
 
-    pub(super) fn apply(bytes: Vec<u8>, above: Option<usize>) -> (Self, Vec<u8>) {
+    pub(crate) fn apply(bytes: Vec<u8>, above: Option<usize>) -> (Self, Vec<u8>) {
         let wanted = above.is_some_and(|threshold| bytes.len() > threshold);
         match wanted.then(|| deflate(&bytes)).flatten() {
             Some(smaller) if smaller.len() < bytes.len() => (Self::Lz4, smaller),
@@ -22,7 +22,7 @@ impl Compression {
         }
     }
 
-    pub(super) fn undo(self, bytes: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
+    pub(crate) fn undo(self, bytes: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
         match self {
             Self::None => Ok(bytes.into()),
             Self::Lz4 => inflate(bytes).map(Cow::Owned),

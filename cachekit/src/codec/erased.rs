@@ -3,7 +3,6 @@
 use serde::de::{DeserializeOwned, DeserializeSeed, Error as _};
 
 use super::Codec;
-use crate::value::Survey;
 use crate::{BoxError, Error};
 
 type Visit<'a> =
@@ -11,11 +10,9 @@ type Visit<'a> =
 
 pub(crate) trait ErasedCodec: Send + Sync {
     fn codec_name(&self) -> &str;
-    fn encode_faithfully(
-        &self,
-        value: &dyn erased_serde::Serialize,
-        survey: &Survey,
-    ) -> Result<Vec<u8>, Error>;
+    fn has_non_finite_floats(&self) -> bool;
+    fn has_nested_options(&self) -> bool;
+    fn encode_erased(&self, value: &dyn erased_serde::Serialize) -> Result<Vec<u8>, BoxError>;
     fn visit(&self, bytes: &[u8], visit: Visit<'_>) -> Result<(), BoxError>;
 }
 
@@ -24,19 +21,16 @@ impl<C: Codec> ErasedCodec for C {
         self.name()
     }
 
-    fn encode_faithfully(
-        &self,
-        value: &dyn erased_serde::Serialize,
-        survey: &Survey,
-    ) -> Result<Vec<u8>, Error> {
-        let altered = if survey.non_finite && !self.keeps_non_finite_floats() {
-            "a NaN or an infinity"
-        } else if survey.some_null && !self.keeps_nested_options() {
-            "a `Some` around `None` or `()`"
-        } else {
-            return self.encode(value).map_err(Error::codec);
-        };
-        Err(Error::codec(format!("it holds {altered}, which {} would alter", self.name())))
+    fn has_non_finite_floats(&self) -> bool {
+        self.keeps_non_finite_floats()
+    }
+
+    fn has_nested_options(&self) -> bool {
+        self.keeps_nested_options()
+    }
+
+    fn encode_erased(&self, value: &dyn erased_serde::Serialize) -> Result<Vec<u8>, BoxError> {
+        self.encode(value)
     }
 
     fn visit(&self, bytes: &[u8], visit: Visit<'_>) -> Result<(), BoxError> {
@@ -55,7 +49,7 @@ impl<'de> DeserializeSeed<'de> for Seed<'_> {
     }
 }
 
-pub(super) fn decode<T: DeserializeOwned>(
+pub(crate) fn decode<T: DeserializeOwned>(
     codec: &dyn ErasedCodec,
     bytes: &[u8],
 ) -> Result<T, Error> {

@@ -4,7 +4,7 @@ use serde::de::{DeserializeOwned, DeserializeSeed};
 use super::Codec;
 use crate::{BoxError, Error};
 
-pub(super) const NAME: &str = "json";
+pub(crate) const NAME: &str = "json";
 
 /// JSON, the default codec. Finite floats come back bit for bit.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,7 +40,7 @@ impl Codec for Json {
 }
 
 /// Spares the default codec's hits the cost of type erasure.
-pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
     // Checking the whole text at once is faster than checking each string in it.
     let value = std::str::from_utf8(bytes).ok().and_then(|text| serde_json::from_str(text).ok());
     value.ok_or_else(super::mismatch::<T>)

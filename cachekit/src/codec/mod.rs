@@ -4,23 +4,20 @@
 //! every codec it was given, whichever one it writes.
 
 mod compression;
-mod erased;
-mod json;
+pub(crate) mod erased;
+pub(crate) mod json;
 #[cfg(feature = "msgpack")]
 mod msgpack;
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 use serde::Serialize;
-use serde::de::{DeserializeOwned, DeserializeSeed};
+use serde::de::DeserializeSeed;
 
 pub(crate) use self::compression::Compression;
-pub(crate) use self::erased::ErasedCodec;
 pub use self::json::Json;
 #[cfg(feature = "msgpack")]
 pub use self::msgpack::MessagePack;
-use crate::value::{Survey, Value};
 use crate::{BoxError, Error, ErrorKind};
 
 /// The largest encoded value, before compression.
@@ -83,52 +80,6 @@ pub(crate) struct Encoded<'a> {
     pub(crate) codec: &'a str,
     pub(crate) compression: Compression,
     pub(crate) bytes: Cow<'a, [u8]>,
-}
-
-/// The codecs of one service.
-#[derive(Clone)]
-pub(crate) struct Codecs {
-    writer: Arc<dyn ErasedCodec>,
-    readers: Vec<Arc<dyn ErasedCodec>>,
-    pub(crate) compress_above: Option<usize>,
-}
-
-impl Default for Codecs {
-    fn default() -> Self {
-        let readers: Vec<Arc<dyn ErasedCodec>> = vec![
-            #[cfg(feature = "msgpack")]
-            Arc::new(MessagePack::new()),
-        ];
-        Self { writer: Arc::new(Json::new()), readers, compress_above: None }
-    }
-}
-
-impl Codecs {
-    pub(crate) fn write_with(&mut self, codec: impl Codec) {
-        self.writer = Arc::new(codec);
-        self.readers.push(self.writer.clone());
-    }
-
-    pub(crate) fn encode(&self, value: &Value, survey: &Survey) -> Result<Encoded<'_>, Error> {
-        let value = value.as_serialize().ok_or_else(|| Error::codec("it has no serde form"))?;
-        let bytes = self.writer.encode_faithfully(value, survey)?;
-        if bytes.len() > MAX_VALUE_BYTES {
-            return Err(too_large(bytes.len(), MAX_VALUE_BYTES));
-        }
-        let (compression, bytes) = Compression::apply(bytes, self.compress_above);
-        Ok(Encoded { codec: self.writer.codec_name(), compression, bytes: bytes.into() })
-    }
-
-    pub(crate) fn decode<T: DeserializeOwned>(&self, encoded: &Encoded<'_>) -> Result<T, Error> {
-        let bytes = encoded.compression.undo(&encoded.bytes)?;
-        if encoded.codec == json::NAME {
-            return json::decode(&bytes);
-        }
-        match self.readers.iter().find(|codec| codec.codec_name() == encoded.codec) {
-            Some(codec) => erased::decode(&**codec, &bytes),
-            None => Err(Error::codec(format!("this node lacks the codec {:?}", encoded.codec))),
-        }
-    }
 }
 
 pub(crate) fn too_large(bytes: usize, limit: usize) -> Error {

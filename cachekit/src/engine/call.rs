@@ -1,14 +1,14 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use smol_str::SmolStr;
 
-use super::Core;
+use super::{Context, Core, Mode};
 use crate::Error;
-use crate::context::{Context, Mode};
 use crate::eviction::check_length;
-use crate::local::{Reader, Tier};
+use crate::local::{Destination, Frame, Reader, Tier};
 use crate::options::{Placement, Policy};
-use crate::shared::Session;
+use crate::shared::{Lane, Session};
 use crate::stats::{Count, Site};
 use crate::value::{Instance, Wanted};
 
@@ -21,12 +21,12 @@ pub(crate) struct Call {
     pub(crate) context: Context,
     pub(super) instance: Instance,
     pub(super) wanted: Wanted,
-    pub(super) home: Home,
+    pub(super) place: Place,
 }
 
 /// Where a call reads and stores.
 #[derive(Clone)]
-pub(super) enum Home {
+pub(super) enum Place {
     Tier(Arc<Tier>),
     Store,
     /// It does neither. Its writes are evictions.
@@ -42,44 +42,57 @@ impl Call {
         wanted: Wanted,
     ) -> Self {
         let context = Context::current();
-        let home = match policy.placement {
-            _ if !core.is_enabled() || context.mode == Mode::Bypass => Home::Nowhere,
-            Placement::Service if core.shared.is_some() => Home::Store,
-            Placement::Service | Placement::Local if !core.may_lag(&context, 0) => {
-                Home::Tier(core.tier.clone())
-            }
-            Placement::Service | Placement::Local => Home::Nowhere,
+        let place = match policy.placement {
+            _ if !core.is_enabled() || context.mode == Mode::Bypass => Place::Nowhere,
+            Placement::Service if core.shared.is_some() => Place::Store,
+            Placement::Service | Placement::Local => Place::Tier(core.tier.clone()),
             Placement::Request => match &context.request {
                 Some(scope) if !core.may_lag(&context, scope.shared_depth) => {
-                    Home::Tier(scope.tier(&core.tiers))
+                    Place::Tier(scope.tier(&core.tiers))
                 }
-                _ => Home::Nowhere,
+                _ => Place::Nowhere,
             },
         };
-        Self { core, site, policy, context, instance, wanted, home }
+        Self { core, site, policy, context, instance, wanted, place }
     }
 
     /// Whether a load may use the cache. Inside a transaction it would publish uncommitted data.
     pub(crate) fn may_load(&self) -> bool {
-        !matches!(self.home, Home::Nowhere) && self.context.deferred.is_none()
+        !matches!(self.place, Place::Nowhere) && self.context.transaction.is_none()
     }
 
     pub(crate) fn is_forced(&self) -> bool {
         self.context.mode == Mode::Refresh
     }
 
+    pub(crate) fn max_wait(&self) -> Duration {
+        Duration::from_millis(self.policy.max_wait.unwrap_or(self.core.settings.max_wait))
+    }
+
+    /// A frame for a body that this call runs.
+    pub(super) fn new_frame(&self) -> Arc<Frame> {
+        Frame::new(self.context.frame.clone(), self.destination() == Destination::Store)
+    }
+
+    pub(super) fn destination(&self) -> Destination {
+        match self.place {
+            Place::Store => Destination::Store,
+            Place::Tier(_) | Place::Nowhere => Destination::Tier,
+        }
+    }
+
     /// The tier in which this call's loads are registered.
     pub(super) fn tier(&self) -> &Arc<Tier> {
-        match &self.home {
-            Home::Tier(tier) => tier,
-            Home::Store | Home::Nowhere => &self.core.tier,
+        match &self.place {
+            Place::Tier(tier) => tier,
+            Place::Store | Place::Nowhere => &self.core.tier,
         }
     }
 
     /// The store, if this call's values live there.
     pub(super) fn store(&self) -> Option<Session<'_>> {
-        let shared = self.core.shared.as_ref().filter(|_| matches!(self.home, Home::Store));
-        shared.map(|shared| shared.session(self.site))
+        let shared = self.core.shared.as_ref().filter(|_| matches!(self.place, Place::Store));
+        shared.map(|shared| shared.session(self.site, Lane::Read))
     }
 
     pub(super) fn reader<'a>(&self, tags: &'a [SmolStr]) -> Reader<'a, SmolStr> {

@@ -1,34 +1,54 @@
-//! Evicting: in process, in the store, or at the end of the enclosing transaction.
+//! Evicting: in the store, in process, or at the end of the enclosing transaction.
 
 use std::sync::Arc;
 
-use super::{Boxed, Core};
+use super::{Context, Core, Transaction};
 use crate::Error;
-use crate::context::Context;
-use crate::eviction::{Eviction, Order};
+use crate::eviction::Eviction;
 use crate::local::Tier;
-use crate::scopes::Deferred;
-use crate::shared::Unlanded;
+use crate::shared::Lane;
 use crate::stats::{Count, Site};
+use crate::task::Boxed;
 
 /// Evictions that are owed. Dropping this starts them, so that cancellation loses none.
 pub(crate) struct Evictor {
-    pub(crate) core: Arc<Core>,
+    pub(super) core: Arc<Core>,
     site: &'static Site,
-    order: Order,
-    deferred: Option<Arc<Deferred>>,
+    transaction: Option<Arc<Transaction>>,
     pub(crate) evictions: Vec<Eviction>,
+    is_counted: bool,
+}
+
+/// Evicts in process when dropped. That must come after the store has changed, or after the
+/// evictions were queued: any earlier, and a reader could copy the old record back.
+struct InProcess<'a> {
+    core: &'a Core,
+    evictions: &'a [Eviction],
+    spared: Option<&'a Arc<Tier>>,
+}
+
+impl Drop for InProcess<'_> {
+    fn drop(&mut self) {
+        self.core.tiers.evict_except(self.evictions, self.spared);
+    }
 }
 
 impl Evictor {
-    pub(crate) fn new(core: Arc<Core>, site: &'static Site, order: Order) -> Self {
-        let deferred = Context::with(|context| context.deferred.clone()).flatten();
-        Self { core, site, order, deferred, evictions: Vec::new() }
+    pub(crate) fn new(core: Arc<Core>, site: &'static Site) -> Self {
+        let transaction = Context::with(|context| context.transaction.clone()).flatten();
+        Self { core, site, transaction, evictions: Vec::new(), is_counted: false }
     }
 
     /// From now on it evicts at once, even though it was made inside a transaction.
-    pub(crate) fn undefer(&mut self) {
-        self.deferred = None;
+    pub(super) fn leave_transaction(&mut self) {
+        self.transaction = None;
+    }
+
+    /// Takes on the evictions of `later`, so that all go to the store together.
+    pub(super) fn absorb(&mut self, mut later: Self) {
+        self.count();
+        later.count();
+        self.evictions.append(&mut later.evictions);
     }
 
     pub(crate) fn run(self) -> Boxed<'static, Result<(), Error>> {
@@ -37,37 +57,45 @@ impl Evictor {
 
     pub(super) async fn run_sparing(mut self, spared: Option<&Arc<Tier>>) -> Result<(), Error> {
         let Some(evictions) = self.take_due() else { return Ok(()) };
-        match &self.core.shared {
-            Some(shared) => shared.session(self.site).evict(&evictions, self.order, spared).await,
-            None => {
-                self.core.tiers.evict_except(&evictions, spared);
-                Ok(())
-            }
-        }
+        let _afterwards = InProcess { core: &self.core, evictions: &evictions, spared };
+        let Some(shared) = &self.core.shared else { return Ok(()) };
+        shared.session(self.site, Lane::Change).evict(&evictions).await
     }
 
     /// The evictions to carry out now. Inside a transaction they are handed to it instead.
     fn take_due(&mut self) -> Option<Vec<Eviction>> {
-        let mut evictions = std::mem::take(&mut self.evictions);
-        evictions.retain(|eviction| eviction.check().is_ok());
-        if evictions.is_empty() {
+        if self.evictions.is_empty() {
             return None;
         }
-        if let Some(deferred) = self.deferred.take() {
-            deferred.evict(Self { core: self.core.clone(), deferred: None, evictions, ..*self });
+        if let Some(transaction) = self.transaction.take() {
+            let evictions = std::mem::take(&mut self.evictions);
+            transaction.evict(Self {
+                core: self.core.clone(),
+                transaction: None,
+                evictions,
+                ..*self
+            });
             return None;
         }
-        self.core.recorder.add(self.site, Count::Eviction, evictions.len() as u64);
-        Some(evictions)
+        self.count();
+        Some(std::mem::take(&mut self.evictions)).filter(|evictions| !evictions.is_empty())
+    }
+
+    /// Drops those that are too long to have an entry, and counts the rest.
+    fn count(&mut self) {
+        if !std::mem::replace(&mut self.is_counted, true) {
+            self.evictions.retain(|eviction| eviction.check().is_ok());
+            self.core.recorder.add(self.site, Count::Eviction, self.evictions.len() as u64);
+        }
     }
 }
 
 impl Drop for Evictor {
     fn drop(&mut self) {
         let Some(evictions) = self.take_due() else { return };
-        match &self.core.shared {
-            Some(shared) => drop(Unlanded::new(shared, &evictions, None)),
-            None => self.core.tiers.evict(&evictions),
+        if let Some(shared) = &self.core.shared {
+            shared.evict_soon(&evictions);
         }
+        self.core.tiers.evict(&evictions);
     }
 }

@@ -1,9 +1,8 @@
 //! The fast path: a fresh value of the right type in the local tier. It never allocates, and
 //! whatever it does not answer is looked at again by the general path.
 
-use super::Core;
+use super::{Context, Core, Mode};
 use crate::clock::{self, Millis};
-use crate::context::{Context, Mode};
 use crate::local::Reader;
 use crate::options::Placement;
 use crate::stats::Site;
@@ -49,7 +48,7 @@ impl Core {
 
     #[inline]
     fn skips_tier(&self, context: &Context) -> bool {
-        context.mode != Mode::Normal || context.deferred.is_some() || self.may_lag(context, 0)
+        context.mode != Mode::Normal || context.transaction.is_some() || self.may_lag(context, 0)
     }
 
     /// Whether the caller is building a value for the store, which must not be built from a tier

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
-use super::call::{Call, Home};
+use super::call::{Call, Place};
 use crate::Error;
 use crate::clock::{self, Millis};
 use crate::eviction::Pattern;
@@ -31,22 +31,20 @@ pub struct EntryInfo {
 impl Call {
     pub(crate) async fn has(&self, key: &SmolStr) -> Result<bool, Error> {
         self.check(key, &[])?;
-        if let Some(written) =
-            self.context.deferred.as_ref().and_then(|deferred| deferred.written(&self.core, key))
-        {
+        if let Some(written) = self.written_in_transaction(key) {
             return Ok(written.is_some());
         }
-        match &self.home {
-            Home::Tier(tier) => Ok(self.trusts(tier).await && self.current(tier, key).is_some()),
+        match &self.place {
+            Place::Tier(tier) => Ok(self.trusts(tier).await && self.current(tier, key).is_some()),
             _ => Ok(self.inspect(key).await?.is_some()),
         }
     }
 
     pub(crate) async fn inspect(&self, key: &str) -> Result<Option<EntryInfo>, Error> {
         self.check(key, &[])?;
-        Ok(match (&self.home, self.store()) {
+        Ok(match (&self.place, self.store()) {
             (_, Some(store)) => describe_stored(store, &[key]).await?.pop(),
-            (Home::Tier(tier), _) if self.trusts(tier).await => self.describe_resident(tier, key),
+            (Place::Tier(tier), _) if self.trusts(tier).await => self.describe_resident(tier, key),
             _ => None,
         })
     }
@@ -66,11 +64,11 @@ impl Call {
 }
 
 async fn describe_stored(store: Session<'_>, keys: &[&str]) -> Result<Vec<EntryInfo>, Error> {
-    let sightings = store.look(keys, &[]).await?;
+    let queries: Vec<_> = keys.iter().map(|&key| (key, &[][..])).collect();
+    let fetched = store.look(&queries).await?;
     let now = store.wall();
-    let described = keys.iter().zip(&sightings).filter_map(|(key, sighting)| {
-        let content =
-            sighting.as_ref()?.record()?.content.filter(|content| now < content.life.expires)?;
+    let described = keys.iter().zip(&fetched).filter_map(|(key, fetched)| {
+        let content = fetched.as_ref()?.content().filter(|content| now < content.life.expires)?;
         Some(info(
             key,
             content.value.bytes.len(),
@@ -137,7 +135,7 @@ impl Scan {
             Position::Cursor(cursor) => (0, Some(&cursor[..])),
             Position::End => return Ok(None),
         };
-        match (&self.call.home, self.call.store()) {
+        match (&self.call.place, self.call.store()) {
             (_, Some(store)) => {
                 let page = store.list(&self.pattern.prefix, cursor).await?;
                 let keys: Vec<_> =
@@ -149,7 +147,7 @@ impl Scan {
                 self.position = page.cursor.map_or(Position::End, Position::Cursor);
                 Ok(Some(entries))
             }
-            (Home::Tier(tier), _) if self.call.trusts(tier).await => {
+            (Place::Tier(tier), _) if self.call.trusts(tier).await => {
                 self.position = Position::Shard(shard + 1);
                 let describe = |keys: Vec<SmolStr>| {
                     keys.iter().filter_map(|key| self.call.describe_resident(tier, key)).collect()

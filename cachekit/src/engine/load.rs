@@ -1,171 +1,203 @@
-//! One miss, or one batch of them, from the first look to the fill.
+//! One miss, or one batch of them, from the first lookup to the fill.
 
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Instant;
 
-use smol_str::SmolStr;
+use smallvec::SmallVec;
+use tokio::time::Instant;
+use tracing::Instrument;
 
-use super::look::Query;
-use super::{Age, Boxed, Call};
-use crate::clock::Millis;
-use crate::context::{Context, Frame};
-use crate::local::{Landing, Lead, Sequence};
-use crate::shared::{Lease, Leases, Release};
+use super::caller::Caller;
+use super::fill::LateTags;
+use super::key::{Key, State, Target};
+use super::{Age, Call, Context, Offer};
+use crate::local::{Claim, Frame, Outcome, Position, Sequence, Start};
+use crate::shared::{Leases, Release};
 use crate::stats::Count;
-use crate::store::Stamp;
+use crate::task::Boxed;
 use crate::value::Value;
 
 pub(crate) struct Load {
     pub(crate) call: Call,
-    /// Sorted by key, without duplicates.
-    pub(crate) slots: Vec<Slot>,
-    pub(super) frame: Arc<Frame>,
-    pub(super) leases: Option<Leases>,
-    pub(super) tagging: Tagging,
+    /// Sorted by name, without duplicates, so that batches claim their keys in one order.
+    pub(crate) keys: SmallVec<[Key; 1]>,
     /// When to stop waiting for another's load, if there is an expired value to return.
-    pub(crate) soft_deadline: Option<tokio::time::Instant>,
-    /// When the body started.
-    pub(super) started: Option<(Instant, Sequence)>,
+    pub(crate) soft_deadline: Option<Instant>,
+    pub(super) caller: Caller,
+    pub(super) leases: Option<Leases>,
+    pub(super) body: Body,
+    pub(super) late_tags: Option<Box<LateTags>>,
 }
 
-pub(super) enum Tagging {
-    Declared,
-    /// The body adds tags, which are safe to use only if none was invalidated while it ran.
-    #[cfg_attr(not(feature = "http"), expect(dead_code))]
-    Late {
-        in_process: u64,
-        in_store: Option<Stamp>,
-    },
-}
-
-/// One key of a load.
+/// What was noted just before the body started.
 #[derive(Default)]
-pub(crate) struct Slot {
-    pub(crate) key: SmolStr,
-    pub(crate) tags: Vec<SmolStr>,
-    /// The answer, if it came from the cache or from another caller's load.
-    pub(crate) found: Option<Value>,
-    /// The value that this load is to replace.
-    pub(crate) replaces: Option<(Value, Age)>,
-    pub(crate) offer: Option<super::Offer>,
-    pub(super) lead: Option<Lead>,
-    pub(super) lease: Option<Arc<Lease>>,
-    /// Nothing could be read, so nothing can be stored either.
-    pub(super) blind: bool,
-    pub(super) impatient: bool,
-    /// As a hit or a miss, which only its first look decides.
-    pub(super) is_counted: bool,
-    /// The other node's lease that this slot last waited for.
-    pub(super) awaited: Option<Stamp>,
-}
-
-impl Slot {
-    pub(crate) fn new(key: SmolStr, tags: Vec<SmolStr>) -> Self {
-        Self { key, tags, ..Self::default() }
-    }
-
-    pub(crate) fn is_leading(&self) -> bool {
-        self.lead.is_some()
-    }
+pub(super) struct Body {
+    pub(super) started_at: Sequence,
+    /// For a copy of the value in the local tier.
+    pub(super) copy_position: Option<Position>,
+    /// For keeping the value under `outage_ttl`.
+    pub(super) outage_position: Option<Position>,
 }
 
 impl Load {
-    pub(crate) fn new(call: Call, slots: Vec<Slot>) -> Self {
-        let frame = Frame::inside(&call.context, call.store().is_some());
+    pub(crate) fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Self {
+        let caller = Caller::new(&call);
         Self {
             call,
-            slots,
-            frame,
-            leases: None,
-            tagging: Tagging::Declared,
+            keys,
             soft_deadline: None,
-            started: None,
+            caller,
+            leases: None,
+            body: Body::default(),
+            late_tags: None,
         }
     }
 
-    /// The context and the span in which to run the body.
-    pub(crate) fn start_body(&mut self) -> (Context, tracing::Span) {
-        self.call.count(Count::Load);
-        let sequence =
-            if self.call.core.shared.is_some() { self.call.core.next_sequence() } else { 0 };
-        self.started = Some((Instant::now(), sequence));
-        let span =
-            tracing::debug_span!(target: "cachekit", "load", template = self.call.site.template());
-        (Context { frame: Some(self.frame.clone()), ..self.call.context.clone() }, span)
+    /// The value that the load of a single key is to replace.
+    pub(crate) fn cached(&self) -> Option<(&Value, Age)> {
+        self.keys.first()?.cached.as_ref().map(|cached| (&cached.value, cached.age))
     }
 
-    pub(crate) fn end_body(&self) {
-        let took = self.started.map(|(started, _)| started.elapsed()).unwrap_or_default();
+    /// Awaits `body` in place, so that the cached calls inside know of this load.
+    pub(crate) async fn run<F: Future>(&mut self, body: Pin<&mut F>) -> F::Output {
+        let (frame, context, span) = self.start_body();
+        let started = Instant::now();
+        let output = context.enter(frame.watch(body)).instrument(span).await;
+        self.end_body(started);
+        output
+    }
+
+    fn start_body(&mut self) -> (Arc<Frame>, Context, tracing::Span) {
+        let Self { call, keys, caller, body, late_tags, .. } = self;
+        let core = &call.core;
+        call.count(Count::Load);
+        if core.shared.is_some() || late_tags.is_some() {
+            let is_copied = core.settings.local_tier && call.store().is_some();
+            *body = Body {
+                started_at: core.next_sequence(),
+                copy_position: is_copied.then(|| core.tier.position()),
+                outage_position: core.tiers.outage.as_ref().map(|tier| tier.position()),
+            };
+        }
+
+        let (frame, mut claims) = (caller.frame(call).clone(), 0);
+        for leader in keys.iter_mut().filter_map(Key::leader) {
+            let versions = match &leader.target {
+                Target::Store(turn) => Some(turn.versions.clone()),
+                Target::Tier | Target::Nothing => None,
+            };
+            leader.claim.start(Start { at: body.started_at, versions });
+            claims += 1;
+        }
+        if claims > 1 && call.store().is_some() {
+            frame.note_batch();
+        }
+
+        let context = Context { frame: Some(frame.clone()), ..call.context.clone() };
+        let span =
+            tracing::debug_span!(target: "cachekit", "load", template = call.site.template());
+        (frame, context, span)
+    }
+
+    fn end_body(&self, started: Instant) {
+        let (took, template) = (started.elapsed(), self.call.site.template());
         self.call.core.recorder.add(self.call.site, Count::LoadNanos, took.as_nanos() as u64);
-        tracing::debug!(target: "cachekit", template = self.call.site.template(), ?took, "loaded");
+        tracing::debug!(target: "cachekit", template, ?took, "loaded");
+    }
+
+    /// The body's value for the key at `index`.
+    pub(crate) fn offer(&mut self, index: usize, offer: Option<Offer>) {
+        if let Some(leader) = self.keys.get_mut(index).and_then(Key::leader) {
+            leader.value = offer.and_then(|offer| self.call.storable(offer).ok().flatten());
+        }
     }
 
     /// The body failed: waiters go on by themselves, and the old values stay.
     pub(crate) fn fail(&mut self) {
-        self.call.count(Count::LoadFailure);
-        self.give_up();
+        self.note_failure();
+        self.release_soon();
     }
 
-    pub(super) fn give_up(&mut self) {
-        let clock = &self.call.core.settings.clock;
-        let (in_process, in_store) = (self.backed_off(clock.now()), self.backed_off(clock.wall()));
-        for slot in &mut self.slots {
-            let Some(lead) = &mut slot.lead else { continue };
-            lead.ends_with(Landing::NotStored);
-            if self.leases.is_none() && matches!(slot.replaces, Some((_, Age::Due))) {
-                lead.postpone(in_process);
-            }
-        }
-        self.release(Release::Failed { aged_from: in_store });
-    }
-
-    /// The age from which a failed refresh is due again after a pause.
-    fn backed_off(&self, now: Millis) -> Millis {
-        self.call.policy.refresh_after.map_or(0, |age| {
-            let pause = (age / 4).clamp(1_000, 30_000).min(age);
-            (now + pause).saturating_sub(age)
-        })
-    }
-
-    /// The flights end after the leases, so that their waiters find the keys free.
-    fn release(&mut self, release: Release) {
-        let leads: Vec<_> = self.slots.iter_mut().filter_map(|slot| slot.lead.take()).collect();
-        if let Some(leases) = self.leases.take() {
-            leases.release_soon(release, leads);
-        }
-    }
-
-    /// After a failure, answers the open slots with the values that they were to replace.
-    /// Returns whether it could.
+    /// [`fail`](Self::fail), and then answers the open keys with the values that they were to
+    /// replace, where the options allow. Returns whether it could.
     pub(crate) fn fall_back(&mut self) -> Boxed<'_, bool> {
         Box::pin(async {
-            let refreshing =
-                self.slots.iter().any(|slot| matches!(slot.replaces, Some((_, Age::Due))));
-            if self.call.policy.stale_if_error.is_none() && (!refreshing || self.call.is_forced()) {
+            let is_due =
+                |key: &Key| key.cached.as_ref().is_some_and(|cached| cached.age == Age::Due);
+            let is_refresh = self.keys.iter().any(is_due) && !self.call.is_forced();
+            if !self.call.policy.falls_back() && !is_refresh {
+                self.fail();
                 return false;
             }
+
+            // The next caller goes by the failure that the release records, so it must find it.
+            self.note_failure();
+            let (frame, release) = (self.caller.frame(&self.call).clone(), self.failed());
+            if let Some(leases) = self.leases.take() {
+                frame.watch(std::pin::pin!(leases.release(release))).await;
+            }
+            self.release_soon();
             self.answer_from_cache().await
         })
     }
 
-    pub(super) async fn answer_from_cache(&mut self) -> bool {
-        let Some(values) = self.call.fallback(&self.open_queries()).await else { return false };
-        for (slot, value) in self.slots.iter_mut().filter(|slot| slot.found.is_none()).zip(values) {
-            (slot.found, slot.lead) = (Some(value), None);
+    fn note_failure(&mut self) {
+        self.call.count(Count::LoadFailure);
+        for leader in self.keys.iter_mut().filter_map(Key::leader) {
+            leader.claim.ends_with(Outcome::Failed);
         }
-        true
     }
 
-    pub(super) fn open_queries(&self) -> Vec<Query<'_>> {
-        let open = self.slots.iter().filter(|slot| slot.found.is_none());
-        open.map(|slot| (&slot.key, &slot.tags[..])).collect()
+    fn failed(&self) -> Release {
+        Release::Failed { pause: self.call.policy.refresh_pause() }
+    }
+
+    /// Ends the load without a fill, and puts off the next refresh.
+    pub(super) fn release_soon(&mut self) {
+        let Self { call, keys, .. } = self;
+        let due_again = call.core.settings.clock.now() + call.policy.refresh_pause();
+        let aged_from = call.policy.refresh_after.map_or(0, |age| due_again.saturating_sub(age));
+        for key in keys.iter_mut().filter(|key| key.cached.is_some()) {
+            if let Some(leader) =
+                key.leader().filter(|leader| matches!(leader.target, Target::Tier))
+            {
+                leader.claim.note_failure(aged_from);
+            }
+        }
+        self.end_claims_after(self.failed());
+    }
+
+    /// The flights end after the leases, so that their waiters find the keys free.
+    fn end_claims_after(&mut self, release: Release) {
+        let claim = |key: &mut Key| match key.take_state() {
+            State::Loading(leader) => Some(leader.claim),
+            State::Leasing { claim, .. } => Some(claim),
+            other => {
+                key.state = other;
+                None
+            }
+        };
+        let claims: Vec<Claim> = self.keys.iter_mut().filter_map(claim).collect();
+        if let Some(leases) = self.leases.take() {
+            leases.release_soon(release, claims);
+        }
+    }
+
+    pub(super) async fn answer_from_cache(&mut self) -> bool {
+        let open = self.keys.iter().filter(|key| !key.is_found());
+        let queries: Vec<_> = open.map(Key::query).collect();
+        let Some(values) = self.call.fallback(&queries).await else { return false };
+        for (key, value) in self.keys.iter_mut().filter(|key| !key.is_found()).zip(values) {
+            key.state = State::Found(Some(value));
+        }
+        true
     }
 }
 
 impl Drop for Load {
     fn drop(&mut self) {
         if self.leases.is_some() {
-            self.release(Release::Abandoned);
+            self.end_claims_after(Release::Abandoned);
         }
     }
 }

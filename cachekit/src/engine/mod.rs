@@ -1,18 +1,20 @@
 //! The one path each for reading, loading, writing and evicting, whatever the entry point.
 
 mod call;
-mod candidate;
+mod caller;
+mod context;
 mod evict;
 mod fill;
 mod hit;
 mod inspect;
+mod key;
 mod load;
-mod look;
-#[cfg(test)]
-mod model;
+mod lookup;
+mod offer;
 mod put;
 mod put_if_absent;
 mod resolve;
+mod transaction;
 
 use std::sync::Arc;
 use std::sync::atomic::{
@@ -24,23 +26,25 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::call::Call;
-pub(crate) use self::candidate::Offer;
+pub(crate) use self::context::{Context, Mode, RequestScope, scoped};
 pub(crate) use self::evict::Evictor;
 pub(crate) use self::hit::Probe;
 pub use self::inspect::{EntryInfo, Scan};
-pub(crate) use self::load::{Load, Slot};
-pub(crate) use self::look::Age;
+pub(crate) use self::key::Key;
+pub(crate) use self::load::Load;
+pub(crate) use self::lookup::Age;
+pub(crate) use self::offer::Offer;
 pub(crate) use self::put::{Item, Put};
+pub(crate) use self::transaction::Transaction;
 use crate::clock::{self, Clock, Millis, NEVER};
-use crate::codec::Codecs;
-use crate::local::{Limits, Sequence, Tier, Tiers, janitor};
-use crate::shared::{Remote, Shared};
-use crate::stats::{Recorder, Sources};
+use crate::eviction::Eviction;
+use crate::janitor;
+use crate::local::{Limits, Sequence, Tier, Tiers};
+use crate::shared::{Mirror, Remote, Shared};
+use crate::stats::{BreakerState, Recorder, Stats};
+use crate::value::Codecs;
 
 const MAX_BACKGROUND_LOADS: usize = 256;
-
-/// Keeps the slow path's state out of users' futures, and its code out of their crates.
-pub(crate) type Boxed<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// What a service is configured with, apart from its store.
 #[derive(Clone)]
@@ -91,8 +95,9 @@ pub(crate) struct Core {
     default_ttl: AtomicU64,
     sequence: AtomicU64,
     pub(crate) background: Arc<Semaphore>,
+    /// The running schedules, by name.
     #[cfg(feature = "cron")]
-    pub(crate) schedules: Arc<crate::schedule::Schedules>,
+    pub(crate) schedules: crate::task::NamedTasks,
     #[cfg(feature = "metrics")]
     _exporter: Arc<crate::stats::Exporter>,
 }
@@ -100,7 +105,11 @@ pub(crate) struct Core {
 impl Core {
     pub(crate) fn new(settings: Settings, remote: Option<Remote>) -> Arc<Self> {
         let clock = &settings.clock;
-        let tiers = Arc::new(Tiers::new(settings.limits, clock.clone(), settings.max_wait));
+        let mut tiers = Tiers::new(settings.limits, clock.clone());
+        if remote.is_some() && settings.outage_ttl > 0 {
+            tiers = tiers.with_outage_tier();
+        }
+        let tiers = Arc::new(tiers);
         janitor::assign(&tiers);
         #[cfg(feature = "testing")]
         if let Clock::Manual(clock) = clock {
@@ -111,10 +120,13 @@ impl Core {
             Arc::new(Shared::new(remote, clock.clone(), recorder.clone(), tiers.clone()))
         });
         #[cfg(feature = "metrics")]
-        let exporter = Arc::new(crate::stats::Exporter::new(
-            &settings.namespace,
-            sources(&recorder, &tiers, shared.as_deref()),
-        ));
+        let exporter = {
+            // It must not keep the store open.
+            let (recorder, tiers) = (recorder.clone(), tiers.clone());
+            let shared = shared.as_ref().map_or_else(std::sync::Weak::new, Arc::downgrade);
+            let snapshot = move || stats(&recorder, &tiers, shared.upgrade().as_deref());
+            Arc::new(crate::stats::Exporter::new(&settings.namespace, snapshot))
+        };
         #[cfg(feature = "metrics")]
         janitor::assign(&exporter);
         Arc::new(Self {
@@ -127,15 +139,15 @@ impl Core {
             sequence: AtomicU64::new(0),
             background: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
             #[cfg(feature = "cron")]
-            schedules: Arc::default(),
+            schedules: crate::task::NamedTasks::default(),
             #[cfg(feature = "metrics")]
             _exporter: exporter,
             settings,
         })
     }
 
-    pub(crate) fn stats(&self) -> crate::Stats {
-        sources(&self.recorder, &self.tiers, self.shared.as_deref()).snapshot()
+    pub(crate) fn stats(&self) -> Stats {
+        stats(&self.recorder, &self.tiers, self.shared.as_deref())
     }
 
     #[inline]
@@ -161,10 +173,24 @@ impl Core {
     }
 }
 
-fn sources(recorder: &Arc<Recorder>, tiers: &Tiers, shared: Option<&Shared>) -> Sources {
-    Sources {
-        recorder: recorder.clone(),
-        tier: tiers.main.clone(),
-        health: shared.map(|shared| shared.health.clone()),
+fn stats(recorder: &Recorder, tiers: &Tiers, shared: Option<&Shared>) -> Stats {
+    let mut stats = Stats::counted_by(recorder);
+    (stats.local_entries, stats.local_bytes) = tiers.size();
+    if let Some(shared) = shared {
+        stats.pending_evictions = shared.retries.pending() as u64;
+        if shared.breaker.is_open() {
+            stats.breaker = BreakerState::Open;
+        }
+    }
+    stats
+}
+
+impl Mirror for Tiers {
+    fn evict(&self, evictions: &[Eviction]) {
+        Tiers::evict(self, evictions);
+    }
+
+    fn trust_until(&self, uptime: Millis) {
+        self.main.trust_until(uptime);
     }
 }

@@ -6,24 +6,27 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::call::{Call, Home};
-use super::candidate::Candidate;
-use super::{Boxed, Evictor, Offer};
-use crate::context::{Context, Frame};
-use crate::eviction::{Eviction, Order};
-use crate::local::{Proviso, TagCell, Tier};
-use crate::shared::{Epoch, HeldTags, PUT_WINDOW, Pending, Session, Unlanded};
+use super::call::{Call, Place};
+use super::offer::Storable;
+use super::{Context, Core, Evictor, Offer};
+use crate::clock::Millis;
+use crate::eviction::{Eviction, EvictionSet, Names};
+use crate::local::{Position, Tier};
+use crate::shared::{HeldTags, Lane, PUT_WINDOW, Session};
 use crate::stats::Count;
-use crate::store::{Condition, Stamp, Write};
+use crate::store::{Condition, Stamp, Write, journal};
+use crate::task::{self, Boxed};
 use crate::value::Value;
 use crate::{Error, ErrorKind};
+
+const PINS_AT_ONCE: usize = 64;
 
 pub(crate) struct Put {
     call: Call,
     /// Shared by all items.
     tags: Vec<SmolStr>,
     items: Vec<Item>,
-    basis: Basis,
+    proof: Proof,
     owed: Evictor,
 }
 
@@ -33,21 +36,22 @@ pub(crate) struct Item {
 }
 
 /// What shows, after the body, that no newer write or eviction has come in between.
-enum Basis {
+enum Proof {
     /// There is no body: the last write wins.
-    Unconditional,
+    NotNeeded,
     /// Nothing does, so the put evicts.
-    Unknown,
-    Tier(Proviso, Option<Vec<Arc<TagCell>>>),
+    Lacking,
+    Tier(Position),
+    /// The key's stamp and its tags' versions from before the body.
     Stamp(Stamp, HeldTags),
-    /// The key or the tags come from the result, so any write in the namespace counts.
-    Epoch(Stamp),
+    /// The key or the tags come from the result, so only the journal can tell.
+    Journal(journal::Position),
 }
 
 impl Put {
     pub(crate) fn new(call: Call, tags: Vec<SmolStr>) -> Self {
-        let owed = Evictor::new(call.core.clone(), call.site, Order::Any);
-        Self { call, tags, items: Vec::new(), basis: Basis::Unconditional, owed }
+        let owed = Evictor::new(call.core.clone(), call.site);
+        Self { call, tags, items: Vec::new(), proof: Proof::NotNeeded, owed }
     }
 
     pub(crate) fn add(&mut self, item: Item) {
@@ -67,222 +71,205 @@ impl Put {
 
     /// Stores nothing: the put becomes an eviction.
     pub(crate) fn withdraw(&mut self) {
-        self.basis = Basis::Unknown;
+        self.proof = Proof::Lacking;
         self.items.iter_mut().for_each(|item| item.offer = None);
+    }
+
+    pub(super) fn into_evictor(self) -> Evictor {
+        self.owed
+    }
+
+    pub(super) fn may_store(&self) -> bool {
+        !matches!(self.proof, Proof::Lacking)
     }
 
     /// The context for the body, in which nested calls take the same care as inside a load.
     pub(crate) fn body_context(&self) -> Context {
-        let context = &self.call.context;
-        Context {
-            frame: Some(Frame::inside(context, self.call.store().is_some())),
-            ..context.clone()
-        }
+        Context { frame: Some(self.call.new_frame()), ..self.call.context.clone() }
     }
 
-    /// Whether one of `later` concerns a key of this put.
-    pub(crate) fn is_covered(&self, later: &Pending) -> bool {
-        self.items.iter().any(|item| later.covers(&item.key, self.tags.iter()))
+    pub(super) fn is_covered_by(&self, evictions: &EvictionSet) -> bool {
+        self.items.iter().any(|item| evictions.covers_key(&item.key))
+            || self.tags.iter().any(|tag| evictions.covers_tag(tag))
     }
 
-    pub(crate) fn evictions(&self) -> &[Eviction] {
+    pub(super) fn evictions(&self) -> &[Eviction] {
         &self.owed.evictions
     }
 
-    /// Call before the body. `complete` says that the one key and all its tags are known.
-    pub(crate) fn begin(&mut self, complete: bool) -> Boxed<'_, ()> {
-        Box::pin(self.find_basis(complete))
-    }
-
-    async fn find_basis(&mut self, complete: bool) {
-        self.basis = Basis::Unknown;
-        let key = self.items.first().map(|item| &item.key).filter(|_| complete);
-        if self.call.check(key.map_or("", |key| key), &self.tags).is_err() {
-            return;
-        }
-        self.basis = match (&self.call.home, self.call.store()) {
-            (_, Some(store)) => {
-                self.begin_in_store(store, key).await.ok().flatten().unwrap_or(Basis::Unknown)
-            }
-            (Home::Tier(tier), _) if self.call.trusts(tier).await => match key {
-                Some(key) => Basis::Tier(tier.watch(key), Some(tier.cells(&self.tags))),
-                None => Basis::Tier(tier.watch_all(), None),
-            },
-            _ => Basis::Unknown,
-        };
-    }
-
-    async fn begin_in_store(
-        &self,
-        store: Session<'_>,
-        key: Option<&SmolStr>,
-    ) -> Result<Option<Basis>, Error> {
-        let Some(key) = key else {
-            return Ok(store.pin_epoch(Epoch::Writes).await?.map(Basis::Epoch));
-        };
-        let held =
-            store.hold_tags(&self.tags, self.call.hold_until(store.wall(), PUT_WINDOW)).await?;
-        Ok(store.pin(key).await?.map(|stamp| Basis::Stamp(stamp, held)))
+    pub(super) fn core(&self) -> &Arc<Core> {
+        &self.call.core
     }
 
     /// What a read of `key` inside the transaction sees of this put, if it concerns the key.
-    pub(crate) fn written(&self, key: &str) -> Option<Option<Value>> {
+    pub(super) fn written(&self, key: &str) -> Option<Option<Value>> {
         let item = self.items.iter().find(|item| item.key == key)?;
         Some(item.offer.as_ref().map(|offer| offer.value.clone()))
     }
 
-    pub(crate) fn core(&self) -> &Arc<super::Core> {
-        &self.call.core
+    fn store(&self) -> Option<Session<'_>> {
+        self.call.store().map(|store| store.in_lane(Lane::Change))
+    }
+
+    /// Call before the body. `complete` says that the one key and all its tags are known.
+    pub(crate) fn begin(&mut self, complete: bool) -> Boxed<'_, ()> {
+        Box::pin(async move {
+            self.proof = Proof::Lacking;
+            let key = self.items.first().map(|item| &item.key).filter(|_| complete);
+            if self.call.check(key.map_or("", |key| key), &self.tags).is_err() {
+                return;
+            }
+            self.proof = match (&self.call.place, self.store()) {
+                (_, Some(store)) => self.begin_in_store(store, key).await.unwrap_or(Proof::Lacking),
+                (Place::Tier(tier), _) if self.call.trusts(tier).await => {
+                    Proof::Tier(tier.position())
+                }
+                _ => Proof::Lacking,
+            };
+        })
+    }
+
+    async fn begin_in_store(&self, store: Session<'_>, key: Option<&SmolStr>) -> Option<Proof> {
+        let Some(key) = key else { return store.position().await.ok()?.map(Proof::Journal) };
+        let until = self.call.hold_until(store.wall(), PUT_WINDOW);
+        let (stamp, held) = task::join(store.pin(key), store.hold_tags(&self.tags, until)).await;
+        Some(Proof::Stamp(stamp.ok()??, held.ok()?))
     }
 
     /// Stores the items, now or at the end of the enclosing transaction.
     pub(crate) fn finish(mut self) -> Boxed<'static, Result<(), Error>> {
-        let Some(deferred) = self.call.context.deferred.take() else {
+        let Some(transaction) = self.call.context.transaction.take() else {
             return Box::pin(self.commit());
         };
         Box::pin(async move {
-            if matches!(self.basis, Basis::Unconditional) {
+            if matches!(self.proof, Proof::NotNeeded) {
                 // By the end of the transaction, another write may be the newer one.
                 self.begin(self.items.len() == 1).await;
             }
-            self.owed.undefer();
-            deferred.put(self);
+            self.owed.leave_transaction();
+            transaction.put(self);
             Ok(())
         })
     }
 
-    pub(crate) async fn commit(mut self) -> Result<(), Error> {
-        let stored = match (self.candidates(), self.call.home.clone()) {
-            (Err(error), _) => Err(error),
-            (Ok(None), _) | (_, Home::Nowhere) => Ok(false),
-            (Ok(Some(candidates)), Home::Store) => self.store_shared(&candidates).await,
-            (Ok(Some(candidates)), Home::Tier(tier)) => {
-                match self.store_in(&tier, &candidates).await {
-                    Ok(true) if self.call.core.shared.is_some() => {
-                        return self.owed.run_sparing(Some(&tier)).await;
-                    }
-                    Ok(true) => {
-                        self.call
-                            .core
-                            .tiers
-                            .evict_except(&std::mem::take(&mut self.owed.evictions), Some(&tier));
-                        Ok(true)
-                    }
-                    other => other,
-                }
-            }
+    async fn commit(mut self) -> Result<(), Error> {
+        let (values, tier) = (self.storables(), self.call.tier().clone());
+        let stored = match (&values, &self.call.place, self.store()) {
+            (Ok(Some(values)), _, Some(store)) => self.store_shared(store, values).await,
+            (Ok(Some(values)), Place::Tier(_), _) => self.store_in(&tier, values).await,
+            _ => values.map(|_| false),
         };
-        match stored {
-            Ok(true) => Ok(()),
-            Ok(false) => self.owed.run().await,
+        let core = self.call.core.clone();
+        match (stored, &self.call.place) {
+            // The store and the other nodes may have entries of their own under these keys.
+            (Ok(true), Place::Tier(_)) if core.shared.is_some() => {
+                self.owed.run_sparing(Some(&tier)).await
+            }
+            (Ok(true), place) => {
+                let spared = matches!(place, Place::Tier(_)).then_some(&tier);
+                core.tiers.evict_except(&std::mem::take(&mut self.owed.evictions), spared);
+                Ok(())
+            }
+            (Ok(false), _) => self.owed.run().await,
             // Waiting for a second timeout would help nobody: the eviction is queued.
-            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
-            Err(error) => self.owed.run().await.and(Err(error)),
+            (Err(error), _) if error.kind() == ErrorKind::Unavailable => Err(error),
+            (Err(error), _) => self.owed.run().await.and(Err(error)),
         }
     }
 
     /// One for each item, with `None` for an item to evict. `None` if there is nothing to store.
-    fn candidates(&mut self) -> Result<Option<Vec<Option<Candidate>>>, Error> {
-        let has_body = !matches!(self.basis, Basis::Unconditional);
-        let mut candidates = Vec::with_capacity(self.items.len());
+    fn storables(&mut self) -> Result<Option<Vec<Option<Storable>>>, Error> {
+        let has_body = !matches!(self.proof, Proof::NotNeeded);
+        let mut values = Vec::with_capacity(self.items.len());
         for item in &mut self.items {
             self.call.check(&item.key, &self.tags)?;
-            let candidate =
-                item.offer.take().map(|offer| self.call.candidate(offer)).transpose()?.flatten();
-            candidates.push(candidate.filter(|candidate| !(has_body && candidate.is_failure())));
+            let value = match item.offer.take() {
+                Some(offer) => self.call.storable(offer)?,
+                None => None,
+            };
+            values.push(value.filter(|value| !(has_body && value.is_failure())));
         }
-        let storable =
-            !matches!(self.basis, Basis::Unknown) && candidates.iter().any(Option::is_some);
-        Ok(storable.then_some(candidates))
+        Ok((self.may_store() && values.iter().any(Option::is_some)).then_some(values))
     }
 
-    async fn store_in(
-        &self,
-        tier: &Arc<Tier>,
-        candidates: &[Option<Candidate>],
-    ) -> Result<bool, Error> {
+    async fn store_in(&self, tier: &Arc<Tier>, values: &[Option<Storable>]) -> Result<bool, Error> {
         if !self.call.trusts(tier).await {
             return Ok(false);
         }
-        let (mut proviso, cells) = match &self.basis {
-            Basis::Tier(proviso, cells) => (proviso, cells.clone()),
-            _ => (&Proviso::None, None),
+        let since = match &self.proof {
+            Proof::Tier(position) => Some(position),
+            _ => None,
         };
-        let cells = cells.unwrap_or_else(|| tier.cells(&self.tags));
-        let mut next;
-        for (item, candidate) in self.items.iter().zip(candidates) {
-            match candidate {
-                None => tier.evict(&[Eviction::Key(item.key.clone())]),
-                Some(candidate) => {
-                    if !tier.put(
-                        &item.key,
-                        self.call.resident(&item.key, candidate, &cells)?,
-                        proviso,
-                    ) {
-                        self.call.count(Count::RefusedFill);
-                        return Ok(false);
-                    }
-                }
-            }
-            if let Proviso::TierUnchanged(epoch) = proviso {
-                next = Proviso::TierUnchanged(epoch + 1);
-                proviso = &next;
-            }
-        }
-        Ok(true)
-    }
-
-    async fn store_shared(&mut self, candidates: &[Option<Candidate>]) -> Result<bool, Error> {
-        let (Some(shared), Some(store)) = (&self.call.core.shared, self.call.store()) else {
-            return Ok(false);
-        };
-        if !self.write_records(store, candidates).await? {
-            self.call.count(Count::RefusedFill);
-            return Ok(false);
-        }
-        Unlanded::new(shared, &std::mem::take(&mut self.owed.evictions), None).land(store).await;
-        Ok(true)
-    }
-
-    async fn write_records(
-        &self,
-        store: Session<'_>,
-        candidates: &[Option<Candidate>],
-    ) -> Result<bool, Error> {
-        let now = store.wall();
-        let until = candidates
-            .iter()
-            .flatten()
-            .map(|candidate| candidate.life(now).kept_until)
-            .max()
-            .unwrap_or(0);
-        let held = match &self.basis {
-            Basis::Stamp(_, held) => store.extend_tags(held, until).await.map(|()| held.clone())?,
-            _ => store.hold_tags(&self.tags, until).await?,
-        };
-        let mut writes = Vec::with_capacity(candidates.len());
-        for (item, candidate) in self.items.iter().zip(candidates) {
-            let Some(candidate) = candidate else {
-                writes.push(Write::delete(store.keyspace().entry(&item.key)));
+        let cells = tier.cells(&self.tags);
+        for (Item { key, .. }, value) in self.items.iter().zip(values) {
+            let Some(value) = value else {
+                tier.evict(&[Eviction::Key(key.clone())]);
                 continue;
             };
-            let write = store.entry_write(
-                &item.key,
-                self.call.encode(store, candidate, held.versions(&self.tags))?,
-            );
-            writes.push(write.only_if(match self.basis {
-                Basis::Stamp(stamp, _) => Condition::Stamp(stamp),
-                Basis::Epoch(_) => match store.pin(&item.key).await? {
-                    Some(stamp) => Condition::Stamp(stamp),
-                    None => return Ok(false),
-                },
-                _ => Condition::Always,
-            }));
+            if !tier.put(key, self.call.resident(key, value, &cells)?, since) {
+                return Ok(self.refused());
+            }
         }
-        let epoch = match self.basis {
-            Basis::Epoch(stamp) => Condition::Stamp(stamp),
-            _ => Condition::Always,
+        Ok(true)
+    }
+
+    async fn store_shared(
+        &self,
+        store: Session<'_>,
+        values: &[Option<Storable>],
+    ) -> Result<bool, Error> {
+        let now = store.wall();
+        let until =
+            values.iter().flatten().map(|value| value.life(now).kept_until).max().unwrap_or(0);
+        let (held, conditions) = match &self.proof {
+            Proof::Stamp(stamp, held) => (held.clone(), vec![Condition::Stamp(*stamp)]),
+            Proof::Journal(position) => {
+                match self.prove_unchanged(store, *position, until).await? {
+                    Some(proven) => proven,
+                    None => return Ok(self.refused()),
+                }
+            }
+            _ => (store.hold_tags(&self.tags, until).await?, vec![Condition::Always; values.len()]),
         };
-        Ok(store.end_write_epoch(epoch).await? && !store.write(&writes).await?.contains(&false))
+
+        let mut writes = Vec::<Write>::with_capacity(values.len());
+        for ((item, value), condition) in self.items.iter().zip(values).zip(conditions) {
+            let encode = |value| self.call.encode(store, value, held.versions(&self.tags));
+            let content = value.as_ref().map(encode).transpose()?;
+            writes.push(store.entry_write(&item.key, content).only_if(condition));
+        }
+        // A tag that is not extended only ends its entries early.
+        let replacing = store.replace(self.evictions(), &writes);
+        let (all_held, _) = task::join(replacing, store.extend_tags(&held, until)).await;
+        Ok(all_held? || self.refused())
+    }
+
+    /// Holds the tags and pins the keys, and then asks the journal about all that came before.
+    async fn prove_unchanged(
+        &self,
+        store: Session<'_>,
+        position: journal::Position,
+        until: Millis,
+    ) -> Result<Option<(HeldTags, Vec<Condition>)>, Error> {
+        let keys: Vec<_> = self.items.iter().map(|item| item.key.clone()).collect();
+        let pin_all = async {
+            let mut stamps = Vec::new();
+            for keys in keys.chunks(PINS_AT_ONCE) {
+                for stamp in task::join_all(keys.iter().map(|key| store.pin(key)).collect()).await {
+                    stamps.push(stamp?.map(Condition::Stamp));
+                }
+            }
+            Ok::<Option<Vec<_>>, Error>(stamps.into_iter().collect())
+        };
+        let (conditions, held) = task::join(pin_all, store.hold_tags(&self.tags, until)).await;
+        let (Some(conditions), held) = (conditions?, held?) else { return Ok(None) };
+
+        let are_unchanged = store.unchanged_since(position, &Names::new(&keys, &self.tags)).await?;
+        Ok(are_unchanged.then_some((held, conditions)))
+    }
+
+    fn refused(&self) -> bool {
+        self.call.count(Count::RefusedFill);
+        false
     }
 }

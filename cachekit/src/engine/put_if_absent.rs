@@ -1,12 +1,11 @@
 use smol_str::SmolStr;
 
-use super::call::{Call, Home};
-use super::candidate::Candidate;
+use super::call::{Call, Place};
+use super::offer::Storable;
 use super::{Item, Offer, Put};
 use crate::eviction::Eviction;
 use crate::local::Entry;
-use crate::shared::Session;
-use crate::store::Condition;
+use crate::shared::{Lane, Session};
 use crate::{Error, ErrorKind};
 
 const ATTEMPTS: usize = 8;
@@ -20,7 +19,7 @@ impl Call {
         offer: Offer,
     ) -> Result<bool, Error> {
         self.check(&key, &tags)?;
-        if self.context.deferred.is_some() {
+        if self.context.transaction.is_some() {
             if self.has(&key).await? {
                 return Ok(false);
             }
@@ -28,20 +27,21 @@ impl Call {
             put.add(Item { key, offer: Some(offer) });
             return put.finish().await.map(|()| true);
         }
-        let Some(candidate) = self.candidate(offer)? else { return Ok(false) };
+        let Some(storable) = self.storable(offer)? else { return Ok(false) };
         let changed = [Eviction::Key(key.clone())];
-        match (&self.home, self.store()) {
+        match (&self.place, self.store()) {
             (_, Some(store)) => {
-                let stored = self.write_if_absent(store, &key, &tags, &candidate).await?;
+                let stored = self
+                    .write_if_absent(store.in_lane(Lane::Change), &key, &tags, &storable)
+                    .await?;
                 if stored {
                     self.core.tiers.evict(&changed);
-                    store.announce(&changed).await;
                 }
                 Ok(stored)
             }
-            (Home::Tier(tier), _) if self.trusts(tier).await => {
+            (Place::Tier(tier), _) if self.trusts(tier).await => {
                 let now = self.core.settings.clock.now();
-                let entry = self.resident(&key, &candidate, &tier.cells(&tags))?;
+                let entry = self.resident(&key, &storable, &tier.cells(&tags))?;
                 Ok(tier.put_if_absent(&key, entry, |other: &Entry| {
                     now < other.expires && other.is_live()
                 }))
@@ -55,23 +55,19 @@ impl Call {
         store: Session<'_>,
         key: &str,
         tags: &[SmolStr],
-        candidate: &Candidate,
+        storable: &Storable,
     ) -> Result<bool, Error> {
         for _ in 0..ATTEMPTS {
             let pending = || Error::unavailable("an eviction of this key has not reached it yet");
-            let seen = store.look(&[key], &[]).await?.pop().flatten().ok_or_else(pending)?;
+            let seen = store.look_at(key, &[]).await?.ok_or_else(pending)?;
             let now = store.wall();
-            if seen
-                .record()
-                .and_then(|record| record.content)
-                .is_some_and(|content| now < content.life.expires)
-            {
+            if seen.content().is_some_and(|content| now < content.life.expires) {
                 return Ok(false);
             }
-            let held = store.hold_tags(tags, candidate.life(now).kept_until).await?;
-            let write = store.entry_write(key, self.encode(store, candidate, held.versions(tags))?);
-            store.end_write_epoch(Condition::Always).await?;
-            if store.write_one(write.only_if(seen.unchanged())).await? {
+            let held = store.hold_tags(tags, storable.life(now).kept_until).await?;
+            let content = self.encode(store, storable, held.versions(tags))?;
+            let write = store.entry_write(key, Some(content)).only_if(seen.unchanged());
+            if store.replace(&[Eviction::Key(key.into())], &[write]).await? {
                 return Ok(true);
             }
         }

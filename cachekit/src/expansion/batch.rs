@@ -10,7 +10,7 @@ use smol_str::SmolStr;
 use super::miss::run_body;
 use super::{Shape, Subject, Verdict};
 use crate::Options;
-use crate::engine::{Call, Load, Slot};
+use crate::engine::{Call, Key, Load};
 use crate::value::Form;
 
 #[diagnostic::on_unimplemented(
@@ -71,7 +71,7 @@ pub fn map_shape<M: IdMap, S: Shape<Value = M>>(shape: S) -> M::Checked<S> {
 pub struct Batch<Id, T> {
     /// `None` where the cache is bypassed.
     load: Option<Box<Load>>,
-    /// The distinct ids in the order asked, each with its slot, if it has one.
+    /// The distinct ids in the order asked, each with the index of its key in the load, if any.
     ids: Vec<(Id, Option<usize>)>,
     form: Form<Option<T>>,
     clone: fn(&T) -> T,
@@ -81,14 +81,14 @@ pub struct Batch<Id, T> {
 pub struct Keys<Id, T> {
     call: Call,
     tags: Vec<SmolStr>,
-    /// With each slot, its id's position.
-    slots: BTreeMap<SmolStr, (usize, Vec<SmolStr>)>,
+    /// With each key, its id's position and its tags.
+    keys: BTreeMap<SmolStr, (usize, Vec<SmolStr>)>,
     batch: Batch<Id, T>,
 }
 
 impl<Id: Clone, T> Keys<Id, T> {
     pub fn add(&mut self, id: &Id, key: &str, tags: &[impl AsRef<str>]) {
-        self.slots.entry(key.into()).or_insert_with(|| {
+        self.keys.entry(key.into()).or_insert_with(|| {
             self.batch.ids.push((id.clone(), None));
             (
                 self.batch.ids.len() - 1,
@@ -98,16 +98,16 @@ impl<Id: Clone, T> Keys<Id, T> {
     }
 
     pub fn finish(self) -> Batch<Id, T> {
-        let Self { call, slots: keys, mut batch, .. } = self;
+        let Self { call, keys, mut batch, .. } = self;
         if call.may_load() {
-            let mut slots = Vec::with_capacity(keys.len());
+            let mut usable = smallvec::SmallVec::with_capacity(keys.len());
             for (key, (position, tags)) in
                 keys.into_iter().filter(|(key, (_, tags))| call.check(key, tags).is_ok())
             {
-                batch.ids[position].1 = Some(slots.len());
-                slots.push(Slot::new(key, tags));
+                batch.ids[position].1 = Some(usable.len());
+                usable.push(Key::new(key, tags));
             }
-            batch.load = Some(Box::new(Load::new(call, slots)));
+            batch.load = Some(Box::new(Load::new(call, usable)));
         }
         batch
     }
@@ -120,22 +120,17 @@ impl<Id: Clone, T> Batch<Id, T> {
         options: Options,
     ) -> Keys<Id, T> {
         let (call, tags) = subject.call(options);
-        Keys { call, tags, slots: BTreeMap::new(), batch: Self::bypass(subject.form, clone, &[]) }
+        Keys { call, tags, keys: BTreeMap::new(), batch: Self::bypass(subject.form, clone, &[]) }
     }
 
     pub fn bypass(form: Form<Option<T>>, clone: fn(&T) -> T, ids: &[Id]) -> Self {
         Self { load: None, ids: ids.iter().map(|id| (id.clone(), None)).collect(), form, clone }
     }
 
-    fn slot(&self, index: Option<usize>) -> Option<&Slot> {
-        self.load.as_ref()?.slots.get(index?)
-    }
-
     fn missing(&self) -> impl Iterator<Item = &Id> {
-        let missing = self
-            .ids
-            .iter()
-            .filter(|&&(_, index)| self.slot(index).is_none_or(|slot| slot.found.is_none()));
+        let key = |index: Option<usize>| self.load.as_ref()?.keys.get(index?);
+        let missing =
+            self.ids.iter().filter(move |(_, index)| !key(*index).is_some_and(Key::is_found));
         missing.map(|(id, _)| id)
     }
 
@@ -157,16 +152,24 @@ impl<Id: Clone, T> Batch<Id, T> {
         S: Shape<Value: IdMap<Id = Id, Value = T>>,
         F: Future<Output = S::Output>,
     {
-        if self.missing().next().is_none() {
-            return Continue(S::Value::default());
-        }
-        match shape.split(run_body(self.load.as_deref_mut(), body).await) {
+        match self.run(shape, body).await {
             Ok(map) => Continue(map),
             Err(error) => {
                 self.load.iter_mut().for_each(|load| load.fail());
                 Break(shape.err(error))
             }
         }
+    }
+
+    async fn run<S, F>(&mut self, shape: S, body: Pin<&mut F>) -> Result<S::Value, S::Error>
+    where
+        S: Shape<Value: IdMap<Id = Id, Value = T>>,
+        F: Future<Output = S::Output>,
+    {
+        if self.missing().next().is_none() {
+            return Ok(S::Value::default());
+        }
+        shape.split(run_body(self.load.as_deref_mut(), body).await)
     }
 
     /// [`load`](Self::load), answering a failure with cached values if every id has one.
@@ -179,21 +182,19 @@ impl<Id: Clone, T> Batch<Id, T> {
         S: Shape<Value: IdMap<Id = Id, Value = T>>,
         F: Future<Output = S::Output>,
     {
-        let failure = match self.load(shape, body).await {
-            Break(failure) => failure,
-            loaded => return loaded,
+        let error = match self.run(shape, body).await {
+            Ok(map) => return Continue(map),
+            Err(error) => error,
         };
-        let all_have_slots = self.ids.iter().all(|(_, index)| index.is_some());
-        match self.load.as_mut().filter(|_| all_have_slots) {
-            Some(load) => {
-                if load.fall_back().await {
-                    Continue(S::Value::default())
-                } else {
-                    Break(failure)
-                }
+        let all_have_keys = self.ids.iter().all(|(_, index)| index.is_some());
+        if let Some(load) = &mut self.load {
+            if !all_have_keys {
+                load.fail();
+            } else if load.fall_back().await {
+                return Continue(S::Value::default());
             }
-            None => Break(failure),
         }
+        Break(shape.err(error))
     }
 
     /// Offers each loaded value for storing, and adds the cached ones to `map`.
@@ -204,18 +205,15 @@ impl<Id: Clone, T> Batch<Id, T> {
     ) {
         let Some(load) = &mut self.load else { return };
         for (id, index) in self.ids.drain(..) {
-            let Some(slot) = index.and_then(|index| load.slots.get_mut(index)) else { continue };
-            if let Some(found) = slot.found.take() {
-                self.form
-                    .recover(found)
-                    .flatten()
-                    .into_iter()
-                    .for_each(|value| map.add(id.clone(), value));
-            } else if slot.is_leading() {
+            let Some(index) = index else { continue };
+            if let Some(found) = load.keys[index].take_found() {
+                if let Some(value) = self.form.recover(found).flatten() {
+                    map.add(id, value);
+                }
+            } else if load.keys[index].is_leading() {
                 let value = map.value(&id);
-                slot.offer = value
-                    .map_or(Verdict::Store, &verdict)
-                    .offer(&self.form, || value.map(self.clone));
+                let verdict = value.map_or(Verdict::Store, &verdict);
+                load.offer(index, verdict.offer(&self.form, || value.map(self.clone)));
             }
         }
     }

@@ -46,8 +46,8 @@ struct SoftTimeout {
 
 impl SoftTimeout {
     fn of(load: &Load) -> Option<Box<Self>> {
-        let (timeout, slot) = (load.call.policy.soft_timeout?, load.slots.first()?);
-        let (call, key, tags) = (load.call.clone(), slot.key.clone(), slot.tags.clone());
+        let (timeout, (key, tags)) = (load.call.policy.soft_timeout?, load.keys.first()?.query());
+        let (call, key, tags) = (load.call.clone(), key.into(), tags.to_vec());
         Some(Box::new(Self { deadline: Instant::now() + timeout, call, key, tags }))
     }
 
@@ -87,10 +87,10 @@ impl<T> Miss<T> {
 
     fn hand_off(&mut self, runtime: Handle, soft: Option<Box<SoftTimeout>>) -> Option<Plan<T>> {
         let load = self.load.as_mut()?;
-        let (cached, age) = load.slots.first()?.replaces.clone()?;
+        let (cached, age) = load.cached()?;
         let meanwhile = match age {
             Age::Due if load.call.policy.background => {
-                Meanwhile::Return(self.form.recover(cached)?)
+                Meanwhile::Return(self.form.recover(cached.clone())?)
             }
             _ => Meanwhile::Wait(soft?),
         };
@@ -101,7 +101,7 @@ impl<T> Miss<T> {
                     runtime,
                     permit,
                     form: self.form,
-                    hung_after: load.call.core.tiers.hung_after(),
+                    hung_after: hung_after(&load.call),
                     meanwhile,
                 }))
             }
@@ -110,6 +110,12 @@ impl<T> Miss<T> {
             (Err(_), Meanwhile::Wait(_)) => None,
         }
     }
+}
+
+/// When a load that no caller is left to cancel is given up, so that its permit comes back. Others
+/// have been free to take its key over since `max_wait`.
+fn hung_after(call: &Call) -> Duration {
+    call.max_wait().saturating_mul(10).max(Duration::from_secs(60))
 }
 
 impl<T> Handoff<T> {
@@ -140,7 +146,6 @@ impl<T> Handoff<T> {
         let joined = match cached_or_joined {
             Ok(joined) => joined,
             Err(cached) => {
-                // No caller is left to cancel the load if it hangs.
                 runtime.spawn(async move {
                     let _cancel = OwnedTask::from(task.abort_handle());
                     drop(timeout(hung_after, task).await);

@@ -4,10 +4,10 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
 use std::time::Duration;
 
-use tracing::Instrument;
+use smallvec::smallvec;
 
 use super::{Shape, Subject};
-use crate::engine::{Call, Load, Offer, Slot};
+use crate::engine::{Call, Key, Load, Offer};
 use crate::value::Form;
 use crate::{Options, clock};
 
@@ -45,20 +45,15 @@ pub struct Loaded<T> {
 
 fn open(call: Call, key: &str, tags: Vec<smol_str::SmolStr>) -> Option<Box<Load>> {
     let usable = call.may_load() && call.check(key, &tags).is_ok();
-    usable.then(|| Box::new(Load::new(call, vec![Slot::new(key.into(), tags)])))
+    usable.then(|| Box::new(Load::new(call, smallvec![Key::new(key.into(), tags)])))
 }
 
-/// Awaits `body` in place, as part of `load`.
-pub(crate) async fn run_body<F: Future>(
-    mut load: Option<&mut Load>,
-    body: Pin<&mut F>,
-) -> F::Output {
-    let Some((context, span)) = load.as_mut().map(|load| load.start_body()) else {
-        return body.await;
-    };
-    let output = context.enter(body).instrument(span).await;
-    load.iter().for_each(|load| load.end_body());
-    output
+/// Awaits `body` in place, as part of `load` if there is one.
+pub(super) async fn run_body<F: Future>(load: Option<&mut Load>, body: Pin<&mut F>) -> F::Output {
+    match load {
+        Some(load) => load.run(body).await,
+        None => body.await,
+    }
 }
 
 impl<T> Miss<T> {
@@ -74,16 +69,16 @@ impl<T> Miss<T> {
     /// The value, unless it falls to this caller to load it.
     pub(crate) async fn resolve(&mut self) -> Option<T> {
         let load = self.load.as_mut()?;
-        if let Some(resolving) =
-            (!std::mem::replace(&mut self.resolved, true)).then(|| load.resolve()).flatten()
-        {
-            resolving.await;
+        if !std::mem::replace(&mut self.resolved, true) {
+            if let Some(resolving) = load.resolve() {
+                resolving.await;
+            }
         }
         self.take_found()
     }
 
     pub(super) fn take_found(&mut self) -> Option<T> {
-        self.form.recover(self.load.as_mut()?.slots.first_mut()?.found.take()?)
+        self.form.recover(self.load.as_mut()?.keys.first_mut()?.take_found()?)
     }
 
     /// Never holds the error across an await, so the future is `Send` even if the error is not.
@@ -126,7 +121,6 @@ impl<T> Miss<T> {
             Err(error) => error,
         };
         if let Some(load) = &mut self.load {
-            load.fail();
             load.fall_back().await;
         }
         Break(self.take_found().map_or_else(|| shape.err(error), |value| shape.ok(value)))
@@ -137,7 +131,7 @@ impl<T> Loaded<T> {
     /// The value, if this caller may store it.
     pub fn storable(&self) -> Option<&T> {
         let leads =
-            self.miss.load.as_ref().is_some_and(|load| load.slots.iter().any(Slot::is_leading));
+            self.miss.load.as_ref().is_some_and(|load| load.keys.iter().any(Key::is_leading));
         leads.then_some(&self.value)
     }
 
@@ -145,7 +139,7 @@ impl<T> Loaded<T> {
         let verdict = if self.storable().is_some() { verdict } else { Verdict::Skip };
         let Self { miss: Miss { load, form, .. }, value } = self;
         let filling = load.and_then(|mut load| {
-            load.slots.first_mut()?.offer = verdict.offer(&form, || form.clone_value(&value));
+            load.offer(0, verdict.offer(&form, || form.clone_value(&value)));
             load.fill()
         });
         if let Some(filling) = filling {

@@ -6,12 +6,11 @@
 
 mod batch;
 mod bounds;
-#[cfg(feature = "cron")]
-mod cron;
 mod detach;
-pub(crate) mod miss;
+mod miss;
 pub(crate) mod shape;
 mod subject;
+pub(crate) mod target;
 mod write;
 
 pub use std::ops::ControlFlow::{Break, Continue};
@@ -26,17 +25,13 @@ pub use self::bounds::{
     NoneTest, NotAnOption, apply, duration, integer, opaque_form, opaque_values, portable_form,
     portable_values,
 };
-#[cfg(feature = "cron")]
-pub use self::cron::Cron;
 pub use self::detach::{Owned, Plan, owned, repeated, sendable};
 pub use self::miss::{Miss, Verdict};
 pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};
 pub use self::subject::Subject;
+pub use self::target::Target;
 pub use self::write::{Evict, Put};
-#[cfg(feature = "http")]
-pub use crate::http::attribute as http;
 pub use crate::key::{Argument, Key, RenderAny, RenderFast};
 pub use crate::options::Placement;
-pub use crate::service::{Target, operate};
 pub use crate::stats::Site;
 pub use crate::value::{Form, Instance};

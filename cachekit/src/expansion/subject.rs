@@ -2,10 +2,10 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
+use super::Target;
 use crate::engine::{Call, Probe};
 use crate::local::Reader;
 use crate::options::Placement;
-use crate::service::Target;
 use crate::stats::Site;
 use crate::value::{Form, Instance};
 use crate::{Options, clock};

@@ -5,11 +5,10 @@ use std::pin::Pin;
 
 use smol_str::SmolStr;
 
-use super::{Subject, Verdict};
+use super::{Subject, Target, Verdict};
 use crate::Options;
 use crate::engine::{self, Evictor, Item};
-use crate::eviction::{Eviction, Order, Pattern};
-use crate::service::Target;
+use crate::eviction::{Eviction, Pattern};
 use crate::stats::Site;
 use crate::value::Form;
 
@@ -69,7 +68,7 @@ pub struct Evict(Option<Box<Evictor>>);
 
 impl Evict {
     pub fn new(target: Target<'_>, site: &'static Site, when: bool) -> Self {
-        Self(when.then(|| Box::new(Evictor::new(target.core(), site, Order::AsWritten))))
+        Self(when.then(|| Box::new(Evictor::new(target.core(), site))))
     }
 
     /// `position` is the target's among those written. Targets from the result come in late.

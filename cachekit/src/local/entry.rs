@@ -27,6 +27,8 @@ struct Rare {
     kept_until: Millis,
     writer: Fingerprint,
     more_tags: Vec<Arc<TagCell>>,
+    /// The last attempt to replace the value failed.
+    after_failure: bool,
 }
 
 /// What a reader requires of an entry, apart from its age.
@@ -51,7 +53,12 @@ impl Entry {
         let is_rare = life.kept_until != life.expires
             || writer != Fingerprint::default()
             || !more_tags.is_empty();
-        let rare = || Rare { kept_until: life.kept_until, writer, more_tags: more_tags.to_vec() };
+        let rare = || Rare {
+            kept_until: life.kept_until,
+            writer,
+            more_tags: more_tags.to_vec(),
+            after_failure: false,
+        };
         Self {
             value,
             aged_from: life.aged_from,
@@ -70,8 +77,21 @@ impl Entry {
         Lifespan { aged_from: self.aged_from, expires: self.expires, kept_until }
     }
 
-    pub(super) fn age_from(&mut self, moment: Millis) {
-        self.aged_from = moment;
+    /// Notes a failed load, after which the entry counts as no older than if written at `aged_from`.
+    pub(super) fn note_failure(&mut self, aged_from: Millis) {
+        self.aged_from = self.aged_from.max(aged_from);
+        // It matters only for an entry that is kept past its expiry, and each of those has the box.
+        if let Some(rare) = &mut self.rare {
+            rare.after_failure = true;
+        }
+    }
+
+    pub(crate) fn is_after_failure(&self) -> bool {
+        self.rare.as_ref().is_some_and(|rare| rare.after_failure)
+    }
+
+    pub(crate) fn writer(&self) -> Fingerprint {
+        self.rare.as_ref().map(|rare| rare.writer).unwrap_or_default()
     }
 
     /// Not expired, and not due for a refresh.

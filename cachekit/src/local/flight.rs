@@ -1,214 +1,348 @@
-//! Loads under way in this process. A flight is to the tier what a lease is to a store: an
-//! eviction removes it, and a load may fill its key only while its flight is still there.
+//! Loads under way in this process.
+//!
+//! The first caller to miss a key registers a *flight* and becomes its *leader*. Later callers
+//! join it as *waiters*, and are handed its value when it lands.
+//!
+//! ```text
+//!  claim ──▶ Preparing ──▶ Loading ──▶ Landed
+//!              ▲   │          │
+//!  the heir    │   ▼          │  the leader is dropped; the newest waiter is its heir
+//!  takes over  Vacant ◀───────┘
+//! ```
+//!
+//! For an entry that lives in this tier, the flight is what a lease is to a store. An eviction
+//! unregisters it, and only a registered flight may fill its key. The eviction does not disturb
+//! the waiters: they began before it, so they still get the value. Callers that come later no
+//! longer find the flight, and start another.
+//!
+//! A key has several flights when callers will not wait for the one before. Each may fill, and a
+//! fill unregisters all that are older, so an older value never replaces a newer one.
 
-use std::collections::hash_map::Entry::Occupied;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use smol_str::SmolStr;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
-use super::Tier;
-use super::entry::{Entry, Identity};
-use super::shard::HashedKey;
+use super::entry::{Entry, Identity, Reader};
+use super::shard::{HashedKey, Shard};
 use super::tags::TagCell;
-use crate::clock::{self, Millis};
-use crate::context::Frame;
+use super::{Frame, Tier};
+use crate::clock::Millis;
 use crate::store::Stamp;
-use crate::sync::Mutex;
+use crate::store::versions::Versions;
+use crate::sync::{Mutex, RwLockWriteGuard};
+use crate::value::{Fingerprint, Value};
+
+/// A leader that has been woken and is not polled within this is not waited for.
+pub(super) const UNPOLLED: Duration = Duration::from_millis(750);
 
 /// A position in one service's order of events.
 pub(crate) type Sequence = u64;
 
+/// Where a flight's value goes. A key's flights to one have nothing to do with those to the other.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Destination {
+    Tier,
+    Store,
+}
+
 pub(crate) struct Flight {
-    pub(crate) owner: Arc<Frame>,
-    tags: Vec<Arc<TagCell>>,
-    pub(super) started: Millis,
-    state: Mutex<State>,
-    landed: Notify,
+    pub(super) destination: Destination,
+    pub(super) state: Mutex<State>,
+    pub(super) changed: Notify,
 }
 
-#[derive(Default)]
-struct State {
-    landing: Option<Landing>,
-    lease: Option<(Stamp, Sequence)>,
+pub(super) struct State {
+    pub(super) phase: Phase,
+    pub(super) leader: Arc<Frame>,
+    /// The cells of the leader's tags, for a flight to the tier.
+    pub(super) tags: Vec<Arc<TagCell>>,
+    /// When the phase began.
+    pub(super) since: Instant,
+    /// Each with the time that its call began, so that the last is the newest.
+    pub(super) waiters: BTreeSet<WaiterId>,
+    pub(super) tickets: u64,
+    /// How many loads have come to nothing while the waiters were kept waiting for another.
+    pub(super) setbacks: u32,
+    /// The other node's lease that the leader last waited for.
+    followed: Option<Stamp>,
 }
 
-/// What a flight's waiters do next.
+pub(super) type WaiterId = (Instant, u64);
+
+pub(super) enum Phase {
+    /// The leader is taking a lease, or waiting for another node's.
+    Preparing,
+    Loading(Start),
+    Vacant {
+        heir: WaiterId,
+    },
+    Landed(Arc<Outcome>),
+}
+
+/// What tells a caller whether an eviction lies between a body's start and its own.
 #[derive(Clone)]
-pub(crate) enum Landing {
-    /// Look again: the value was stored, or the leader is gone and one of them takes over.
-    Retry,
-    /// Load without waiting again.
-    NotStored,
-    /// No store could take the value. It began loading at the given point.
-    Unfiled(Box<Entry>, Sequence),
+pub(crate) struct Start {
+    pub(crate) at: Sequence,
+    /// What the load found in the store beforehand, if it got a turn there.
+    pub(crate) versions: Option<Arc<Versions>>,
+}
+
+/// What a flight's waiters are told.
+pub(crate) enum Outcome {
+    Value(Handover),
+    /// The body failed. Errors are never shared.
+    Failed,
+    /// The options say that the value is not to be kept, so it is not shared either.
+    Private,
+    LookAgain,
+}
+
+pub(crate) struct Handover {
+    pub(crate) value: Value,
+    pub(crate) version: u32,
+    pub(crate) writer: Fingerprint,
+    pub(crate) tags: Vec<SmolStr>,
+    /// It was built from an expired value.
+    pub(crate) is_tainted: bool,
+    /// It is no older than this, so any caller that began earlier may take it.
+    pub(crate) read_at: Sequence,
+    /// The names that the body learnt late had not been evicted by this.
+    pub(crate) checked_at: Sequence,
+}
+
+impl Handover {
+    pub(crate) fn suits(&self, reader: &Reader<'_, SmolStr>) -> bool {
+        self.version == reader.version
+            && reader.instance.may_read(self.writer)
+            && reader.tags.iter().all(|tag| self.tags.contains(tag))
+    }
 }
 
 impl Flight {
-    pub(crate) async fn landing(&self) -> Landing {
-        loop {
-            let notified = self.landed.notified();
-            if let Some(landing) = self.state.lock().landing.clone() {
-                return landing;
-            }
-            notified.await;
-        }
-    }
-
-    /// The first landing counts.
-    pub(super) fn land(&self, landing: Landing) {
-        self.state.lock().landing.get_or_insert(landing);
-        self.landed.notify_waiters();
-    }
-
-    pub(super) fn has_landed(&self) -> bool {
-        self.state.lock().landing.is_some()
-    }
-
-    /// The lease that the leader holds in the store, and when it got it.
-    pub(crate) fn lease(&self) -> Option<(Stamp, Sequence)> {
-        self.state.lock().lease
-    }
-}
-
-/// The right to load one key. Dropping it lets a waiter take over.
-pub(crate) struct Lead {
-    tier: Arc<Tier>,
-    key: SmolStr,
-    flight: Arc<Flight>,
-    /// The flight's tags, and then any that the body added.
-    tags: Vec<Arc<TagCell>>,
-    /// What waiters are told on drop.
-    landing: Landing,
-    registered: bool,
-}
-
-pub(crate) enum Claim {
-    Won(Lead),
-    Taken(Arc<Flight>),
-    /// The key was filled since the caller looked.
-    Filled,
-}
-
-/// What a caller knows when it asks to load a key.
-pub(crate) struct Bid<'a> {
-    pub(crate) owner: &'a Arc<Frame>,
-    pub(crate) tags: &'a [SmolStr],
-    /// Whether an entry now under the key is one that the caller has not considered.
-    pub(crate) is_new: &'a dyn Fn(Identity) -> bool,
-    /// Whether the caller knows a flight to be void.
-    pub(crate) overrides: &'a dyn Fn(&Flight) -> bool,
-}
-
-impl Tier {
-    pub(crate) fn claim(self: &Arc<Self>, key: &SmolStr, bid: &Bid<'_>) -> Claim {
-        let flight = Arc::new(Flight {
-            owner: bid.owner.clone(),
-            tags: self.cells(bid.tags),
-            started: clock::uptime(),
-            state: Mutex::default(),
-            landed: Notify::new(),
-        });
-        let hashed = HashedKey::new(key);
-        let mut shard = self.shard(hashed).write();
-        if shard.entries.peek(&hashed).is_some_and(|entry| (bid.is_new)(entry.identity())) {
-            return Claim::Filled;
-        }
-        let stands = |other: &&Arc<Flight>| {
-            other.tags.iter().all(|tag| tag.is_live()) && !(bid.overrides)(other)
-        };
-        if let Some(other) = shard.flights.get(key).filter(stands) {
-            return Claim::Taken(other.clone());
-        }
-        let replaced = shard.flights.insert(key.clone(), flight.clone());
-        drop(shard);
-        replaced.iter().for_each(|other| other.land(Landing::Retry));
-        Claim::Won(Lead {
-            tier: self.clone(),
-            key: key.clone(),
-            tags: flight.tags.clone(),
-            flight,
-            landing: Landing::Retry,
-            registered: true,
-        })
-    }
-}
-
-impl Lead {
-    pub(crate) fn key(&self) -> &SmolStr {
-        &self.key
-    }
-
-    pub(crate) fn tags(&self) -> &[Arc<TagCell>] {
-        &self.tags
-    }
-
-    pub(crate) fn add_tags(&mut self, tags: Vec<Arc<TagCell>>) {
-        self.tags.extend(tags);
-    }
-
     pub(crate) fn tags_are_live(&self) -> bool {
+        self.state.lock().tags_are_live()
+    }
+
+    /// Whether a call inside `frame` would be waiting for itself.
+    pub(crate) fn encloses(&self, frame: &Frame) -> bool {
+        frame.is_inside(&self.state.lock().leader)
+    }
+
+    /// `None` while the body has yet to start.
+    pub(crate) fn start(&self) -> Option<Start> {
+        match &self.state.lock().phase {
+            Phase::Loading(start) => Some(start.clone()),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_overdue(&self, max_wait: Duration) -> bool {
+        self.state.lock().overdue_at(max_wait).is_some_and(|overdue| overdue <= Instant::now())
+    }
+
+    fn land(&self, state: &mut State, outcome: Outcome) {
+        state.phase = Phase::Landed(Arc::new(outcome));
+        self.changed.notify_waiters();
+    }
+}
+
+impl State {
+    fn tags_are_live(&self) -> bool {
         self.tags.iter().all(|tag| tag.is_live())
     }
 
-    pub(crate) fn note_lease(&self, stamp: Stamp, at: Sequence) {
-        self.flight.state.lock().lease = Some((stamp, at));
-    }
-
-    pub(crate) fn ends_with(&mut self, landing: Landing) {
-        self.landing = landing;
-    }
-
-    /// Stores `entry`, unless the key was evicted or written since the claim.
-    pub(crate) fn fill(&mut self, entry: Entry) -> bool {
-        let key = self.key.clone();
-        entry.is_live() && self.finish(|shard| shard.insert(key, entry))
-    }
-
-    /// Removes the entry that this load was to replace.
-    pub(crate) fn clear(&mut self) {
-        let key = self.key.clone();
-        self.finish(|shard| shard.entries.remove(&HashedKey::new(&key)));
-    }
-
-    /// Puts off the next refresh of the entry that this load was to replace.
-    pub(crate) fn postpone(&mut self, aged_from: Millis) {
-        let key = self.key.clone();
-        self.finish(|shard| {
-            shard
-                .entries
-                .peek_mut(&HashedKey::new(&key))
-                .iter_mut()
-                .for_each(|entry| entry.age_from(aged_from));
-        });
-    }
-
-    /// Unregisters the flight and, if it was still there, applies `change` under the same lock.
-    fn finish<Garbage>(
-        &mut self,
-        change: impl FnOnce(&mut super::shard::Shard) -> Garbage,
-    ) -> bool {
-        if !std::mem::take(&mut self.registered) {
-            return false;
+    /// When the flight may be taken over, as things stand.
+    pub(super) fn overdue_at(&self, max_wait: Duration) -> Option<Instant> {
+        let unpolled = self.leader.unpolled_since().map(|since| since + UNPOLLED);
+        match self.phase {
+            Phase::Preparing => unpolled,
+            Phase::Loading(_) => unpolled.into_iter().chain([self.since + max_wait]).min(),
+            Phase::Vacant { .. } => Some(self.since + UNPOLLED),
+            Phase::Landed(_) => None,
         }
-        let mut shard = self.tier.shard(HashedKey::new(&self.key)).write();
-        let ours = match shard.flights.entry(self.key.clone()) {
-            Occupied(flight) if Arc::ptr_eq(flight.get(), &self.flight) => Some(flight.remove()),
-            _ => None,
-        }
-        .is_some();
-        let _garbage = ours.then(|| change(&mut shard));
-        drop(shard);
-        ours
+    }
+
+    pub(super) fn enter(&mut self, phase: Phase) {
+        self.phase = phase;
+        self.since = Instant::now();
     }
 }
 
-impl Drop for Lead {
+/// One key, locked so that a caller can choose between joining a flight and leading one.
+pub(crate) struct LockedKey<'a> {
+    tier: &'a Arc<Tier>,
+    key: &'a SmolStr,
+    destination: Destination,
+    shard: RwLockWriteGuard<'a, Shard>,
+}
+
+impl Tier {
+    pub(crate) fn lock_key<'a>(
+        self: &'a Arc<Self>,
+        key: &'a SmolStr,
+        destination: Destination,
+    ) -> LockedKey<'a> {
+        LockedKey { tier: self, key, destination, shard: self.shard(HashedKey::new(key)).write() }
+    }
+
+    /// A flight to the store goes by the store's versions of its tags instead.
+    pub(super) fn cells_for(
+        &self,
+        destination: Destination,
+        tags: &[SmolStr],
+    ) -> Vec<Arc<TagCell>> {
+        match destination {
+            Destination::Tier => self.cells(tags),
+            Destination::Store => Vec::new(),
+        }
+    }
+
+    /// The flight has no leader. Its newest waiter, who has the most time left, is to take over.
+    pub(super) fn pass_on(&self, key: &str, flight: &Arc<Flight>) {
+        let mut shard = self.shard(HashedKey::new(key)).write();
+        let mut state = flight.state.lock();
+        if matches!(state.phase, Phase::Loading(_)) {
+            state.setbacks += 1 + u32::from(state.followed.take().is_some());
+        }
+
+        let flights = shard.flights.get(key).map_or(&[][..], |flights| flights);
+        let stands =
+            flights.iter().any(|other| Arc::ptr_eq(other, flight)) && state.tags_are_live();
+        match state.waiters.last() {
+            Some(&heir) if stands => {
+                state.enter(Phase::Vacant { heir });
+                flight.changed.notify_waiters();
+            }
+            _ => {
+                shard.remove_flights(key, |other| std::ptr::eq(other, &**flight));
+                flight.land(&mut state, Outcome::LookAgain);
+            }
+        }
+    }
+}
+
+impl LockedKey<'_> {
+    pub(crate) fn entry(&self) -> Option<Identity> {
+        self.shard.entries.peek(&HashedKey::new(self.key)).map(Entry::identity)
+    }
+
+    /// Oldest first.
+    pub(crate) fn flights(&self) -> impl DoubleEndedIterator<Item = &Arc<Flight>> {
+        let flights = self.shard.flights.get(self.key).into_iter().flatten();
+        flights.filter(|flight| flight.destination == self.destination)
+    }
+
+    pub(crate) fn claim(mut self, leader: &Arc<Frame>, tags: &[SmolStr]) -> Claim {
+        let state = State {
+            phase: Phase::Preparing,
+            leader: leader.clone(),
+            tags: self.tier.cells_for(self.destination, tags),
+            since: Instant::now(),
+            waiters: BTreeSet::new(),
+            tickets: 0,
+            setbacks: 0,
+            followed: None,
+        };
+        let flight = Arc::new(Flight {
+            destination: self.destination,
+            state: Mutex::new(state),
+            changed: Notify::new(),
+        });
+        self.shard.flights.entry(self.key.clone()).or_default().push(flight.clone());
+        Claim::new(self.tier.clone(), self.key.clone(), flight)
+    }
+}
+
+/// The leader's hold on its flight. Dropping it lands the flight with the outcome that it was
+/// given, and without one passes the flight on.
+pub(crate) struct Claim {
+    tier: Arc<Tier>,
+    key: SmolStr,
+    flight: Arc<Flight>,
+    outcome: Option<Outcome>,
+    is_unregistered: bool,
+}
+
+impl Claim {
+    pub(super) fn new(tier: Arc<Tier>, key: SmolStr, flight: Arc<Flight>) -> Self {
+        Self { tier, key, flight, outcome: None, is_unregistered: false }
+    }
+
+    pub(crate) fn tags(&self) -> Vec<Arc<TagCell>> {
+        self.flight.state.lock().tags.clone()
+    }
+
+    /// The leader waits for another node's lease. If it is a new one, so do its waiters.
+    pub(crate) fn follow(&self, lease: Stamp) {
+        let mut state = self.flight.state.lock();
+        if state.followed.replace(lease).is_some_and(|earlier| earlier != lease) {
+            state.setbacks += 1;
+            self.flight.changed.notify_waiters();
+        }
+    }
+
+    pub(crate) fn start(&self, start: Start) {
+        self.flight.state.lock().enter(Phase::Loading(start));
+    }
+
+    pub(crate) fn ends_with(&mut self, outcome: Outcome) {
+        self.outcome = Some(outcome);
+    }
+
+    /// Stores `entry`, or with `None` removes the one that this load was to replace. Returns false
+    /// if the key was evicted, written or filled by a later load.
+    pub(crate) fn fill(&mut self, entry: Option<Entry>) -> bool {
+        let mut shard = self.tier.shard(HashedKey::new(&self.key)).write();
+        let flights = shard.flights.get(&self.key).map_or(&[][..], |flights| flights);
+        let Some(own) = flights.iter().position(|other| Arc::ptr_eq(other, &self.flight)) else {
+            return false;
+        };
+        if !entry.as_ref().is_none_or(Entry::is_live) {
+            return false;
+        }
+
+        let mut indices = 0..;
+        shard.remove_flights(&self.key, |other| {
+            indices.next() <= Some(own) && other.destination == Destination::Tier
+        });
+        self.is_unregistered = true;
+        let _garbage = match entry {
+            Some(entry) => (Some(shard.insert(self.key.clone(), entry)), None),
+            None => (None, shard.entries.remove(&HashedKey::new(&self.key))),
+        };
+        drop(shard);
+        true
+    }
+
+    /// Notes on the entry that this load failed to replace it. See [`Entry::note_failure`].
+    pub(crate) fn note_failure(&mut self, aged_from: Millis) {
+        let hashed = HashedKey::new(&self.key);
+        let mut shard = self.tier.shard(hashed).write();
+        self.is_unregistered = true;
+        if shard.remove_flights(&self.key, |other| std::ptr::eq(other, &*self.flight)) {
+            if let Some(mut entry) = shard.entries.peek_mut(&hashed) {
+                entry.note_failure(aged_from);
+            }
+        }
+    }
+}
+
+impl Drop for Claim {
     fn drop(&mut self) {
-        self.finish(|_| ());
-        // Nobody can join any more, so a sole owner has no waiter to wake.
+        let Some(outcome) = self.outcome.take() else {
+            return self.tier.pass_on(&self.key, &self.flight);
+        };
+        if !self.is_unregistered {
+            let mut shard = self.tier.shard(HashedKey::new(&self.key)).write();
+            shard.remove_flights(&self.key, |other| std::ptr::eq(other, &*self.flight));
+        }
+        // Nobody can join any more, so a sole owner has no waiter to tell.
         if Arc::strong_count(&self.flight) > 1 {
-            self.flight.land(std::mem::replace(&mut self.landing, Landing::Retry));
+            self.flight.land(&mut self.flight.state.lock(), outcome);
         }
     }
 }

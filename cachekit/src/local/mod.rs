@@ -1,13 +1,16 @@
-//! The local tier: typed values in process, with no serialization on a hit.
+//! What a service keeps in process: typed values, with no serialization on a hit, and the loads
+//! that are under way.
 
 mod entry;
 mod flight;
-pub(crate) mod janitor;
+mod frame;
+mod journal;
 mod limits;
 mod remove;
 mod shard;
 mod tags;
 mod tiers;
+mod waiter;
 mod write;
 
 use std::sync::Arc;
@@ -16,14 +19,17 @@ use std::sync::atomic::Ordering::SeqCst;
 use smol_str::SmolStr;
 
 pub(crate) use self::entry::{Entry, Identity, Reader};
-pub(crate) use self::flight::{Bid, Claim, Flight, Landing, Lead, Sequence};
+pub(crate) use self::flight::{Claim, Destination, Flight, Handover, Outcome, Sequence, Start};
+pub(crate) use self::frame::Frame;
+use self::journal::Journal;
+pub(crate) use self::journal::Position;
 pub(crate) use self::limits::Limits;
 use self::limits::ShardLimits;
 use self::shard::{HashedKey, Shard};
 pub(crate) use self::tags::TagCell;
 use self::tags::TagTable;
 pub(crate) use self::tiers::Tiers;
-pub(crate) use self::write::{BeforeRead, Proviso};
+pub(crate) use self::waiter::{Heard, Heir, Patience, Waiter};
 use crate::clock::{Millis, NEVER};
 use crate::sync::{AtomicBool, AtomicU64, RwLock};
 use crate::{Error, codec};
@@ -38,12 +44,8 @@ pub(crate) struct Tier {
     trusted_until: AtomicU64,
     tags: Arc<TagTable>,
     has_dead_tags: AtomicBool,
-    /// Moves on every write and eviction. Boxed apart from what each hit reads.
-    write_epoch: Box<AtomicU64>,
-    /// Moves on every tag invalidation.
-    tag_epoch: AtomicU64,
-    /// Moves only for the tags that a load may learn late.
-    late_tag_epoch: AtomicU64,
+    /// Boxed apart from what each hit reads.
+    journal: Box<Journal>,
 }
 
 impl Tier {
@@ -66,9 +68,7 @@ impl Tier {
             trusted_until: AtomicU64::new(NEVER),
             tags: Arc::default(),
             has_dead_tags: AtomicBool::new(false),
-            write_epoch: Box::default(),
-            tag_epoch: AtomicU64::new(0),
-            late_tag_epoch: AtomicU64::new(0),
+            journal: Box::default(),
         }
     }
 
@@ -102,10 +102,6 @@ impl Tier {
         Some(passing.map(|(key, _)| key.0.clone()).collect())
     }
 
-    pub(crate) fn flight(&self, key: &str) -> Option<Arc<Flight>> {
-        self.shard(HashedKey::new(key)).read().flights.get(key).cloned()
-    }
-
     pub(crate) fn cells<'a>(
         &self,
         tags: impl IntoIterator<Item = &'a SmolStr>,
@@ -121,13 +117,14 @@ impl Tier {
         }
     }
 
-    pub(crate) fn late_tag_epoch(&self) -> u64 {
-        self.late_tag_epoch.load(SeqCst)
-    }
-
     #[inline]
     pub(crate) fn is_trusted(&self, uptime: Millis) -> bool {
         uptime < self.trusted_until.load(SeqCst)
+    }
+
+    /// Whether it has other nodes' evictions to hear.
+    pub(crate) fn is_listening(&self) -> bool {
+        self.trusted_until.load(SeqCst) != NEVER
     }
 
     pub(crate) fn trust_until(&self, uptime: Millis) {

@@ -6,32 +6,38 @@ use smol_str::SmolStr;
 
 use super::Tier;
 use super::entry::Entry;
-use super::flight::Landing;
 use super::shard::{HashedKey, Shard};
 use crate::clock::{Millis, NEVER};
-use crate::eviction::{Eviction, Pattern, may_be_late};
+use crate::eviction::{Eviction, Mark, Pattern};
 use crate::sync::RwLock;
 
 /// How many entries go under one hold of the write lock, which stalls that shard's hits.
 const REMOVALS_PER_LOCK: usize = 64;
 
 impl Tier {
-    /// Mirrors [`Shared::apply`](crate::shared::Shared), which explains the repeated steps.
+    /// Takes the same steps as an eviction from a store, and for the same reasons.
     pub(crate) fn evict(&self, evictions: &[Eviction]) {
-        let mut tags = evictions.iter().filter_map(Eviction::tag).peekable();
-        if tags.peek().is_some() {
-            tags.for_each(|tag| self.invalidate(tag));
-            self.tag_epoch.fetch_add(1, SeqCst);
-            if evictions.iter().filter_map(Eviction::tag).any(|tag| may_be_late(tag)) {
-                self.late_tag_epoch.fetch_add(1, SeqCst);
-            }
+        if Eviction::need_two_passes(evictions) {
+            self.remove_all(evictions);
         }
-        self.write_epoch.fetch_add(1, SeqCst);
+        self.journal.note(evictions.iter().map(Mark::of));
+        self.remove_all(evictions);
+    }
+
+    /// Evicts one key, and takes no write lock if it is absent.
+    pub(crate) fn forget(&self, key: &str) {
+        self.journal.note([Mark::of_key(key)]);
+        if self.peek(key, |_| Some(())).is_some() {
+            self.remove(key);
+        }
+    }
+
+    fn remove_all(&self, evictions: &[Eviction]) {
         for eviction in evictions {
             match eviction {
                 Eviction::Key(key) => self.remove(key),
                 Eviction::Tag(tag) => self.invalidate(tag),
-                Eviction::Matching(pattern) => (0..2).for_each(|_| self.remove_matching(pattern)),
+                Eviction::Matching(pattern) => self.remove_matching(pattern),
             }
         }
     }
@@ -45,10 +51,9 @@ impl Tier {
     fn remove(&self, key: &str) {
         let hashed = HashedKey::new(key);
         let mut shard = self.shard(hashed).write();
-        let voided = shard.note_change(key);
+        shard.void_flights(key);
         let _garbage = shard.entries.remove(&hashed);
         drop(shard);
-        voided.iter().for_each(|flight| flight.land(Landing::Retry));
     }
 
     fn remove_matching(&self, pattern: &Pattern) {
@@ -57,17 +62,17 @@ impl Tier {
 
         for lock in self.shards() {
             let mut shard = lock.write();
-            shard.changes += 1;
-            let busy = shard.flights.keys().chain(shard.watches.keys());
-            let busy: Vec<_> = busy.filter(|key| matches(key)).cloned().collect();
-            let voided: Vec<_> = busy.iter().filter_map(|key| shard.note_change(key)).collect();
+            let loading: Vec<_> =
+                shard.flights.keys().filter(|key| matches(key)).cloned().collect();
+            for key in loading {
+                shard.void_flights(&key);
+            }
             let _emptied = (everything && !shard.entries.is_empty())
                 .then(|| std::mem::replace(&mut shard.entries, Shard::no_entries(self.limits)));
             drop(shard);
             if !everything {
                 remove_where(lock, |key, _| matches(key));
             }
-            voided.iter().for_each(|flight| flight.land(Landing::Retry));
         }
     }
 
@@ -85,27 +90,6 @@ impl Tier {
             });
             let mut shard = lock.write();
             shard.next_sweep = shard.next_sweep.min(earliest.get());
-        }
-    }
-
-    /// Ends the wait of those who wait for a slow load, and unregisters a load that seems hung.
-    pub(crate) fn release_waiters(&self, uptime: Millis, max_wait: Millis, hung_after: Millis) {
-        for lock in self.shards() {
-            let age = |flight: &super::Flight| uptime.saturating_sub(flight.started);
-            let overdue: Vec<_> = lock
-                .read()
-                .flights
-                .values()
-                .filter(|flight| age(flight) > max_wait)
-                .cloned()
-                .collect();
-            if !overdue.is_empty() {
-                overdue.iter().for_each(|flight| flight.land(Landing::NotStored));
-
-                lock.write()
-                    .flights
-                    .retain(|_, flight| age(flight) <= hung_after || !flight.has_landed());
-            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! One lock's worth of the tier: its entries, and the loads and puts under way for its keys.
+//! One lock's worth of the tier: its entries, and the loads under way for its keys.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher};
@@ -6,10 +6,11 @@ use std::sync::{Arc, LazyLock};
 
 use foldhash::fast::RandomState;
 use quick_cache::{Equivalent, Lifecycle, OptionsBuilder, Weighter, unsync};
+use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::entry::Entry;
-use super::flight::Flight;
+use super::flight::{Destination, Flight};
 use super::limits::{HOT_SHARE, ShardLimits};
 use crate::clock::{Millis, NEVER};
 
@@ -18,30 +19,15 @@ pub(super) type Entries =
 
 pub(super) struct Shard {
     pub(super) entries: Entries,
-    pub(super) flights: HashMap<SmolStr, Arc<Flight>, RandomState>,
-    pub(super) watches: HashMap<SmolStr, Watched, RandomState>,
-    /// Counts writes and evictions, so that a copy read before one is not kept.
-    pub(super) changes: u64,
+    /// The flights of each key, oldest first. Seldom is there more than one.
+    pub(super) flights: HashMap<SmolStr, SmallVec<[Arc<Flight>; 1]>, RandomState>,
     /// No entry needs dropping before this.
     pub(super) next_sweep: Millis,
 }
 
-/// A key that puts are under way for.
-#[derive(Default)]
-pub(super) struct Watched {
-    pub(super) holders: usize,
-    pub(super) changes: u64,
-}
-
 impl Shard {
     pub(super) fn new(limits: ShardLimits) -> Self {
-        Self {
-            entries: Self::no_entries(limits),
-            flights: HashMap::default(),
-            watches: HashMap::default(),
-            changes: 0,
-            next_sweep: NEVER,
-        }
+        Self { entries: Self::no_entries(limits), flights: HashMap::default(), next_sweep: NEVER }
     }
 
     pub(super) fn no_entries(limits: ShardLimits) -> Entries {
@@ -74,13 +60,25 @@ impl Shard {
         displaced
     }
 
-    /// Notes a write or an eviction of `key`, and returns the load that it voids.
-    pub(super) fn note_change(&mut self, key: &str) -> Option<Arc<Flight>> {
-        self.changes += 1;
-        if let Some(watched) = self.watches.get_mut(key) {
-            watched.changes += 1;
+    /// Unregisters those of the key's flights for which `is_gone` is true. Returns whether any were.
+    pub(super) fn remove_flights(
+        &mut self,
+        key: &str,
+        mut is_gone: impl FnMut(&Flight) -> bool,
+    ) -> bool {
+        let Some(flights) = self.flights.get_mut(key) else { return false };
+        let before = flights.len();
+        flights.retain(|flight| !is_gone(flight));
+        let has_removed = flights.len() < before;
+        if flights.is_empty() {
+            self.flights.remove(key);
         }
-        self.flights.remove(key)
+        has_removed
+    }
+
+    /// Keeps the loads under way from filling `key` in this tier, and new callers from joining them.
+    pub(super) fn void_flights(&mut self, key: &str) {
+        self.remove_flights(key, |flight| flight.destination == Destination::Tier);
     }
 }
 

@@ -1,35 +1,29 @@
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
-use super::janitor::{Chore, Round};
 use super::{Limits, Tier};
-use crate::clock::{self, Clock, Millis};
+use crate::clock::Clock;
 use crate::eviction::Eviction;
+use crate::janitor::{Chore, Round};
 use crate::sync::Mutex;
 
 /// All that one service keeps in process: its own tier, and one for each open request scope.
 pub(crate) struct Tiers {
     pub(crate) main: Arc<Tier>,
+    /// Values that were loaded while the store was out of reach, where `outage_ttl` is set.
+    pub(crate) outage: Option<Arc<Tier>>,
     requests: Mutex<Vec<Weak<Tier>>>,
     limits: Limits,
     clock: Clock,
-    max_wait: Millis,
 }
 
 impl Tiers {
-    pub(crate) fn new(limits: Limits, clock: Clock, max_wait: Millis) -> Self {
-        Self {
-            main: Arc::new(Tier::new(limits)),
-            requests: Mutex::default(),
-            limits,
-            clock,
-            max_wait,
-        }
+    pub(crate) fn new(limits: Limits, clock: Clock) -> Self {
+        let main = Arc::new(Tier::new(limits));
+        Self { main, outage: None, requests: Mutex::default(), limits, clock }
     }
 
-    /// When a load is given up for hung.
-    pub(crate) fn hung_after(&self) -> Duration {
-        Duration::from_millis(self.max_wait).saturating_mul(10).max(Duration::from_secs(60))
+    pub(crate) fn with_outage_tier(self) -> Self {
+        Self { outage: Some(Arc::new(Tier::new(self.limits))), ..self }
     }
 
     pub(crate) fn open_request_tier(&self) -> Arc<Tier> {
@@ -46,11 +40,21 @@ impl Tiers {
         self.requests.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
+    fn lasting(&self) -> impl Iterator<Item = &Arc<Tier>> {
+        self.outage.iter().chain([&self.main])
+    }
+
+    /// The number of entries and their estimated bytes, apart from those of requests.
+    pub(crate) fn size(&self) -> (u64, u64) {
+        let sizes = self.lasting().map(|tier| tier.size());
+        sizes.fold((0, 0), |(entries, bytes), size| (entries + size.0, bytes + size.1))
+    }
+
     pub(crate) fn evict(&self, evictions: &[Eviction]) {
         self.evict_except(evictions, None);
     }
 
-    /// Request tiers go before and after the main one: either may be refilled from the other.
+    /// Request tiers go before and after the others: either may be refilled from the other.
     pub(crate) fn evict_except(&self, evictions: &[Eviction], spared: Option<&Arc<Tier>>) {
         let evict = |tier: &Arc<Tier>| {
             if !spared.is_some_and(|spared| Arc::ptr_eq(spared, tier)) {
@@ -58,18 +62,15 @@ impl Tiers {
             }
         };
         self.request_tiers().iter().for_each(evict);
-        evict(&self.main);
+        self.lasting().for_each(evict);
         self.request_tiers().iter().for_each(evict);
     }
 }
 
 impl Chore for Tiers {
     fn run(&self, round: Round) {
-        for tier in self.request_tiers().iter().chain([&self.main]) {
-            tier.release_waiters(clock::uptime(), self.max_wait, clock::millis(self.hung_after()));
-        }
         if round == Round::Full {
-            self.main.sweep(self.clock.now());
+            self.lasting().for_each(|tier| tier.sweep(self.clock.now()));
         }
     }
 }

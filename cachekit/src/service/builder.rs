@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::CacheService;
 use crate::codec::Codec;
 use crate::engine::{Core, Settings};
-use crate::shared::{Keyspace, Remote};
-use crate::store::{self, Backplane, Store};
+use crate::shared::Remote;
+use crate::store::{self, Backplane, Keyspace, Store};
 use crate::{Config, Error, ErrorKind, clock};
 
 /// Sets up a [`CacheService`].
@@ -144,7 +144,8 @@ impl Builder {
         self
     }
 
-    /// How long callers wait for another's load before they load themselves. Default: 30 s.
+    /// How long a caller waits for others' loads before it loads itself, and how long a load may
+    /// run before others take it over. Default: 30 s.
     pub fn max_wait(mut self, wait: Duration) -> Self {
         self.settings.max_wait = clock::millis(wait);
         self
@@ -189,7 +190,7 @@ impl Builder {
     ///
     /// Needs the feature `testing`.
     #[cfg(feature = "testing")]
-    pub fn clock(mut self, clock: crate::testing::ManualClock) -> Self {
+    pub fn clock(mut self, clock: clock::ManualClock) -> Self {
         self.settings.clock = clock::Clock::Manual(clock);
         self
     }
@@ -271,7 +272,9 @@ impl Builder {
         let no_runtime =
             |_| Error::config("a service with a store must be built inside a tokio runtime");
         let runtime = tokio::runtime::Handle::try_current().map_err(no_runtime)?;
-        Ok(Some(Remote { store, backplane, keyspace, timeout: self.store_timeout, runtime }))
+        let has_own_backplane = self.backplane.is_none() && backplane.is_some();
+        let timeout = self.store_timeout;
+        Ok(Some(Remote { store, backplane, has_own_backplane, keyspace, timeout, runtime }))
     }
 }
 

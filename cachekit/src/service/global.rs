@@ -1,95 +1,30 @@
-//! Which service an attribute uses: the scope's, else the installed one, else a default.
+//! Choosing the service that the attributes use.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, LazyLock};
-
-use arc_swap::{ArcSwap, ArcSwapOption};
+use std::sync::Arc;
 
 use super::CacheService;
 use crate::Error;
-use crate::context::Context;
-use crate::engine::{Core, Settings};
+use crate::engine::{Context, Core, scoped};
+use crate::expansion::target::{self, Given, Target};
 
-static GLOBAL: ArcSwapOption<Core> = ArcSwapOption::const_empty();
-static NAMED: LazyLock<ArcSwap<BTreeMap<String, Arc<Core>>>> = LazyLock::new(ArcSwap::default);
-
-#[derive(Clone, Copy)]
-#[allow(missing_docs, reason = "public only for expansions")]
-pub enum Target<'a> {
-    Global,
-    Named(&'a str),
-    Service(&'a CacheService),
-}
-
-impl Target<'_> {
-    #[inline]
-    pub(crate) fn with<R>(self, use_core: impl FnOnce(&Arc<Core>) -> R) -> R {
-        let scoped = match self {
-            Self::Service(_) => None,
-            Self::Global | Self::Named(_) => {
-                Context::with(|context| context.service.clone()).flatten()
-            }
-        };
-        let (global, named, created);
-        let installed = match (self, &scoped) {
-            (Self::Service(service), _) => Some(&service.core),
-            (_, Some(scoped)) => Some(scoped),
-            (Self::Global, None) => {
-                global = GLOBAL.load();
-                global.as_ref()
-            }
-            (Self::Named(name), None) => {
-                named = NAMED.load();
-                named.get(name)
-            }
-        };
-        use_core(match installed {
-            Some(core) => core,
-            None => {
-                created = self.install_default();
-                &created
-            }
-        })
-    }
-
-    pub(crate) fn core(self) -> Arc<Core> {
-        self.with(Arc::clone)
-    }
-
-    #[cold]
-    fn install_default(self) -> Arc<Core> {
-        let default = Core::new(Settings { implicit: true, ..Settings::default() }, None);
-        let earlier = match self {
-            Self::Named(name) => {
-                let add = |named: &Arc<BTreeMap<_, _>>| {
-                    let mut named = BTreeMap::clone(named);
-                    named.entry(name.to_owned()).or_insert_with(|| default.clone());
-                    named
-                };
-                NAMED.rcu(add).get(name).cloned()
-            }
-            _ => GLOBAL.rcu(|global| global.clone().or_else(|| Some(default.clone()))),
-        };
-        earlier.unwrap_or(default)
-    }
+/// For `cache = EXPR`.
+#[inline]
+pub fn target(service: &CacheService) -> Target<'_> {
+    Target::Service(Given(&service.core))
 }
 
 impl CacheService {
     /// Makes this the service that the attributes use. It may be called again.
     pub fn install(&self) {
-        self.warn_if_late("the global service", GLOBAL.swap(Some(self.core.clone())).as_ref());
+        self.warn_if_late("the global service", target::install(&self.core).as_ref());
     }
 
     /// Makes this the service that attributes with `cache = "name"` use. Until then they use a
     /// default service of that name, in process.
     pub fn install_as(&self, name: impl Into<String>) {
         let name = name.into();
-        let before = NAMED.rcu(|named| {
-            let mut named = BTreeMap::clone(named);
-            named.insert(name.clone(), self.core.clone());
-            named
-        });
-        self.warn_if_late(&name, before.get(&name));
+        self.warn_if_late(&name, target::install_as(&name, &self.core).as_ref());
     }
 
     fn warn_if_late(&self, service: &str, replaced: Option<&Arc<Core>>) {
@@ -112,8 +47,7 @@ impl CacheService {
 
     /// The named services, by name.
     pub fn named() -> BTreeMap<String, Self> {
-        NAMED
-            .load()
+        target::named()
             .iter()
             .map(|(name, core)| (name.clone(), Self { core: core.clone() }))
             .collect()
@@ -135,6 +69,6 @@ impl CacheService {
     /// running in parallel do not share entries. Tasks that it spawns are outside the scope.
     pub fn scope<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
         let service = Some(self.core.clone());
-        async move { Context { service, ..Context::current() }.enter(future).await }
+        scoped(move |outer| Context { service, ..outer }, future)
     }
 }

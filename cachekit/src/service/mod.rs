@@ -1,10 +1,16 @@
 //! [`CacheService`] and the types around it.
 
 mod builder;
+mod config;
 mod direct;
 mod global;
 mod group;
+#[cfg(test)]
+mod model;
 pub mod operate;
+#[cfg(feature = "cron")]
+mod schedule;
+mod scopes;
 mod view;
 mod wrap;
 
@@ -13,10 +19,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::builder::Builder;
-pub use self::global::Target;
+pub use self::config::Config;
+pub use self::global::target;
 pub use self::group::Group;
+#[cfg(feature = "cron")]
+pub use self::schedule::{Cron, Schedule};
+pub use self::scopes::{TransactionOutcome, bypass, deferred, refresh, request_scope};
 use crate::engine::{Core, Settings};
-use crate::{Config, Error, Stats};
+use crate::{Error, Stats};
 
 /// A cache: in process by default, or on a store that several nodes share.
 ///
@@ -93,7 +103,8 @@ impl CacheService {
     }
 
     /// Stops the schedules and waits, for at most the builder's `shutdown_timeout`, until the
-    /// evictions being retried have landed. Call it before the process exits.
+    /// evictions on their way or being retried have landed, and the leases of loads that have
+    /// ended are released. Call it before the process exits.
     pub async fn shutdown(&self) -> ShutdownReport {
         #[cfg(feature = "cron")]
         self.core.schedules.stop_all();
@@ -102,13 +113,8 @@ impl CacheService {
             tokio::time::timeout(self.core.settings.shutdown_timeout, shared.drained())
                 .await
                 .is_err();
-        let mut pending = shared.health.backlog.in_order();
-        let mut seen = std::collections::HashSet::new();
-        pending.retain(|(eviction, _)| seen.insert(eviction.clone()));
-        ShutdownReport {
-            pending_evictions: pending.iter().map(|(eviction, _)| eviction.to_string()).collect(),
-            incomplete,
-        }
+        let pending = shared.retries.pending_evictions().map(|eviction| eviction.to_string());
+        ShutdownReport { pending_evictions: pending.collect(), incomplete }
     }
 }
 

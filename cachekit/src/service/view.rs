@@ -9,7 +9,7 @@ use smol_str::SmolStr;
 
 use super::CacheService;
 use crate::engine::{Call, EntryInfo, Evictor, Item, Offer, Put, Scan};
-use crate::eviction::{Eviction, Order, Pattern};
+use crate::eviction::{Eviction, Pattern};
 use crate::stats::DIRECT;
 use crate::value::{self, Form, Instance, Wanted};
 use crate::{Error, Options};
@@ -129,7 +129,7 @@ impl View<'_> {
     /// A target over the limit is reported after the others have been evicted.
     pub(super) async fn evict(self, evictions: Vec<Eviction>) -> Result<(), Error> {
         let checked = evictions.iter().try_for_each(Eviction::check);
-        let mut evictor = Evictor::new(self.service.core.clone(), &DIRECT, Order::Any);
+        let mut evictor = Evictor::new(self.service.core.clone(), &DIRECT);
         evictor.evictions = evictions;
         evictor.run().await.and(checked)
     }

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::view::View;
-use super::{CacheService, Target};
+use super::{CacheService, target};
 use crate::expansion::shape::fallible;
 use crate::expansion::{Batch, Miss, Plan, Subject, Verdict};
 use crate::stats::DIRECT;
@@ -130,12 +130,7 @@ where
 impl<'a> View<'a> {
     #[inline]
     fn subject<T>(self, form: Form<T>) -> Subject<'a, T> {
-        Subject {
-            target: Target::Service(self.service),
-            site: &DIRECT,
-            instance: Instance::default(),
-            form,
-        }
+        Subject { target: target(self.service), site: &DIRECT, instance: Instance::default(), form }
     }
 
     #[inline]

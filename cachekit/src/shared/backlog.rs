@@ -1,103 +1,126 @@
-//! Evictions that the store has not acknowledged. Until it does, this node serves nothing they cover.
+//! Evictions that are not finished, each with the step that it still lacks.
 
 use std::collections::HashMap;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
 
-use smol_str::SmolStr;
-
-use crate::eviction::Eviction;
+use crate::eviction::{Eviction, EvictionSet};
 use crate::sync::lock_registry;
 
-/// Past either limit the backlog becomes one clear. Every read tries every pattern.
+/// Past either limit, a backlog that is not draining becomes one clear. Every read tries every
+/// pattern.
 const MAX_EVICTIONS: usize = 10_000;
 const MAX_PATTERNS: usize = 64;
 
-type Matcher = Arc<dyn Fn(&str) -> bool + Send + Sync>;
-
-/// Each eviction has the numbers of its first and its latest request, and is retried at both: it
-/// may be the inner entry of one that came later, and the outer of one that came earlier.
-#[derive(Clone, Default)]
-pub(crate) struct Pending {
-    numbers: HashMap<Eviction, [u64; 2]>,
-    patterns: HashMap<Eviction, Matcher>,
-    latest: u64,
+/// The first step that an eviction lacks. It lacks the later ones too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Step {
+    /// Its records may still be in the store, so this node serves nothing that it covers.
+    Delete,
+    /// Its records were deleted, but the journal was not told. A load that learns its names late
+    /// could put one back, so they are deleted again once it has been.
+    Journal,
+    Announce,
 }
 
-impl Pending {
-    pub(crate) fn covers<'a>(
-        &self,
-        key: &str,
-        mut tags: impl Iterator<Item = &'a SmolStr>,
-    ) -> bool {
-        self.numbers.contains_key(&Eviction::Key(key.into()))
-            || tags.any(|tag| self.numbers.contains_key(&Eviction::Tag(tag.clone())))
-            || self.patterns.values().any(|matches| matches(key))
-    }
-
-    pub(crate) fn insert(&mut self, eviction: Eviction) {
-        if let Eviction::Matching(pattern) = &eviction {
-            self.patterns.insert(eviction.clone(), Arc::new(pattern.matcher()));
-        }
-        self.latest += 1;
-        self.numbers.entry(eviction).or_insert([self.latest; 2])[1] = self.latest;
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Progress {
+    pub(super) failures: u32,
+    pub(super) lacks: Step,
+    /// The number of the latest request for this eviction.
+    request: u64,
 }
 
 #[derive(Default)]
-pub(crate) struct Backlog {
-    pending: Mutex<Arc<Pending>>,
+pub(super) struct Backlog {
+    queue: Mutex<Queue>,
     /// Lets reads skip the lock while nothing is pending.
     len: AtomicUsize,
 }
 
+#[derive(Default)]
+struct Queue {
+    progress: HashMap<Eviction, Progress>,
+    /// Those that lack [`Step::Delete`].
+    undeleted: EvictionSet,
+    requests: u64,
+}
+
 impl Backlog {
-    pub(crate) fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len.load(SeqCst)
     }
 
-    pub(super) fn snapshot(&self) -> Option<Arc<Pending>> {
-        (self.len() > 0).then(|| lock_registry(&self.pending).clone())
+    /// Shows `ask` the evictions whose records may still be in the store, if there are any.
+    pub(super) fn undeleted<R>(&self, ask: impl FnOnce(&EvictionSet) -> R) -> Option<R> {
+        (self.len() > 0).then(|| ask(&lock_registry(&self.queue).undeleted))
     }
 
-    pub(super) fn push(&self, evictions: &[Eviction]) {
-        self.change(|pending| {
+    pub(super) fn push(&self, evictions: &[Eviction], lacks: Step) {
+        self.change(|queue| {
             for eviction in evictions {
-                pending.insert(eviction.clone());
-                if pending.numbers.len() > MAX_EVICTIONS || pending.patterns.len() > MAX_PATTERNS {
-                    *pending = Pending { latest: pending.latest, ..Pending::default() };
-                    pending.insert(Eviction::all());
-                }
+                queue.request(eviction, lacks);
             }
         });
     }
 
-    /// The evictions, oldest first.
-    pub(crate) fn in_order(&self) -> Vec<(Eviction, u64)> {
-        let numbers = lock_registry(&self.pending).numbers.clone().into_iter();
-        let mut evictions: Vec<_> = numbers
-            .flat_map(|(eviction, numbers)| numbers.map(|number| (eviction.clone(), number)))
-            .collect();
-        evictions.sort_unstable_by_key(|&(_, number)| number);
-        evictions.dedup();
+    /// Replaces everything with one clear, if there is too much.
+    pub(super) fn bound(&self) {
+        self.change(|queue| {
+            if queue.progress.len() <= MAX_EVICTIONS && queue.undeleted.patterns() <= MAX_PATTERNS {
+                return;
+            }
+            let lacks = queue.progress.values().map(|progress| progress.lacks).min();
+            *queue = Queue { requests: queue.requests, ..Queue::default() };
+            queue.request(&Eviction::all(), lacks.unwrap_or(Step::Delete));
+        });
+    }
+
+    /// The evictions that have failed least come first, and among those the oldest.
+    pub(super) fn in_order(&self) -> Vec<(Eviction, Progress)> {
+        let mut evictions = Vec::from_iter(lock_registry(&self.queue).progress.clone());
+        evictions.sort_unstable_by_key(|&(_, progress)| progress);
         evictions
     }
 
-    /// Forgets evictions that have landed, unless they were requested again meanwhile.
-    pub(super) fn remove(&self, landed: &[(Eviction, u64)]) {
-        self.change(|pending| {
-            for (eviction, number) in landed {
-                if pending.numbers.get(eviction).is_some_and(|[_, latest]| latest == number) {
-                    pending.numbers.remove(eviction);
-                    pending.patterns.remove(eviction);
+    /// Notes what an attempt left lacking. An eviction that was requested again meanwhile stays as
+    /// it is, since the attempt may have come before the write that the new request follows.
+    pub(super) fn attempted(&self, batch: &[(Eviction, Progress)], lacks: Option<Step>) {
+        self.change(|queue| {
+            for (eviction, attempted) in batch {
+                let Some(progress) = queue.progress.get_mut(eviction) else { continue };
+                progress.failures = progress.failures.saturating_add(u32::from(lacks.is_some()));
+                if progress.request != attempted.request {
+                    continue;
+                }
+                match lacks {
+                    Some(step) => progress.lacks = step,
+                    None => drop(queue.progress.remove(eviction)),
+                }
+                match lacks {
+                    Some(Step::Delete) => queue.undeleted.insert(eviction),
+                    _ => queue.undeleted.remove(eviction),
                 }
             }
         });
     }
 
-    fn change(&self, change: impl FnOnce(&mut Pending)) {
-        let mut pending = lock_registry(&self.pending);
-        change(Arc::make_mut(&mut pending));
-        self.len.store(pending.numbers.len(), SeqCst);
+    fn change(&self, change: impl FnOnce(&mut Queue)) {
+        let mut queue = lock_registry(&self.queue);
+        change(&mut queue);
+        self.len.store(queue.progress.len(), SeqCst);
+    }
+}
+
+impl Queue {
+    fn request(&mut self, eviction: &Eviction, lacks: Step) {
+        self.requests += 1;
+        let new = Progress { failures: 0, lacks, request: self.requests };
+        let progress = self.progress.entry(eviction.clone()).or_insert(new);
+        progress.lacks = progress.lacks.min(lacks);
+        progress.request = new.request;
+        if lacks == Step::Delete {
+            self.undeleted.insert(eviction);
+        }
     }
 }

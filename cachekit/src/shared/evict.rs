@@ -1,112 +1,166 @@
 //! Evicting from the store.
+//!
+//! An eviction tells the journal, deletes its records, and then tells the other nodes. A load that
+//! learns a name late first holds that name's record and then reads the journal, so it either
+//! finds the name there or loses its record to the delete.
+//!
+//! Anything but a single key is also deleted once before all that. Otherwise a load could begin
+//! just after the journal was told, and be built from an entry that was about to go.
 
 use std::sync::Arc;
 
-use super::{Epoch, Session, Shared};
+use super::backlog::Step;
+use super::{Message, Session, Shared};
 use crate::Error;
-use crate::eviction::{Eviction, Order, Pattern, may_be_late};
-use crate::local::Tier;
-use crate::record::Tag;
+use crate::eviction::{Eviction, Mark, Pattern};
+use crate::store::record::Tag;
+use crate::store::{self, Commit, Write};
 
-/// Changes on their way to the store. Unless they land, dropping this queues them as evictions.
-///
-/// Either way it evicts them in process, and does so after the store was changed or this node
-/// stopped trusting it: earlier, a reader could copy the old record back.
-pub(crate) struct Unlanded<'a> {
+/// More than this are carried out in several goes, so that a failure repeats only one.
+const EVICTIONS_AT_ONCE: usize = 1024;
+
+/// An eviction that failed part of the way.
+pub(super) struct Unfinished {
+    pub(super) lacks: Step,
+    pub(super) error: Error,
+}
+
+impl Unfinished {
+    pub(super) fn at(lacks: Step) -> impl Fn(Error) -> Self {
+        move |error| Self { lacks, error }
+    }
+}
+
+/// Evictions that have not been carried out. Dropping this leaves them to the retries.
+struct Remaining<'a> {
     shared: &'a Arc<Shared>,
     evictions: &'a [Eviction],
-    spared: Option<&'a Arc<Tier>>,
-    landed: bool,
 }
 
-impl<'a> Unlanded<'a> {
-    pub(crate) fn new(
-        shared: &'a Arc<Shared>,
-        evictions: &'a [Eviction],
-        spared: Option<&'a Arc<Tier>>,
-    ) -> Self {
-        Self { shared, evictions, spared, landed: false }
-    }
-
-    pub(crate) async fn land(mut self, session: Session<'_>) {
-        session.announce(self.evictions).await;
-        self.landed = true;
-    }
-}
-
-impl Drop for Unlanded<'_> {
+impl Drop for Remaining<'_> {
     fn drop(&mut self) {
-        if !self.landed {
-            self.shared.health.backlog.push(self.evictions);
-            self.shared.recover();
+        if !self.evictions.is_empty() {
+            self.shared.evict_soon(self.evictions);
         }
-        self.shared.tiers.evict_except(self.evictions, self.spared);
     }
 }
 
 impl Session<'_> {
-    pub(crate) async fn evict(
-        self,
-        evictions: &[Eviction],
-        order: Order,
-        spared: Option<&Arc<Tier>>,
-    ) -> Result<(), Error> {
-        let unlanded = Unlanded::new(self.shared, evictions, spared);
-        let overtakes = self.shared.health.backlog.len() > 0;
-        self.apply(evictions, order).await?;
-        // Another node may rebuild these from an inner entry whose eviction is still queued.
-        if overtakes {
-            self.shared.health.backlog.push(evictions);
-            self.shared.recover();
+    /// Whatever fails, or is left when this is cancelled, is retried until it lands.
+    pub(crate) async fn evict(self, evictions: &[Eviction]) -> Result<(), Error> {
+        let _errand = self.shared.errand();
+        let mut remaining = Remaining { shared: self.shared, evictions };
+        let mut outcome = Ok(());
+        for batch in evictions.chunks(EVICTIONS_AT_ONCE) {
+            match self.apply(batch).await {
+                Ok(()) => {}
+                Err(Unfinished { lacks: Step::Delete, error }) => return Err(error),
+                Err(Unfinished { lacks, error }) => {
+                    self.shared.retry_later(batch, lacks);
+                    outcome = Err(error);
+                }
+            }
+            remaining.evictions = &remaining.evictions[batch.len()..];
         }
-        unlanded.land(self).await;
+        outcome
+    }
+
+    pub(super) async fn apply(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
+        if !evictions.iter().any(|eviction| matches!(eviction, Eviction::Matching(_))) {
+            let mut deletes = self.deletes(evictions);
+            deletes.extend(self.tag_epoch_for(evictions).map(Write::delete));
+            if let Some(committed) = self.commit(evictions, &deletes, evictions).await {
+                return committed.map(drop).map_err(Unfinished::at(Step::Delete));
+            }
+        }
+        if Eviction::need_two_passes(evictions) {
+            self.delete(evictions).await?;
+        }
+        // The journal may be on a dead shard, which must not keep the records on the others.
+        let noted = self.note(evictions).await;
+        self.delete(evictions).await?;
+        self.announce(evictions).await;
+        noted.map_err(Unfinished::at(Step::Journal))
+    }
+
+    /// Finishes evictions that lack [`Step::Journal`].
+    pub(super) async fn apply_from_journal(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
+        self.note(evictions).await.map_err(Unfinished::at(Step::Journal))?;
+        self.delete(evictions).await?;
+        self.announce(evictions).await;
         Ok(())
     }
 
-    /// Tags are deleted before the epochs and again after them. A load that learns its tags late
-    /// then either began after the first deletion, or finds its epoch gone, or loses its versions
-    /// to the second.
-    pub(crate) async fn apply(self, evictions: &[Eviction], order: Order) -> Result<(), Error> {
-        let keyspace = self.keyspace();
-        let tag_key = |name: &smol_str::SmolStr| keyspace.tag(&Tag::Named(name.clone()));
-        let tags: Vec<_> = evictions
-            .iter()
-            .filter_map(Eviction::tag)
-            .filter(|tag| may_be_late(tag))
-            .map(tag_key)
-            .collect();
-        let epochs =
-            if tags.is_empty() { &[Epoch::Writes][..] } else { &[Epoch::Writes, Epoch::Tags] };
-        self.delete(tags).await?;
-        self.delete(epochs.iter().map(|&epoch| keyspace.epoch(epoch)).collect()).await?;
+    /// Tells the journal of `noted`, applies `writes` and announces `announced` in one round trip.
+    /// `None` if the store cannot.
+    pub(super) async fn commit(
+        self,
+        noted: &[Eviction],
+        writes: &[Write],
+        announced: &[Eviction],
+    ) -> Option<Result<Vec<bool>, Error>> {
+        let Shared { remote, node, .. } = &**self.shared;
+        let marks: Vec<_> = noted.iter().map(Mark::of).collect();
+        let messages = match remote.has_own_backplane {
+            true => Message::announcing(*node, announced),
+            false => Vec::new(),
+        };
+        let (journal, channel) = (remote.keyspace.journal(), remote.keyspace.channel());
+        let commit = Commit {
+            journal: &journal,
+            marks: &marks,
+            writes,
+            channel: &channel,
+            messages: &messages,
+        };
+        let committing = remote.store.commit(&commit)?;
 
-        let mut batch = Vec::new();
-        for eviction in evictions {
-            match eviction {
-                Eviction::Key(key) => batch.push(keyspace.entry(key)),
-                Eviction::Tag(name) => batch.push(tag_key(name)),
-                Eviction::Matching(pattern) => self.delete_matching(pattern).await?,
+        let finish = async {
+            let committed = self.call("write", writes.len(), || committing).await?;
+            let applied = self.counted(store::one_each(committed.applied, writes.len()))?;
+            let is_announced = remote.has_own_backplane && committed.published;
+            if !is_announced && !announced.is_empty() && applied.contains(&true) {
+                self.announce(announced).await;
             }
-            if matches!(order, Order::AsWritten) {
-                self.delete(std::mem::take(&mut batch)).await?;
-            }
-        }
-        self.delete(batch).await
+            Ok(applied)
+        };
+        Some(finish.await)
     }
 
-    /// A second pass catches an entry that was rebuilt, behind the first, from one ahead of it.
+    /// The deletes of the keys and the tags among `evictions`.
+    fn deletes(self, evictions: &[Eviction]) -> Vec<Write> {
+        let store_key = |eviction: &Eviction| match eviction {
+            Eviction::Key(key) => Some(self.keyspace().entry(key)),
+            Eviction::Tag(name) => Some(self.keyspace().tag(&Tag::Named(name.clone()))),
+            Eviction::Matching(_) => None,
+        };
+        distinct_deletes(evictions.iter().filter_map(store_key).collect())
+    }
+
+    /// One pass over all the records.
+    async fn delete(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
+        let pass = async {
+            self.write(&self.deletes(evictions)).await?;
+            for eviction in evictions {
+                if let Eviction::Matching(pattern) = eviction {
+                    self.delete_matching(pattern).await?;
+                }
+            }
+            Ok(())
+        };
+        pass.await.map_err(Unfinished::at(Step::Delete))
+    }
+
     async fn delete_matching(self, pattern: &Pattern) -> Result<(), Error> {
+        let keyspace = self.keyspace();
         if !self.shared.remote.store.can_list() {
-            return self.delete(vec![self.keyspace().tag(&Tag::Everything)]).await;
+            return self.write_one(Write::delete(keyspace.tag(&Tag::Everything))).await.map(drop);
         }
-        let (keyspace, matches) = (self.keyspace(), pattern.matcher());
-        let (prefix, is_doomed) = (keyspace.entry(&pattern.prefix), |key: &str| {
-            keyspace.key_of(key).is_some_and(&matches)
-        });
-        for _ in 0..2 {
-            self.delete_listed(&prefix, &is_doomed).await?;
-        }
-        // The tags of entries without a TTL would otherwise stay for a month.
+        let matches = pattern.matcher();
+        let is_doomed = |key: &str| keyspace.key_of(key).is_some_and(&matches);
+        self.delete_listed(&keyspace.entry(&pattern.prefix), &is_doomed).await?;
+
+        // The tags of entries without a TTL would otherwise stay for a month after a clear.
         if *pattern == Pattern::default() {
             self.delete_listed(&keyspace.tag(&Tag::Named("".into())), &|_| true).await?;
         }
@@ -120,10 +174,10 @@ impl Session<'_> {
     ) -> Result<(), Error> {
         let mut cursor = None;
         loop {
-            let page = self.list_store_keys(prefix, cursor.as_deref()).await?;
-            let keys: Vec<_> = page.keys.into_iter().filter(|key| is_doomed(key)).collect();
+            let mut page = self.list_store_keys(prefix, cursor.as_deref()).await?;
+            page.keys.retain(|key| is_doomed(key));
+            self.write(&distinct_deletes(page.keys)).await?;
 
-            self.delete(keys).await?;
             cursor = page.cursor;
             if cursor.is_none() {
                 return Ok(());
@@ -132,4 +186,10 @@ impl Session<'_> {
             tokio::task::yield_now().await;
         }
     }
+}
+
+fn distinct_deletes(mut keys: Vec<String>) -> Vec<Write> {
+    keys.sort_unstable();
+    keys.dedup();
+    keys.into_iter().map(Write::delete).collect()
 }

@@ -1,198 +1,202 @@
-//! Leases. A load writes one under its key first and fills only over that lease's stamp, so an
-//! eviction in between, which deletes the lease, makes the fill fail.
+//! Leases: records that tell other nodes that somebody is at work, for a load or a schedule's tick.
+//!
+//! A lease lapses four seconds after it was last written, so a node that dies holds nobody up for
+//! long. A task renews it each second, but never to beyond `max_wait` from its start. From then on
+//! its record is only kept alive, and anybody may take the next turn.
+//!
+//! A renewal keeps the stamp, so that it and the fill need not know of each other.
 
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::session::WRITES_PER_CALL;
-use super::{HeldTags, Session, Shared, Sighting};
+use super::{HeldTags, Lane, Session, Shared};
 use crate::Error;
 use crate::clock::{self, Millis};
-use crate::record::{self, Content, Record, TagVersion};
-use crate::stats::{Site, UPKEEP};
+use crate::stats::UPKEEP;
+use crate::store::record::{self, Counter, Record, TagVersion};
+use crate::store::versions::Turns;
 use crate::store::{Condition, Stamp, Write};
 use crate::sync::lock_registry;
 use crate::task::OwnedTask;
 
 /// How long a lease outlives its holder.
 pub(crate) const LEASE: Millis = 4_000;
-pub(crate) const RENEWAL: Duration = Duration::from_secs(1);
 
-/// Long enough for every waiter's next poll to see that the load stored nothing.
-const FAILURE_NOTICE: Millis = 1_000;
+const RENEWAL: Millis = 1_000;
 
-pub(crate) struct LeaseRequest<'a> {
-    pub(crate) key: &'a str,
-    pub(crate) tags: Vec<TagVersion>,
-    pub(crate) seen: Sighting,
+/// How long an old value's record is kept for the sake of a load that outlasts it.
+const OLD_VALUE_KEPT: Duration = Duration::from_secs(300);
+
+#[derive(Clone)]
+pub(super) struct Lease {
+    /// The store key of its record.
+    pub(super) key: String,
+    pub(super) turns: Turns,
+    pub(super) stamp: Stamp,
+    pub(super) tags: Vec<TagVersion>,
+    pub(super) after_failure: bool,
+    pub(super) counter: Option<Counter>,
+    /// How long the record is kept from each renewal, and from its release.
+    pub(super) kept_while_held: Millis,
+    pub(super) kept_afterwards: Millis,
 }
 
-pub(crate) struct Lease {
-    key: String,
-    pub(crate) stamp: Stamp,
-    tags: Vec<TagVersion>,
-    /// The record replaced, whose value readers may still be served.
-    seen: Sighting,
+/// The record that a side lease's load will fill over. If it expired from the store meanwhile,
+/// that would look like an eviction, so shortly before it is written once more with a longer life.
+pub(super) struct OldValue {
+    pub(super) key: String,
+    pub(super) bytes: Vec<u8>,
+    pub(super) kept_until: Millis,
 }
 
 /// Why a lease ends without a fill.
 #[derive(Clone, Copy)]
 pub(crate) enum Release {
-    /// The old value stays, and a waiter takes over.
+    /// A waiter takes over.
     Abandoned,
-    /// The old value stays, with its age counted from no earlier than this.
-    Failed { aged_from: Millis },
-    /// The load succeeded with nothing to store, so the old value goes.
-    Emptied,
+    /// Waiters load side by side, and no refresh is due for this long.
+    Failed { pause: Millis },
 }
 
 impl Lease {
-    fn carried(&self, now: Millis) -> Record<'_> {
-        let seen = self.seen.record().unwrap_or_default();
-        let content = seen.content.filter(|content| now < content.life.kept_until);
-        Record {
-            content,
-            after_failure: seen.after_failure && seen.lease.is_none(),
-            ..Record::default()
+    fn hold(&self, now: Millis, overdue: Instant) -> Write {
+        let lapses = now + clock::millis(overdue - Instant::now()).min(LEASE);
+        let record = Record {
+            lease: Some(record::Lease { lapses, tags: self.tags.clone() }),
+            ..self.without_lease()
+        };
+        self.write(record.encode(self.stamp), self.kept_while_held)
+    }
+
+    /// The record stays, with its generation, since other loads of the key may be under way.
+    fn release(&self, release: Release, now: Millis) -> Write {
+        let mut record = self.without_lease();
+        if let Release::Failed { pause } = release {
+            record.after_failure = true;
+            record.counter = (pause > 0).then_some(Counter { value: 0, expires: now + pause });
         }
+        self.write(record.encode(self.turns.stamp()), self.kept_afterwards)
     }
 
-    fn write(&self, record: &Record<'_>, stamp: Stamp, now: Millis, at_least: Millis) -> Write {
-        let kept_until = record.content.as_ref().map_or(0, |content| content.life.kept_until);
-        let ttl = clock::time_left(now, kept_until.max(now + at_least));
-        Write::put(&self.key, record.encode(stamp), ttl).only_if(Condition::Stamp(self.stamp))
+    fn without_lease(&self) -> Record<'static> {
+        Record { after_failure: self.after_failure, counter: self.counter, ..Record::default() }
     }
 
-    /// Keeps the stamp, so that a renewal and the fill need not know of each other.
-    fn renewal(&self, now: Millis) -> Write {
-        let lease = Some(record::Lease { lapses: now + LEASE, tags: self.tags.clone() });
-        self.write(&Record { lease, ..self.carried(now) }, self.stamp, now, LEASE)
-    }
-
-    pub(crate) fn fill(&self, content: Content<'_>, now: Millis) -> Write {
-        self.write(
-            &Record { content: Some(content), ..Record::default() },
-            record::fresh_stamp(),
-            now,
-            0,
-        )
-    }
-
-    pub(crate) fn release(&self, release: Release, now: Millis) -> Write {
-        let mut record =
-            Record { after_failure: !matches!(release, Release::Abandoned), ..self.carried(now) };
-        match (release, &mut record.content) {
-            (Release::Abandoned, None) => {
-                return Write::delete(&self.key).only_if(Condition::Stamp(self.stamp));
-            }
-            (Release::Failed { aged_from }, Some(content)) => {
-                content.life.aged_from = content.life.aged_from.max(aged_from);
-            }
-            (Release::Emptied, content) => *content = None,
-            _ => {}
-        }
-        self.write(&record, record::fresh_stamp(), now, FAILURE_NOTICE)
+    fn write(&self, bytes: Vec<u8>, kept: Millis) -> Write {
+        Write::put(&self.key, bytes, clock::time_left(0, kept))
+            .only_if(Condition::Stamp(self.stamp))
     }
 }
 
 #[derive(Default)]
-struct Held {
-    leases: Vec<Arc<Lease>>,
-    tags: HeldTags,
+pub(super) struct Held {
+    leases: Vec<Lease>,
+    pub(super) old_values: Vec<OldValue>,
+    pub(super) tags: HeldTags,
+}
+
+impl Held {
+    /// The writes that keep those old values which might be gone before the next renewal but one.
+    fn keep_old_values(&mut self, now: Millis) -> Vec<Write> {
+        let (ending, lasting): (Vec<_>, _) = std::mem::take(&mut self.old_values)
+            .into_iter()
+            .partition(|value| value.kept_until < now + 2 * RENEWAL);
+        self.old_values = lasting;
+
+        let keep = |OldValue { key, bytes, .. }| {
+            let unchanged = Condition::unchanged(Some(&bytes));
+            Write::put(key, bytes, Some(OLD_VALUE_KEPT)).only_if(unchanged)
+        };
+        ending.into_iter().map(keep).collect()
+    }
 }
 
 /// The leases of one load. They are renewed while this lives, and released when it is dropped.
 pub(crate) struct Leases {
     shared: Arc<Shared>,
-    site: &'static Site,
-    held: Arc<Mutex<Held>>,
+    pub(super) held: Arc<Mutex<Held>>,
+    overdue: Instant,
     _renewal: OwnedTask,
 }
 
 impl Leases {
-    pub(crate) fn new(session: Session<'_>, tags: HeldTags) -> Self {
-        let held = Arc::new(Mutex::new(Held { leases: Vec::new(), tags }));
-        let renewing = renew(Arc::downgrade(session.shared), held.clone());
-        // The lease of a hung load lapses, so that another can fill the key.
-        let hung_after = session.shared.tiers.hung_after();
-        let renewal = session
-            .shared
-            .spawn(async move { tokio::time::timeout(hung_after, renewing).await.unwrap_or(()) });
-        Self { shared: session.shared.clone(), site: session.site, held, _renewal: renewal.into() }
+    pub(crate) fn new(session: Session<'_>, max_wait: Duration) -> Self {
+        let (shared, held, overdue) =
+            (session.shared.clone(), Arc::default(), Instant::now() + max_wait);
+        let renewal = shared.spawn(renew(Arc::downgrade(&shared), Arc::clone(&held), overdue));
+        Self { shared, held, overdue, _renewal: renewal.into() }
     }
 
     pub(crate) fn tags(&self) -> HeldTags {
         lock_registry(&self.held).tags.clone()
     }
 
-    /// Answers the requests in order, stopping after a batch in which one was refused: of two
-    /// nodes that want many of the same keys, the one behind then gets out of the way.
-    pub(crate) async fn acquire(
+    /// Writes each lease under its condition, and says which were won. Call it once.
+    ///
+    /// It stops after a batch in which one was refused, so the answer may be short. Of two nodes
+    /// that want many of the same keys, the one behind then gets out of the way.
+    pub(super) async fn acquire(
         &self,
-        requests: Vec<LeaseRequest<'_>>,
-    ) -> Result<Vec<Option<Arc<Lease>>>, Error> {
-        let session = self.shared.session(self.site);
-        let lease = |LeaseRequest { key, tags, seen }| {
-            Arc::new(Lease {
-                key: session.keyspace().entry(key),
-                stamp: record::fresh_stamp(),
-                tags,
-                seen,
-            })
-        };
-        let leases: Vec<_> = requests.into_iter().map(lease).collect();
-        let mut answers = Vec::with_capacity(leases.len());
-        for leases in leases.chunks(WRITES_PER_CALL) {
+        session: Session<'_>,
+        wanted: &[(Lease, Condition)],
+    ) -> Result<Vec<bool>, Error> {
+        let mut won = Vec::with_capacity(wanted.len());
+        for batch in wanted.chunks(WRITES_PER_CALL) {
             let now = session.wall();
-            let writes: Vec<_> = leases
-                .iter()
-                .map(|lease| lease.renewal(now).only_if(lease.seen.unchanged()))
-                .collect();
-            // Held before the answer comes: a cancelled or failed write may have been applied.
-            lock_registry(&self.held).leases.extend_from_slice(leases);
-            let applied = session.write(&writes).await?;
-            let won =
-                leases.iter().zip(&applied).map(|(lease, applied)| applied.then(|| lease.clone()));
-            let mut held = lock_registry(&self.held);
-            let before = held.leases.len() - leases.len();
-            held.leases.truncate(before);
-            held.leases.extend(won.clone().flatten());
-            answers.extend(won);
+            let take =
+                |(lease, over): &(Lease, Condition)| lease.hold(now, self.overdue).only_if(*over);
+            let mut writes: Vec<_> = batch.iter().map(take).collect();
+            {
+                // Held before the answer comes: a cancelled or failed write may have been applied.
+                let mut held = lock_registry(&self.held);
+                held.leases.extend(batch.iter().map(|(lease, _)| lease.clone()));
+                writes.extend(held.keep_old_values(now));
+            }
+
+            let applied = &session.write(&writes).await?[..batch.len()];
+            won.extend(applied);
             if applied.contains(&false) {
+                let mut is_won = won.iter().copied();
+                lock_registry(&self.held).leases.retain(|_| is_won.next() == Some(true));
                 break;
             }
         }
-        Ok(answers)
+        Ok(won)
     }
 
-    /// Ends the leases with these writes, one for each.
-    pub(crate) async fn settle(self, writes: &[Write]) -> Result<Vec<bool>, Error> {
-        let applied = self.shared.session(self.site).write(writes).await?;
+    /// The fill has ended the leases.
+    pub(crate) fn end(self) {
         lock_registry(&self.held).leases.clear();
-        Ok(applied)
     }
 
+    /// A lease that cannot be released lapses.
     pub(crate) async fn release(self, release: Release) {
+        let _errand = self.shared.errand();
         let writes = self.releases(release);
-        let _ = self.settle(&writes).await;
-    }
-
-    fn releases(&self, release: Release) -> Vec<Write> {
-        let now = self.shared.clock.wall();
-        lock_registry(&self.held).leases.iter().map(|lease| lease.release(release, now)).collect()
+        let _ = self.shared.session(&UPKEEP, Lane::Fill).write(&writes).await;
+        self.end();
     }
 
     /// Releases the leases without waiting, and drops `afterwards` once that is done.
     pub(crate) fn release_soon(&self, release: Release, afterwards: impl Send + 'static) {
         let (writes, shared) = (self.releases(release), self.shared.clone());
         lock_registry(&self.held).leases.clear();
-        if !writes.is_empty() && !shared.health.is_open() {
-            self.shared.spawn(async move {
-                // A lease that cannot be released lapses.
-                let _ = shared.session(&UPKEEP).write(&writes).await;
-                drop(afterwards);
-            });
+        if writes.is_empty() || shared.breaker.is_open() {
+            return;
         }
+        let errand = shared.errand();
+        self.shared.spawn(async move {
+            let _ = shared.session(&UPKEEP, Lane::Fill).write(&writes).await;
+            drop((afterwards, errand));
+        });
+    }
+
+    fn releases(&self, release: Release) -> Vec<Write> {
+        let now = self.shared.clock.wall();
+        lock_registry(&self.held).leases.iter().map(|lease| lease.release(release, now)).collect()
     }
 }
 
@@ -202,22 +206,25 @@ impl Drop for Leases {
     }
 }
 
-async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>) {
+async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>, overdue: Instant) {
     loop {
-        tokio::time::sleep(RENEWAL).await;
+        // One renewal falls on the moment at which the lease is overdue, and says so.
+        let (now, pause) = (Instant::now(), Duration::from_millis(RENEWAL));
+        let next = if now < overdue { overdue.min(now + pause) } else { now + pause };
+        tokio::time::sleep_until(next).await;
+
         let Some(shared) = shared.upgrade() else { return };
-        let session = shared.session(&UPKEEP);
-        let (leases, tags) = {
-            let held = lock_registry(&held);
-            (held.leases.clone(), held.tags.clone())
+        let session = shared.session(&UPKEEP, Lane::Fill);
+        let now = session.wall();
+        let (leases, old_values, tags) = {
+            let mut held = lock_registry(&held);
+            (held.leases.clone(), held.keep_old_values(now), held.tags.clone())
         };
+
         // Failures are counted, and the next round tries again.
-        for leases in leases.chunks(WRITES_PER_CALL) {
-            let now = session.wall();
-            let _ = session
-                .write(&leases.iter().map(|lease| lease.renewal(now)).collect::<Vec<_>>())
-                .await;
-        }
-        let _ = session.extend_tags(&tags, session.wall() + LEASE).await;
+        let renewals: Vec<_> = leases.iter().map(|lease| lease.hold(now, overdue)).collect();
+        let _ = session.write(&renewals).await;
+        let _ = session.write(&old_values).await;
+        let _ = session.extend_tags(&tags, now + LEASE).await;
     }
 }

@@ -2,13 +2,16 @@
 //! comes back, all that was published before it has been applied, and the local tier is trusted
 //! for a little longer. Hits check that deadline themselves, so it holds even if this task stalls.
 
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::Notify;
 
+use super::message::Heartbeat;
 use super::session::within;
-use super::{Message, Shared};
+use super::worker::Backoff;
+use super::{Lane, Message, Shared};
 use crate::clock::{self, Millis};
 use crate::eviction::Eviction;
 use crate::stats::UPKEEP;
@@ -22,14 +25,50 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How long after sending a heartbeat that came back the tier is trusted.
 const TRUST: Millis = 3_000;
 
-const RECONNECT_INTERVAL: Duration = Duration::from_millis(250);
+/// What a node keeps in process, which follows the other nodes' evictions.
+pub(crate) trait Mirror: Send + Sync {
+    fn evict(&self, evictions: &[Eviction]);
 
-/// How the first attempt to listen went, once that is known.
-type FirstAttempt = Option<Result<(), Arc<Error>>>;
+    /// It may be used until this uptime.
+    fn trust_until(&self, uptime: Millis);
+}
 
 pub(super) struct Listener {
-    task: OwnedTask,
-    first_attempt: watch::Receiver<FirstAttempt>,
+    task: Mutex<Option<(OwnedTask, Arc<Hearing>)>>,
+    mirror: Arc<dyn Mirror>,
+    heartbeats: AtomicU64,
+}
+
+/// How far one listening task has got.
+#[derive(Default)]
+struct Hearing {
+    first_attempt: OnceLock<Result<(), Error>>,
+    /// The number of the latest heartbeat that came back.
+    latest: AtomicU64,
+    changed: Notify,
+}
+
+impl Listener {
+    pub(super) fn new(mirror: Arc<dyn Mirror>) -> Self {
+        Self { task: Mutex::default(), mirror, heartbeats: AtomicU64::new(0) }
+    }
+}
+
+impl Hearing {
+    fn note_attempt(&self, outcome: Result<(), Error>) {
+        self.first_attempt.get_or_init(|| outcome);
+        self.changed.notify_waiters();
+    }
+
+    async fn until(&self, holds: impl Fn() -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if holds() {
+                return;
+            }
+            changed.await;
+        }
+    }
 }
 
 impl Shared {
@@ -38,21 +77,21 @@ impl Shared {
         if self.remote.backplane.is_none() {
             return Ok(());
         }
-        let mut first_attempt = {
-            let mut listener = lock_registry(&self.listener);
-            listener.take_if(|listener| listener.task.is_finished());
-            let start = || {
-                let (report, first_attempt) = watch::channel(None);
-                Listener {
-                    task: self.spawn(run(Arc::downgrade(self), report)).into(),
-                    first_attempt,
-                }
-            };
-            listener.get_or_insert_with(start).first_attempt.clone()
-        };
-        let attempt =
-            first_attempt.wait_for(Option::is_some).await.ok().and_then(|attempt| attempt.clone());
-        attempt.unwrap_or(Ok(())).map_err(|error| error.duplicate())
+        let hearing = self.hearing();
+        hearing.until(|| hearing.first_attempt.get().is_some()).await;
+        match hearing.first_attempt.get() {
+            Some(Err(error)) => Err(error.duplicate()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns once every message published before the call has been applied, and says whether
+    /// that could be confirmed in time. It takes a round trip.
+    pub(crate) async fn catch_up(self: &Arc<Self>) -> bool {
+        let hearing = self.hearing();
+        let Ok(number) = self.send_heartbeat().await else { return false };
+        let heard = hearing.until(|| hearing.latest.load(SeqCst) >= number);
+        clock::within(self.remote.timeout, heard).await.is_some()
     }
 
     pub(crate) async fn subscribe(&self) -> Result<Box<dyn Subscription>, Error> {
@@ -60,70 +99,107 @@ impl Shared {
         let backplane = self.remote.backplane.as_ref().ok_or_else(none)?;
         within(self.connect_timeout(), backplane.subscribe(&self.remote.keyspace.channel())).await
     }
+
+    /// Starts the task if there is none, or if its runtime has ended.
+    fn hearing(self: &Arc<Self>) -> Arc<Hearing> {
+        let mut task = lock_registry(&self.listener.task);
+        task.take_if(|(task, _)| task.is_finished());
+        let start = || {
+            let hearing = Arc::<Hearing>::default();
+            (self.spawn(run(Arc::downgrade(self), Report(hearing.clone()))).into(), hearing)
+        };
+        task.get_or_insert_with(start).1.clone()
+    }
+
+    async fn send_heartbeat(self: &Arc<Self>) -> Result<u64, Error> {
+        let number = self.listener.heartbeats.fetch_add(1, SeqCst) + 1;
+        let message = Message::heartbeat(self.node, Heartbeat { sent: clock::uptime(), number });
+        self.session(&UPKEEP, Lane::Read).publish(&message).await.map(|()| number)
+    }
 }
 
-async fn run(weak: Weak<Shared>, report: watch::Sender<FirstAttempt>) {
-    let settle = |attempt| {
-        report.send_if_modified(|first| first.is_none() && first.replace(attempt).is_none());
-    };
+/// Ends the wait for the first attempt even if the task is dropped before making it.
+struct Report(Arc<Hearing>);
+
+impl Drop for Report {
+    fn drop(&mut self) {
+        self.0.note_attempt(Ok(()));
+    }
+}
+
+async fn run(weak: Weak<Shared>, report: Report) {
+    let (hearing, mut backoff) = (&report.0, Backoff::default());
     while let Some(shared) = weak.upgrade() {
+        let heard_before = hearing.latest.load(SeqCst);
         let error = match shared.subscribe().await {
-            Ok(subscription) => follow(shared, subscription, || settle(Ok(()))).await,
+            Ok(subscription) => follow(shared, subscription, hearing).await,
             Err(error) => error,
         };
         let Some(shared) = weak.upgrade() else { return };
         if error.kind() == ErrorKind::Unsupported {
-            shared.tiers.main.trust_until(clock::NEVER);
-            return settle(Err(Arc::new(error)));
+            shared.listener.mirror.trust_until(clock::NEVER);
+            return hearing.note_attempt(Err(error));
         }
         shared.recorder.error(&UPKEEP, &error);
         drop(shared);
-        settle(Err(Arc::new(error)));
-        tokio::time::sleep(RECONNECT_INTERVAL).await;
+        hearing.note_attempt(Err(error));
+
+        if hearing.latest.load(SeqCst) > heard_before {
+            backoff = Backoff::default();
+        }
+        backoff.pause().await;
     }
 }
 
 async fn follow(
     shared: Arc<Shared>,
     mut subscription: Box<dyn Subscription>,
-    on_trust: impl Fn(),
+    hearing: &Hearing,
 ) -> Error {
-    let (tiers, node) = (shared.tiers.clone(), shared.node);
-    tiers.evict(&[Eviction::all()]);
+    let (mirror, node) = (shared.listener.mirror.clone(), shared.node);
+    mirror.evict(&[Eviction::all()]);
     let _heartbeats = OwnedTask::from(shared.spawn(beat(Arc::downgrade(&shared))));
     drop(shared);
-    let mut deadline = clock::uptime() + TRUST;
+
     let error = loop {
-        let left = Duration::from_millis(deadline.saturating_sub(clock::uptime()));
-        let message = match tokio::time::timeout(left, subscription.next()).await {
-            Ok(Ok(text)) => Message::parse(&text),
-            Ok(Err(error)) => break error,
-            Err(_) => break Error::unavailable("no heartbeat came back through the backplane"),
-        };
-        match message {
-            Message { sender, heartbeat: Some(sent), .. } if sender == Some(node) => {
-                deadline = deadline.max(sent.saturating_add(TRUST));
-                tiers.main.trust_until(sent.saturating_add(TRUST));
-                on_trust();
+        let next = next_heartbeat(&mut *subscription, node, &*mirror);
+        match clock::within(Duration::from_millis(TRUST), next).await {
+            Some(Ok(Heartbeat { sent, number })) => {
+                // Heartbeats that were sent side by side may come back in either order.
+                if hearing.latest.fetch_max(number, SeqCst) < number {
+                    mirror.trust_until(sent.saturating_add(TRUST));
+                }
+                hearing.note_attempt(Ok(()));
             }
-            Message { sender, evictions, .. } if sender != Some(node) && !evictions.is_empty() => {
-                tiers.evict(&evictions)
-            }
-            _ => {}
+            Some(Err(error)) => break error,
+            None => break Error::unavailable("no heartbeat came back through the backplane"),
         }
     };
-    tiers.main.trust_until(0);
-    tiers.evict(&[Eviction::all()]);
+    mirror.trust_until(0);
+    mirror.evict(&[Eviction::all()]);
     error
+}
+
+/// Passes the other nodes' evictions on until one of this node's own heartbeats comes.
+async fn next_heartbeat(
+    subscription: &mut dyn Subscription,
+    node: u64,
+    mirror: &dyn Mirror,
+) -> Result<Heartbeat, Error> {
+    loop {
+        let Message { sender, evictions, heartbeat } = Message::parse(&subscription.next().await?);
+        match heartbeat {
+            Some(heartbeat) if sender == Some(node) => return Ok(heartbeat),
+            _ if sender != Some(node) && !evictions.is_empty() => mirror.evict(&evictions),
+            _ => {}
+        }
+    }
 }
 
 async fn beat(shared: Weak<Shared>) {
     while let Some(shared) = shared.upgrade() {
         // A heartbeat that fails is counted, and shows as silence.
-        let _ = shared
-            .session(&UPKEEP)
-            .publish(&Message::heartbeat(shared.node, clock::uptime()))
-            .await;
+        let _ = shared.send_heartbeat().await;
         drop(shared);
         tokio::time::sleep(HEARTBEAT).await;
     }

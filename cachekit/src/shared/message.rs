@@ -8,15 +8,27 @@ const MAX_BYTES: usize = 4_000;
 /// Leaves room for the sender and the brackets.
 const MAX_ITEM_BYTES: usize = MAX_BYTES - 32;
 
-/// More messages than this cost the receivers more than dropping everything.
-const MAX_MESSAGES: usize = 100;
-
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Message {
     pub(crate) sender: Option<u64>,
     pub(crate) evictions: Vec<Eviction>,
-    /// The sender's uptime when it sent this heartbeat.
-    pub(crate) heartbeat: Option<Millis>,
+    pub(crate) heartbeat: Option<Heartbeat>,
+}
+
+/// A message that a node sends to itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Heartbeat {
+    /// Its uptime at the time.
+    pub(super) sent: Millis,
+    /// Counts its heartbeats.
+    pub(super) number: u64,
+}
+
+impl Heartbeat {
+    fn parse(text: &str) -> Option<Self> {
+        let (sent, number) = text.split_once('/')?;
+        Some(Self { sent: sent.parse().ok()?, number: number.parse().ok()? })
+    }
 }
 
 impl Message {
@@ -29,7 +41,7 @@ impl Message {
         for item in &items {
             let eviction = match item.iter().map(String::as_str).collect::<Vec<_>>()[..] {
                 ["heartbeat", sent] => {
-                    message.heartbeat = sent.parse().ok();
+                    message.heartbeat = Heartbeat::parse(sent);
                     continue;
                 }
                 ["key", key] => Eviction::Key(key.into()),
@@ -43,8 +55,8 @@ impl Message {
         message
     }
 
-    pub(super) fn heartbeat(sender: u64, uptime: Millis) -> String {
-        format!(r#"[{sender},[["heartbeat","{uptime}"]]]"#)
+    pub(super) fn heartbeat(sender: u64, Heartbeat { sent, number }: Heartbeat) -> String {
+        format!(r#"[{sender},[["heartbeat","{sent}/{number}"]]]"#)
     }
 
     pub(super) fn announcing(sender: u64, evictions: &[Eviction]) -> Vec<String> {
@@ -54,9 +66,6 @@ impl Message {
                 Some(body) => body.extend([",", &item]),
                 None => bodies.push(item),
             }
-        }
-        if bodies.len() > MAX_MESSAGES {
-            bodies = vec![item(&Eviction::all())];
         }
         bodies.iter().map(|body| format!("[{sender},[{body}]]")).collect()
     }

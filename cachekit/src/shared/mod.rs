@@ -1,65 +1,77 @@
-//! The protocol that nodes follow on a [`Store`]: leases, tags, evictions and their retries.
-//! docs/architecture.md walks through it.
+//! The protocol that nodes follow on a [`Store`]. docs/architecture.md walks through it.
+//!
+//! Everything goes through a [`Session`], which gives each store call its place in the queue, its
+//! deadline and the breaker. Nothing here knows of values in process, apart from the [`Mirror`] to
+//! which other nodes' evictions are passed on.
 
 mod announce;
 mod backlog;
+mod breaker;
 mod evict;
-mod keyspace;
+mod gate;
+mod journal;
 mod lease;
 mod listener;
-mod look;
+mod lookup;
 mod message;
 mod put;
-mod recovery;
+mod retry;
 mod session;
 mod tags;
 #[cfg(feature = "cron")]
 mod tick;
+mod turn;
+mod worker;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-pub(crate) use self::backlog::Pending;
-pub(crate) use self::evict::Unlanded;
-pub(crate) use self::keyspace::{Epoch, Keyspace, is_entry_key};
-pub(crate) use self::lease::{LEASE, Lease, LeaseRequest, Leases, Release};
+use self::breaker::Breaker;
+use self::gate::Gates;
+pub(crate) use self::gate::Lane;
+use self::journal::Appender;
+pub(crate) use self::lease::{LEASE, Leases, Release};
 use self::listener::Listener;
-pub(crate) use self::look::Sighting;
+pub(crate) use self::listener::Mirror;
+pub(crate) use self::lookup::{Fetched, LeaseState};
 pub(crate) use self::message::Message;
 pub(crate) use self::put::PUT_WINDOW;
-pub(crate) use self::recovery::Health;
+use self::retry::Retries;
 pub(crate) use self::session::Session;
 pub(crate) use self::tags::HeldTags;
+pub(crate) use self::turn::{Filled, Turn, TurnRequest, Way};
 use crate::clock::Clock;
-use crate::local::Tiers;
 use crate::random;
 use crate::stats::{Recorder, Site};
-use crate::store::{Backplane, Store};
-use crate::task::OwnedTask;
+use crate::store::{Backplane, Keyspace, Store};
 
 /// The store of a service, as the builder describes it.
 pub(crate) struct Remote {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) backplane: Option<Arc<dyn Backplane>>,
+    /// Whether the backplane is the store's, so that a change and its message can go together.
+    pub(crate) has_own_backplane: bool,
     pub(crate) keyspace: Keyspace,
     pub(crate) timeout: Duration,
     /// For work that starts outside any runtime, such as in a destructor.
     pub(crate) runtime: Handle,
 }
 
+/// One node's dealings with the store.
 pub(crate) struct Shared {
     pub(crate) remote: Remote,
-    pub(crate) health: Arc<Health>,
-    pub(crate) clock: Clock,
+    pub(crate) breaker: Breaker,
+    pub(crate) retries: Retries,
+    clock: Clock,
     recorder: Arc<Recorder>,
-    tiers: Arc<Tiers>,
     /// Marks this node's messages.
     node: u64,
-    recovery: Mutex<Option<OwnedTask>>,
-    listener: Mutex<Option<Listener>>,
+    gates: Gates,
+    appender: Appender,
+    listener: Listener,
 }
 
 impl Shared {
@@ -67,28 +79,29 @@ impl Shared {
         remote: Remote,
         clock: Clock,
         recorder: Arc<Recorder>,
-        tiers: Arc<Tiers>,
+        mirror: Arc<dyn Mirror>,
     ) -> Self {
         if remote.backplane.is_some() {
-            tiers.main.trust_until(0);
+            mirror.trust_until(0);
         }
         Self {
             remote,
-            health: Arc::default(),
+            breaker: Breaker::default(),
+            retries: Retries::default(),
             clock,
             recorder,
-            tiers,
             node: random::u64(),
-            recovery: Mutex::default(),
-            listener: Mutex::default(),
+            gates: Gates::default(),
+            appender: Appender::default(),
+            listener: Listener::new(mirror),
         }
     }
 
-    pub(crate) fn session<'a>(self: &'a Arc<Self>, site: &'static Site) -> Session<'a> {
-        Session { shared: self, site }
+    pub(crate) fn session<'a>(self: &'a Arc<Self>, site: &'static Site, lane: Lane) -> Session<'a> {
+        Session { shared: self, site, lane }
     }
 
-    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
         Handle::try_current().as_ref().unwrap_or(&self.remote.runtime).spawn(work)
     }
 

@@ -1,15 +1,16 @@
-//! The one way to the store: every call gets a deadline, the breaker, a span and a count.
+//! The one way to the store: every call passes the breaker and the gate, and gets a deadline, a
+//! span and a count.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::Instrument;
 
-use super::{Keyspace, Shared};
-use crate::clock::Millis;
+use super::{Lane, Shared};
+use crate::clock::{self, Millis, Timed};
 use crate::stats::Site;
-use crate::store::{self, Page, StoreFuture, Write};
-use crate::{Error, ErrorKind};
+use crate::store::{self, Keyspace, Page, StoreFuture, Write};
+use crate::{Error, ErrorKind, task};
 
 /// Batches are cut to what even a store without pipelining does within one deadline.
 const READS_PER_CALL: usize = 10_240;
@@ -20,6 +21,7 @@ pub(super) const WRITES_PER_CALL: usize = 128;
 pub(crate) struct Session<'a> {
     pub(super) shared: &'a Arc<Shared>,
     pub(super) site: &'static Site,
+    pub(super) lane: Lane,
 }
 
 impl<'a> Session<'a> {
@@ -27,11 +29,15 @@ impl<'a> Session<'a> {
         &self.shared.remote.keyspace
     }
 
+    pub(crate) fn in_lane(self, lane: Lane) -> Self {
+        Self { lane, ..self }
+    }
+
     pub(crate) fn wall(self) -> Millis {
         self.shared.clock.wall()
     }
 
-    pub(crate) async fn read(self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
+    pub(super) async fn read(self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
         let mut records = Vec::new();
         for keys in keys.chunks(READS_PER_CALL) {
             let read =
@@ -46,14 +52,14 @@ impl<'a> Session<'a> {
         Ok(records)
     }
 
-    pub(crate) async fn read_one(self, key: &String) -> Result<Option<Vec<u8>>, Error> {
+    pub(super) async fn read_one(self, key: &String) -> Result<Option<Vec<u8>>, Error> {
         let read = self
             .call("read", 1, || self.shared.remote.store.read(std::slice::from_ref(key)))
             .await?;
         Ok(self.counted(store::one_each(read, 1))?.pop().flatten())
     }
 
-    pub(crate) async fn write(self, writes: &[Write]) -> Result<Vec<bool>, Error> {
+    pub(super) async fn write(self, writes: &[Write]) -> Result<Vec<bool>, Error> {
         let mut applied = Vec::with_capacity(writes.len());
         for writes in writes.chunks(WRITES_PER_CALL) {
             let written =
@@ -63,14 +69,21 @@ impl<'a> Session<'a> {
         Ok(applied)
     }
 
-    pub(crate) async fn write_one(self, write: Write) -> Result<bool, Error> {
+    pub(super) async fn write_one(self, write: Write) -> Result<bool, Error> {
         Ok(self.write(&[write]).await? == [true])
     }
 
-    pub(super) async fn delete(self, mut keys: Vec<String>) -> Result<(), Error> {
-        keys.sort_unstable();
-        keys.dedup();
-        self.write(&keys.into_iter().map(Write::delete).collect::<Vec<_>>()).await.map(drop)
+    /// Applies `write`, which holds only if its key is empty, and gives the record that is there
+    /// afterwards. The read does not wait for the write, so the two take one round trip.
+    pub(super) async fn read_or_create(self, write: Write) -> Result<Option<Vec<u8>>, Error> {
+        let (key, writes) = (write.key().to_owned(), [write]);
+        let (created, found) = task::join(self.write(&writes), self.read_one(&key)).await;
+        match (created? == [true], found?) {
+            (true, _) => Ok(writes[0].record().map(<[u8]>::to_vec)),
+            (false, Some(found)) => Ok(Some(found)),
+            // Somebody else created it between the two.
+            (false, None) => self.read_one(&key).await,
+        }
     }
 
     /// A page of the entries under `prefix`, by their users' keys.
@@ -94,27 +107,39 @@ impl<'a> Session<'a> {
         Ok(page)
     }
 
-    async fn call<'f, T>(
+    pub(super) async fn call<'f, T>(
         self,
         operation: &'static str,
         keys: usize,
         start: impl FnOnce() -> StoreFuture<'f, T>,
     ) -> Result<T, Error> {
-        if self.shared.health.is_open() {
-            self.shared.recover();
+        let Shared { breaker, gates, remote, .. } = &**self.shared;
+        if breaker.is_open() {
+            self.shared.suspect();
             return self.counted(Err(Error::unavailable("the circuit breaker is open")));
         }
-        let span = tracing::debug_span!(target: "cachekit", "store", template = self.site.template(), operation, keys);
+        let Some(pass) = gates.enter(self.lane, remote.timeout).await else {
+            let busy = "this process has more calls for it than it answers in time";
+            return self.counted(Err(Error::unavailable(busy)));
+        };
+
+        let template = self.site.template();
+        let span = tracing::debug_span!(target: "cachekit", "store", template, operation, keys);
         // A large batch gets the time of the calls that it saves.
-        let timeout = self.shared.remote.timeout.saturating_mul(keys.div_ceil(1024).max(1) as u32);
-        let result = tokio::time::timeout(timeout, start())
-            .instrument(span)
-            .await
-            .unwrap_or_else(|_| Err(no_answer(timeout)));
-        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
+        let timeout = remote.timeout.saturating_mul(keys.div_ceil(1024).max(1) as u32);
+        let error = match clock::timed(timeout, start()).instrument(span).await {
+            Some(Timed { output: Ok(answer), tenths }) => {
+                pass.answered(tenths);
+                breaker.note_answer();
+                return Ok(answer);
+            }
+            Some(Timed { output: Err(error), .. }) => error,
+            None => no_answer(timeout),
+        };
+        if error.kind() == ErrorKind::Unavailable {
             self.shared.suspect();
         }
-        self.counted(result)
+        self.counted(Err(error))
     }
 
     pub(super) fn counted<T>(self, result: Result<T, Error>) -> Result<T, Error> {
@@ -123,9 +148,9 @@ impl<'a> Session<'a> {
 }
 
 pub(super) async fn within<T>(timeout: Duration, call: StoreFuture<'_, T>) -> Result<T, Error> {
-    tokio::time::timeout(timeout, call).await.unwrap_or_else(|_| Err(no_answer(timeout)))
+    clock::within(timeout, call).await.unwrap_or_else(|| Err(no_answer(timeout)))
 }
 
-fn no_answer(timeout: Duration) -> Error {
+pub(super) fn no_answer(timeout: Duration) -> Error {
     Error::unavailable(format!("no answer within {timeout:?}"))
 }

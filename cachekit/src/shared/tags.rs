@@ -1,15 +1,16 @@
 //! Tag versions. An entry records the version of each of its tags, and invalidating a tag deletes
 //! the version, so a version that the store loses costs a miss and never a stale hit.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::BTreeMap;
 
 use smol_str::SmolStr;
 
 use super::Session;
 use crate::clock::{self, Millis};
-use crate::record::{self, Counter, Record, Tag, TagVersion};
-use crate::store::{Condition, Write};
-use crate::{Error, random};
+use crate::store::record::{Counter, Record, Tag, TagVersion};
+use crate::store::versions::fresh_stamp;
+use crate::store::{Condition, Stamp, Write};
+use crate::{Error, random, task};
 
 const ATTEMPTS: usize = 4;
 
@@ -20,102 +21,168 @@ const MOST_SLACK: Millis = 3_600_000;
 /// the versions of entries evicted by key would pile up.
 const LONGEST_IDLE: Millis = 30 * 86_400_000;
 
+/// What was under a tag's key.
+#[derive(Clone, Copy)]
+pub(super) struct TagRecord {
+    /// That it still is.
+    unchanged: Condition,
+    pub(super) counter: Option<Counter>,
+}
+
+impl TagRecord {
+    const ABSENT: Self = Self { unchanged: Condition::Absent, counter: None };
+
+    pub(super) fn of(bytes: Option<&[u8]>) -> Self {
+        let counter = bytes.and_then(Record::decode).and_then(|record| record.counter);
+        Self { unchanged: Condition::unchanged(bytes), counter }
+    }
+
+    pub(super) fn has_version(&self, version: u128) -> bool {
+        self.counter.is_some_and(|counter| counter.value == version)
+    }
+
+    fn lasts_until(&self, until: Millis) -> bool {
+        self.counter.is_some_and(|counter| counter.expires >= until)
+    }
+}
+
 /// The versions that a load or a put read before its body ran.
 #[derive(Clone, Default)]
-pub(crate) struct HeldTags(HashMap<Tag, Counter>);
+pub(crate) struct HeldTags(BTreeMap<Tag, TagRecord>);
 
 impl HeldTags {
+    /// The versions that an entry with these tags records.
     pub(crate) fn versions(&self, names: &[SmolStr]) -> Vec<TagVersion> {
         let tags = names.iter().cloned().map(Tag::Named).chain([Tag::Everything]);
-        tags.filter_map(|tag| Some(TagVersion { version: self.0.get(&tag)?.value, tag })).collect()
+        let held = |tag| Some(TagVersion { version: self.0.get(&tag)?.counter?.value, tag });
+        tags.filter_map(held).collect()
     }
 
-    pub(crate) fn has_all(&self, names: &[SmolStr]) -> bool {
-        names.iter().all(|name| self.0.contains_key(&Tag::Named(name.clone())))
+    pub(super) fn has(&self, tagged: &TagVersion) -> bool {
+        self.0.get(&tagged.tag).is_some_and(|record| record.has_version(tagged.version))
     }
 
+    /// Keeps the versions that it has, which are the older.
     pub(crate) fn add(&mut self, other: Self) {
-        for (tag, counter) in other.0 {
-            self.0.entry(tag).or_insert(counter);
+        for (tag, record) in other.0 {
+            self.0.entry(tag).or_insert(record);
         }
     }
 }
 
 impl Session<'_> {
+    /// The distinct tags of an entry with these names.
     pub(super) fn with_implied<'n>(self, names: impl IntoIterator<Item = &'n SmolStr>) -> Vec<Tag> {
-        let mut names = names.into_iter().peekable();
-        let mut tags = Vec::new();
-        if names.peek().is_some() {
-            tags.extend(names.collect::<HashSet<_>>().into_iter().cloned().map(Tag::Named));
+        let mut tags: Vec<_> = names.into_iter().cloned().map(Tag::Named).collect();
+        tags.sort_unstable();
+        tags.dedup();
+        if !self.shared.remote.store.can_list() {
+            tags.push(Tag::Everything);
         }
-        tags.extend((!self.shared.remote.store.can_list()).then_some(Tag::Everything));
         tags
     }
 
-    /// Reads the versions of these tags, making sure that each exists and lasts `until` then.
+    /// Gets the versions of these tags, making sure that each exists and lasts `until` then.
     pub(crate) async fn hold_tags(
         self,
         names: &[SmolStr],
         until: Millis,
     ) -> Result<HeldTags, Error> {
-        self.hold(self.with_implied(names), self.bounded(until)).await
+        self.hold(self.with_implied(names).into_iter().map(|tag| (tag, None)).collect(), until)
+            .await
+    }
+
+    /// [`hold_tags`](Self::hold_tags), for tags of which some have just been read.
+    pub(super) async fn hold(
+        self,
+        mut open: Vec<(Tag, Option<TagRecord>)>,
+        until: Millis,
+    ) -> Result<HeldTags, Error> {
+        let (until, mut held) = (self.bounded(until), BTreeMap::new());
+        for attempt in 0..=ATTEMPTS {
+            open.retain(|(tag, record)| {
+                let lasting = record.filter(|record| record.lasts_until(until));
+                held.extend(lasting.map(|record| (tag.clone(), record)));
+                lasting.is_none()
+            });
+            if open.is_empty() || attempt == ATTEMPTS {
+                break;
+            }
+            self.create_or_extend(&mut open, until).await?;
+        }
+
+        // A tag that keeps changing gets a version that matches nothing.
+        for (tag, _) in open {
+            let counter = Some(Counter { value: random::u128(), expires: clock::NEVER });
+            held.insert(tag, TagRecord { counter, ..TagRecord::ABSENT });
+        }
+        Ok(HeldTags(held))
+    }
+
+    /// One round trip, after which each tag has its new record, or the one that was found instead,
+    /// or none. A tag that has not been read is created as if absent, and read at the same time.
+    async fn create_or_extend(
+        self,
+        tags: &mut [(Tag, Option<TagRecord>)],
+        until: Millis,
+    ) -> Result<(), Error> {
+        let write = |(tag, seen): &(Tag, Option<TagRecord>)| {
+            self.tag_write(tag, seen.unwrap_or(TagRecord::ABSENT), until)
+        };
+        let (writes, written): (Vec<_>, Vec<_>) = tags.iter().map(write).unzip();
+        let unread = tags.iter().filter(|(_, seen)| seen.is_none());
+        let unread: Vec<_> = unread.map(|(tag, _)| self.keyspace().tag(tag)).collect();
+        let (applied, found) = task::join(self.write(&writes), self.read(&unread)).await;
+
+        let mut found = found?.into_iter().map(|bytes| TagRecord::of(bytes.as_deref()));
+        for (((_, record), written), applied) in tags.iter_mut().zip(written).zip(applied?) {
+            let found = if record.is_none() { found.next() } else { None };
+            *record = if applied { Some(written) } else { found };
+        }
+        Ok(())
     }
 
     /// Makes held versions last `until` then. One that has changed stays changed.
     pub(crate) async fn extend_tags(self, held: &HeldTags, until: Millis) -> Result<(), Error> {
         let until = self.bounded(until);
-        let short = held.0.iter().filter(|(_, counter)| counter.expires < until);
-        self.hold(short.map(|(tag, _)| tag.clone()).collect(), until).await.map(drop)
+        let mut short: Vec<_> = held.0.iter().map(|(tag, record)| (tag, *record)).collect();
+        for _ in 0..ATTEMPTS {
+            short.retain(|(_, record)| !record.lasts_until(until));
+            let write = |&(tag, record): &(&Tag, TagRecord)| self.tag_write(tag, record, until).0;
+            let mut applied =
+                self.write(&Vec::from_iter(short.iter().map(write))).await?.into_iter();
+            short.retain(|_| applied.next() == Some(false));
+            if short.is_empty() {
+                break;
+            }
+
+            // Somebody else has extended or invalidated these.
+            let keys: Vec<_> = short.iter().map(|(tag, _)| self.keyspace().tag(tag)).collect();
+            let mut found = self.read(&keys).await?.into_iter();
+            short.retain_mut(|(_, record)| {
+                let held = record.counter.map(|counter| counter.value);
+                *record = TagRecord::of(found.next().flatten().as_deref());
+                held.is_some_and(|version| record.has_version(version))
+            });
+        }
+        Ok(())
+    }
+
+    /// The write that gives a tag a version if it has none, and makes that last `until` then.
+    fn tag_write(self, tag: &Tag, seen: TagRecord, until: Millis) -> (Write, TagRecord) {
+        let now = self.wall();
+        let counter = Counter {
+            value: seen.counter.map_or_else(random::u128, |counter| counter.value),
+            expires: until.saturating_add((until.saturating_sub(now) / 2).min(MOST_SLACK)),
+        };
+        let bytes = Record { counter: Some(counter), ..Record::default() }.encode(fresh_stamp());
+        let written =
+            TagRecord { unchanged: Condition::Stamp(Stamp::of(&bytes)), counter: Some(counter) };
+        let ttl = clock::time_left(now, counter.expires);
+        (Write::put(self.keyspace().tag(tag), bytes, ttl).only_if(seen.unchanged), written)
     }
 
     fn bounded(self, until: Millis) -> Millis {
         if until == clock::NEVER { self.wall().saturating_add(LONGEST_IDLE) } else { until }
-    }
-
-    async fn hold(self, mut open: Vec<Tag>, until: Millis) -> Result<HeldTags, Error> {
-        let mut held = HashMap::new();
-        for _ in 0..ATTEMPTS {
-            if open.is_empty() {
-                break;
-            }
-            let keys: Vec<_> = open.iter().map(|tag| self.keyspace().tag(tag)).collect();
-            let records = self.read(&keys).await?;
-            let now = self.wall();
-            let expires = until.saturating_add((until.saturating_sub(now) / 2).min(MOST_SLACK));
-            let (mut writes, mut written) = (Vec::new(), Vec::new());
-            for ((tag, key), bytes) in open.drain(..).zip(keys).zip(records) {
-                let current =
-                    bytes.as_deref().and_then(Record::decode).and_then(|record| record.counter);
-                if let Some(counter) = current.filter(|counter| counter.expires >= until) {
-                    held.insert(tag, counter);
-                    continue;
-                }
-                let counter = Counter {
-                    value: current.map_or_else(random::u128, |counter| counter.value),
-                    expires,
-                };
-                let record = Record { counter: Some(counter), ..Record::default() };
-                let write = Write::put(
-                    key,
-                    record.encode(record::fresh_stamp()),
-                    clock::time_left(now, expires),
-                );
-                writes.push(write.only_if(Condition::unchanged(bytes.as_deref())));
-                written.push((tag, counter));
-            }
-            for ((tag, counter), applied) in written.into_iter().zip(self.write(&writes).await?) {
-                if applied {
-                    held.insert(tag, counter);
-                } else {
-                    open.push(tag);
-                }
-            }
-        }
-        // A tag that keeps changing gets a version that matches nothing.
-        held.extend(
-            open.into_iter()
-                .map(|tag| (tag, Counter { value: random::u128(), expires: clock::NEVER })),
-        );
-        Ok(HeldTags(held))
     }
 }

@@ -1,19 +1,19 @@
 //! Letting one node run each tick of a schedule. Its record holds the last tick taken, and a
 //! lease while that run goes on.
 
-use std::pin::pin;
 use std::time::Duration;
 
-use super::Session;
-use super::lease::{LEASE, RENEWAL};
+use super::lease::Lease;
+use super::{Leases, Release, Session};
 use crate::Error;
 use crate::clock::{self, Millis};
 use crate::key::{self, Hex};
-use crate::record::{self, Counter, Lease, Record};
-use crate::store::{Condition, Write};
+use crate::store::Condition;
+use crate::store::record::{Counter, Record};
+use crate::store::versions::Turns;
 
 /// Longer than any node's clock should lag.
-const MEMORY: Duration = Duration::from_secs(3_600);
+const MEMORY: Millis = 3_600_000;
 
 impl Session<'_> {
     pub(crate) async fn run_once(
@@ -26,30 +26,29 @@ impl Session<'_> {
         let seen = self.read_one(&key).await?;
         let Record { counter, lease, .. } =
             seen.as_deref().and_then(Record::decode).unwrap_or_default();
-        if counter.is_some_and(|last| last.value >= tick.into())
-            || lease.is_some_and(|lease| self.wall() < lease.lapses)
-        {
+        let is_taken = counter.is_some_and(|last| last.value >= tick.into());
+        if is_taken || lease.is_some_and(|lease| self.wall() < lease.lapses) {
             return Ok(());
         }
-        let stamp = record::fresh_stamp();
-        let write = |lasting: Option<Millis>, condition| {
-            let lease =
-                lasting.map(|lasting| Lease { lapses: self.wall() + lasting, tags: Vec::new() });
-            let record = Record {
-                lease,
-                counter: Some(Counter { value: tick.into(), expires: clock::NEVER }),
-                ..Record::default()
-            };
-            self.write_one(Write::put(&key, record.encode(stamp), Some(MEMORY)).only_if(condition))
+
+        let turns = Turns::fresh();
+        let lease = Lease {
+            key,
+            turns,
+            stamp: turns.stamp(),
+            tags: Vec::new(),
+            after_failure: false,
+            counter: Some(Counter { value: tick.into(), expires: clock::NEVER }),
+            kept_while_held: MEMORY,
+            kept_afterwards: MEMORY,
         };
-        if !write(Some(LEASE), Condition::unchanged(seen.as_deref())).await? {
-            return Ok(());
+        // Runs never overlap, so this lease is never overdue.
+        let leases = Leases::new(self, Duration::from_millis(clock::LONGEST));
+        if leases.acquire(self, &[(lease, Condition::unchanged(seen.as_deref()))]).await? == [true]
+        {
+            run.await;
+            leases.release(Release::Abandoned).await;
         }
-        let mut run = pin!(run);
-        while tokio::time::timeout(RENEWAL, &mut run).await.is_err() {
-            // A failure is counted, and the next round tries again.
-            let _ = write(Some(LEASE), Condition::Stamp(stamp)).await;
-        }
-        write(None, Condition::Stamp(stamp)).await.map(drop)
+        Ok(())
     }
 }

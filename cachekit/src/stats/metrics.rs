@@ -4,20 +4,24 @@ use std::sync::Mutex;
 
 use metrics::{counter, gauge};
 
-use super::{BreakerState, Counts, Sources, Stats};
-use crate::local::janitor::{Chore, Round};
+use super::{BreakerState, Counts, Stats};
+use crate::janitor::{Chore, Round};
 use crate::sync::lock_registry;
 
 pub(crate) struct Exporter {
     namespace: String,
-    sources: Sources,
+    snapshot: Box<dyn Fn() -> Stats + Send + Sync>,
     /// Only changes are reported, so that services with one namespace add up.
     reported: Mutex<Stats>,
 }
 
 impl Exporter {
-    pub(crate) fn new(namespace: &str, sources: Sources) -> Self {
-        Self { namespace: namespace.to_owned(), sources, reported: Mutex::default() }
+    pub(crate) fn new(
+        namespace: &str,
+        snapshot: impl Fn() -> Stats + Send + Sync + 'static,
+    ) -> Self {
+        let snapshot = Box::new(snapshot);
+        Self { namespace: namespace.to_owned(), snapshot, reported: Mutex::default() }
     }
 
     fn report(&self, snapshot: impl FnOnce() -> Stats) {
@@ -43,16 +47,13 @@ impl Exporter {
 
 impl Chore for Exporter {
     fn run(&self, _: Round) {
-        self.report(|| self.sources.snapshot());
+        self.report(&self.snapshot);
     }
 }
 
 impl Drop for Exporter {
     fn drop(&mut self) {
-        self.report(|| Stats {
-            templates: self.sources.recorder.by_template(),
-            ..Stats::default()
-        });
+        self.report(|| Stats { templates: (self.snapshot)().templates, ..Stats::default() });
     }
 }
 

@@ -96,36 +96,19 @@ impl Counts {
     }
 }
 
+impl Stats {
+    /// The counters of `recorder`, with no state.
+    pub(crate) fn counted_by(recorder: &Recorder) -> Self {
+        let templates = recorder.by_template();
+        let total = templates.values().fold(Counts::default(), Counts::plus);
+        Self { total, templates, ..Self::default() }
+    }
+}
+
 impl Deref for Stats {
     type Target = Counts;
 
     fn deref(&self) -> &Counts {
         &self.total
-    }
-}
-
-/// The parts of a service that its stats come from. It does not keep the store open.
-pub(crate) struct Sources {
-    pub(crate) recorder: std::sync::Arc<Recorder>,
-    pub(crate) tier: std::sync::Arc<crate::local::Tier>,
-    pub(crate) health: Option<std::sync::Arc<crate::shared::Health>>,
-}
-
-impl Sources {
-    pub(crate) fn snapshot(&self) -> Stats {
-        let templates = self.recorder.by_template();
-        let (local_entries, local_bytes) = self.tier.size();
-        let health = self.health.as_deref();
-        Stats {
-            total: templates.values().fold(Counts::default(), Counts::plus),
-            templates,
-            local_entries,
-            local_bytes,
-            pending_evictions: health.map_or(0, |health| health.backlog.len() as u64),
-            breaker: match health.is_some_and(|health| health.is_open()) {
-                true => BreakerState::Open,
-                false => BreakerState::Closed,
-            },
-        }
     }
 }

@@ -2,9 +2,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::keyspace::is_entry_key;
+use super::record::Record;
+use super::versions::fresh_stamp;
 use super::{Backplane, Condition, Page, Stamp, Store, StoreFuture, Write, one_each};
-use crate::record::{self, Record};
-use crate::{Error, shared};
+use crate::Error;
 
 /// A cursor into the upper store starts with this; one into the lower store, with the other.
 const UPPER: u8 = b'u';
@@ -39,7 +41,7 @@ impl LayeredStore {
 
     fn is_copied(&self, key: &str, record: &[u8]) -> bool {
         let is_settled = |record: Record<'_>| record.content.is_some() && record.lease.is_none();
-        shared::is_entry_key(key)
+        is_entry_key(key)
             && record.len() <= self.upper.max_record_bytes()
             && Record::decode(record).is_some_and(is_settled)
     }
@@ -47,7 +49,7 @@ impl LayeredStore {
     /// A copy is written only over a marker placed before the lower store was consulted, so a
     /// copy that a write or an eviction has overtaken is refused.
     fn marker(key: &str) -> (Write, Stamp) {
-        let stamp = record::fresh_stamp();
+        let stamp = fresh_stamp();
         (Write::put(key, Record::default().encode(stamp), Some(MARKER_TTL)), stamp)
     }
 
@@ -88,7 +90,7 @@ impl LayeredStore {
         let mut unmarked: Vec<_> = missing
             .iter()
             .copied()
-            .filter(|&at| records[at].is_none() && shared::is_entry_key(&keys[at]))
+            .filter(|&at| records[at].is_none() && is_entry_key(&keys[at]))
             .collect();
         unmarked.sort_unstable_by_key(|&at| &keys[at]);
         unmarked.dedup_by_key(|at| &keys[*at]);
@@ -113,7 +115,7 @@ impl LayeredStore {
 
     async fn write_through(&self, writes: &[Write]) -> Result<Vec<bool>, Error> {
         let entries: Vec<_> =
-            (0..writes.len()).filter(|&at| shared::is_entry_key(writes[at].key())).collect();
+            (0..writes.len()).filter(|&at| is_entry_key(writes[at].key())).collect();
         let (markers, stamps): (Vec<_>, Vec<_>) =
             entries.iter().map(|&at| Self::marker(writes[at].key())).unzip();
         if let Err(error) = self.write_upper(&markers).await {

@@ -1,10 +1,13 @@
 //! Where records are kept: the [`Store`] trait and the built-in stores, one feature each.
 
 mod backplane;
+mod commit;
 #[cfg(feature = "disk")]
 mod disk;
 #[cfg(feature = "etcd")]
 mod etcd;
+pub(crate) mod journal;
+mod keyspace;
 mod layered;
 #[cfg(feature = "memcached")]
 mod memcached;
@@ -15,6 +18,7 @@ mod mongodb;
 mod open;
 #[cfg(feature = "postgres")]
 mod postgres;
+pub(crate) mod record;
 #[cfg(any(feature = "etcd", feature = "mongodb", feature = "redis"))]
 mod redial;
 #[cfg(feature = "redis")]
@@ -30,16 +34,19 @@ mod relay;
     feature = "redis"
 ))]
 mod url;
+pub(crate) mod versions;
 mod write;
 
 use std::pin::Pin;
 use std::sync::Arc;
 
 pub use self::backplane::{Backplane, Subscription};
+pub(crate) use self::commit::{Commit, Committed};
 #[cfg(feature = "disk")]
 pub use self::disk::DiskStore;
 #[cfg(feature = "etcd")]
 pub use self::etcd::EtcdStore;
+pub(crate) use self::keyspace::Keyspace;
 pub use self::layered::LayeredStore;
 #[cfg(feature = "memcached")]
 pub use self::memcached::MemcachedStore;
@@ -112,6 +119,12 @@ pub trait Store: Send + Sync + 'static {
     fn warnings(&self) -> StoreFuture<'_, Vec<String>> {
         Box::pin(async { Ok(Vec::new()) })
     }
+
+    /// Not public API: a built-in store's way to make a whole change in one round trip.
+    #[doc(hidden)]
+    fn commit<'a>(&'a self, _: &'a Commit<'a>) -> Option<StoreFuture<'a, Committed>> {
+        None
+    }
 }
 
 /// One page of a listing.
@@ -183,5 +196,9 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 
     fn warnings(&self) -> StoreFuture<'_, Vec<String>> {
         (**self).warnings()
+    }
+
+    fn commit<'a>(&'a self, commit: &'a Commit<'a>) -> Option<StoreFuture<'a, Committed>> {
+        (**self).commit(commit)
     }
 }

@@ -3,10 +3,9 @@
 //!
 //! Needs the feature `testing`.
 
-mod clock;
 mod conformance;
 mod faulty;
 
-pub use self::clock::ManualClock;
 pub use self::conformance::{Nonconformance, check_store};
 pub use self::faulty::{Fault, FaultyStore};
+pub use crate::clock::ManualClock;

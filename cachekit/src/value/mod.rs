@@ -1,5 +1,6 @@
 //! Values with their type erased, so that everything past a hit is compiled once.
 
+mod codecs;
 mod form;
 mod instance;
 mod survey;
@@ -11,12 +12,13 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::codecs::Codecs;
 pub use self::form::Form;
 pub use self::instance::Instance;
 pub(crate) use self::instance::{Fingerprint, Memo};
 pub(crate) use self::survey::{Survey, Top};
 use crate::Error;
-use crate::codec::{Codecs, Encoded};
+use crate::codec::Encoded;
 
 pub(crate) type Value = Arc<dyn Stored>;
 

@@ -322,7 +322,7 @@ impl Checker<'_> {
     /// Every entry but the bystanders has a TTL, so in the end nothing else is left.
     async fn bookkeeping_goes(&mut self) {
         let Some(cluster) = &self.world.cluster else { return };
-        sleep(200_000).await;
+        sleep(400_000).await;
         let mut keys = cluster.keys();
         keys.retain(|key| !key.contains(":other:") && !key.ends_with("#everything"));
         self.require(keys.is_empty(), Promise::EverythingIsBounded, "records left behind", keys);

@@ -147,10 +147,6 @@ scoped_tests! {
         }
         CacheService::global().set_many([("a", 0), ("b", 0)], None).await.unwrap();
         assert_eq!(save(2).await, 4);
-        assert_eq!(
-            keys().await,
-            ["by-id:2"],
-            "a key from the result is only evicted, since the other put wrote meanwhile"
-        );
+        assert_eq!(keys().await, ["by-double:4", "by-id:2"]);
     }
 }

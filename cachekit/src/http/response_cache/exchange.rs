@@ -15,11 +15,11 @@ use smol_str::SmolStr;
 use super::page::Page;
 use super::{ResponseCacheLayer, ResponseTags, keys, policy};
 use crate::engine::{Evictor, Load, Offer};
-use crate::eviction::{Eviction, Order, may_be_late};
-use crate::expansion::miss::run_body;
-use crate::expansion::{Miss, Placement, Subject, Target};
+use crate::eviction::Eviction;
+use crate::expansion::{Miss, Placement, Subject};
 use crate::http::ResponseBody;
 use crate::http::headers::ValidatorFailure;
+use crate::service::target;
 use crate::stats::Site;
 use crate::value::{self, Form, Instance};
 use crate::{Options, clock};
@@ -92,7 +92,7 @@ impl ResponseCacheLayer {
     where
         F: Future<Output = Result<Response<B>, E>>,
     {
-        let mut evictor = Evictor::new(self.cache.core.clone(), &SITE, Order::Any);
+        let mut evictor = Evictor::new(self.cache.core.clone(), &SITE);
         evictor.evictions.push(Eviction::Tag(keys::path_tag(&request)));
         let response = forward(request).await?;
         if response.status().is_client_error() || response.status().is_server_error() {
@@ -105,7 +105,7 @@ impl ResponseCacheLayer {
 
     async fn find(&self, key: &str, tag: &SmolStr, method: &Method) -> Found {
         let subject = Subject {
-            target: Target::Service(&self.cache),
+            target: target(&self.cache),
             site: &SITE,
             instance: Instance::default(),
             form: Form::portable(),
@@ -143,15 +143,12 @@ impl ResponseCacheLayer {
             let offer = self.offer(&request_headers, &mut response).await;
             Ok((response, offer))
         };
-        let (response, offer) =
-            run_body(Some(&mut load), pin!(produce)).await.inspect_err(|_: &E| load.fail())?;
+        let (response, offer) = load.run(pin!(produce)).await.inspect_err(|_: &E| load.fail())?;
         let tags =
             response.extensions().get::<ResponseTags>().map_or(&[][..], ResponseTags::as_slice);
-        let is_usable =
-            load.call.check("", tags).is_ok() && tags.iter().all(|tag| may_be_late(tag));
-        if let Some(slot) = load.slots.first_mut().filter(|_| is_usable) {
-            slot.tags.extend_from_slice(tags);
-            slot.offer = offer;
+        if load.call.check("", tags).is_ok() {
+            load.add_late_tags(tags);
+            load.offer(0, offer);
         }
         if let Some(filling) = load.fill() {
             filling.await;

@@ -5,7 +5,6 @@ use smol_str::SmolStr;
 
 /// The tags of a response, so that evicting one drops the pages built from it.
 ///
-/// Tags that start with `http:/` are reserved for paths; a response that has one is not stored.
 /// With axum, return it in a tuple. Otherwise, put it in the response's extensions.
 ///
 /// ```

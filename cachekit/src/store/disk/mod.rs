@@ -9,7 +9,7 @@ use tokio::task::JoinHandle;
 
 use super::url::Url;
 use super::{Page, Store, StoreFuture, Write};
-use crate::config::parse;
+use crate::parse;
 use crate::{Error, ErrorKind};
 
 const PAGE_CACHE_BYTES: usize = 32 << 20;

@@ -7,7 +7,7 @@ use etcd_client::{Certificate, Client, ConnectOptions, Identity, KvClient, TlsOp
 use futures_util::future::select_ok;
 
 use super::leases::Leases;
-use crate::config::parse;
+use crate::parse;
 use crate::store::redial::Redial;
 use crate::store::url::Url;
 use crate::{Error, ErrorKind};

@@ -10,8 +10,8 @@ use self::server::Server;
 use super::url::Url;
 use super::{Store, StoreFuture, Write};
 use crate::Error;
-use crate::config::parse;
 use crate::key::{Hex, sha256};
+use crate::parse;
 
 /// What the server counts against an item's size besides the value: the key and a header.
 const ITEM_OVERHEAD: u64 = 1024;

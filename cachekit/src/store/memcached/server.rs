@@ -8,9 +8,9 @@ use async_memcached::{Client, Error as Failure, MetaProtocol, MetaValue, Status}
 use tokio::sync::Semaphore;
 
 use super::wire_key;
-use crate::engine::Boxed;
 use crate::store::{Condition, Write};
 use crate::sync::lock_registry;
+use crate::task::Boxed;
 use crate::{Error, ErrorKind};
 
 /// A longer TTL would be read as a date.

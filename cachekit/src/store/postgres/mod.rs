@@ -15,7 +15,7 @@ use self::pool::Checkout;
 use self::table::Table;
 use super::url::Url;
 use super::{Backplane, Page, Store, StoreFuture, Write};
-use crate::config::parse;
+use crate::parse;
 use crate::sync::lock_registry;
 use crate::task::OwnedTask;
 use crate::{Error, ErrorKind};

@@ -14,7 +14,7 @@ use redis::{RedisError, ServerErrorKind};
 use self::address::Address;
 use self::connection::Link;
 use self::merge::Reader;
-use super::{Backplane, Page, Store, StoreFuture, Write};
+use super::{Backplane, Commit, Committed, Page, Store, StoreFuture, Write};
 use crate::{Error, ErrorKind};
 
 /// Redis or Valkey: one server, a cluster, or a primary found through Sentinel.
@@ -95,6 +95,14 @@ impl Store for RedisStore {
 
     fn warnings(&self) -> StoreFuture<'_, Vec<String>> {
         Box::pin(self.risky_settings())
+    }
+
+    fn commit<'a>(&'a self, commit: &'a Commit<'a>) -> Option<StoreFuture<'a, Committed>> {
+        // A script may touch only one slot of a cluster.
+        if self.link.is_cluster() {
+            return None;
+        }
+        Some(Box::pin(write::commit(&self.link, commit)))
     }
 }
 

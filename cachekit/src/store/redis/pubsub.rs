@@ -15,7 +15,7 @@ use crate::{Error, ErrorKind};
 
 impl Link {
     /// Pub/sub ignores the database number.
-    fn channel(&self, name: &str) -> String {
+    pub(super) fn channel(&self, name: &str) -> String {
         format!("{name}:{}", self.address.database())
     }
 

@@ -1,19 +1,24 @@
+//! Conditional writes, which Redis has only as scripts.
+
 use std::sync::LazyLock;
 
 use futures_util::future::try_join_all;
-use redis::{Cmd, Script, ServerErrorKind};
+use redis::{Cmd, FromRedisValue, Script, ServerErrorKind};
 
 use super::connection::{Link, parse};
 use crate::Error;
-use crate::store::{Condition, Write};
+use crate::store::versions::fresh_stamp;
+use crate::store::{Commit, Committed, Condition, Write, journal};
 
-/// Three arguments for each key: the condition, the record, and the TTL in ms, `keep` or `delete`.
+/// Applies the writes to the first `writes` keys, which have three arguments each: the condition,
+/// the record, and the TTL in ms, `keep` or `delete`.
+///
 /// TTLs stay text, since Lua's numbers lose digits. A key of another type counts as absent, as it
 /// does to MGET. Finding the new record already there is a success, so a repeat is harmless.
-const SOURCE: &str = r"
-local applied = {}
-for i, key in ipairs(KEYS) do
-  local condition, record, ttl = ARGV[3 * i - 2], ARGV[3 * i - 1], ARGV[3 * i]
+const APPLY: &str = r"
+local applied, any = {}, false
+for i = 1, writes do
+  local key, condition, record, ttl = KEYS[i], ARGV[3 * i - 2], ARGV[3 * i - 1], ARGV[3 * i]
   local holds = condition == 'always'
   if not holds then
     local current = 'absent'
@@ -25,12 +30,78 @@ for i, key in ipairs(KEYS) do
     elseif ttl == 'keep' then redis.call('SET', key, record)
     else redis.call('SET', key, record, 'PX', ttl) end
   end
-  applied[i] = holds and 1 or 0
+  applied[i], any = holds and 1 or 0, any or holds
 end
-return applied
 ";
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));
+/// Adds the marks to the journal in place, and gives it a new stamp. Where that cannot be done,
+/// because the record is something else, the server is full or the user may not, it deletes it.
+const NOTE: &str = r"
+local journal, stamp, marks = KEYS[writes + 1], ARGV[3 * writes + 1], ARGV[3 * writes + 2]
+local function note(header)
+  if #header < MARKS_AT or header:byte(17) ~= KIND then error('not a journal') end
+  local count = struct.unpack('>I4', header, COUNT_AT + 1)
+  while #marks > 0 do
+    local index = count % CAPACITY
+    local part = marks:sub(1, 8 * (CAPACITY - index))
+    redis.call('SETRANGE', journal, MARKS_AT + 8 * index, part)
+    marks, count = marks:sub(#part + 1), (count + #part / 8) % 2 ^ 32
+  end
+  redis.call('SETRANGE', journal, 0, stamp .. header:sub(17, COUNT_AT) .. struct.pack('>I4', count))
+end
+local header = redis.pcall('GETRANGE', journal, 0, MARKS_AT - 1)
+if header ~= '' and not pcall(note, header) then redis.call('DEL', journal) end
+";
+
+/// The rest of the arguments are the channel and the messages.
+const PUBLISH: &str = r"
+local published = 1
+for i = 3 * writes + 4, any and #ARGV or 0 do
+  if type(redis.pcall('PUBLISH', ARGV[3 * writes + 3], ARGV[i])) == 'table' then published = 0 end
+end
+";
+
+static WRITE: LazyLock<Lua> =
+    LazyLock::new(|| Lua::new(format!("local writes = #KEYS {APPLY} return applied")));
+
+static COMMIT: LazyLock<Lua> = LazyLock::new(|| {
+    use journal::{CAPACITY, COUNT_AT, KIND, MARKS_AT};
+    Lua::new(format!(
+        "local CAPACITY, COUNT_AT, KIND, MARKS_AT = {CAPACITY}, {COUNT_AT}, {KIND}, {MARKS_AT}\n\
+         local writes = #KEYS - 1 {NOTE} {APPLY} {PUBLISH} return {{applied, published}}"
+    ))
+});
+
+struct Lua {
+    source: String,
+    hash: String,
+}
+
+impl Lua {
+    fn new(source: String) -> Self {
+        Self { hash: Script::new(&source).get_hash().to_owned(), source }
+    }
+
+    /// Sends the source only if the server does not know the hash.
+    async fn run<T: FromRedisValue>(
+        &self,
+        link: &Link,
+        add_arguments: impl Fn(&mut Cmd),
+    ) -> Result<T, Error> {
+        let command = |name, script: &str| {
+            let mut command = redis::cmd(name);
+            add_arguments(command.arg(script));
+            command
+        };
+        let reply = match link.send(&command("EVALSHA", &self.hash), None).await? {
+            Err(error) if error.kind() == redis::ErrorKind::Server(ServerErrorKind::NoScript) => {
+                link.send(&command("EVAL", &self.source), None).await?
+            }
+            reply => reply,
+        };
+        parse(reply)
+    }
+}
 
 pub(super) async fn apply(link: &Link, writes: &[Write]) -> Result<Vec<bool>, Error> {
     if writes.is_empty() {
@@ -45,26 +116,27 @@ pub(super) async fn apply(link: &Link, writes: &[Write]) -> Result<Vec<bool>, Er
     }
     // A script may touch only one slot of a cluster.
     let per_script = if link.is_cluster() { 1 } else { writes.len() };
-    Ok(try_join_all(writes.chunks(per_script).map(|writes| run_script(link, writes)))
-        .await?
-        .concat())
+    let scripts = writes.chunks(per_script).map(|writes| {
+        WRITE.run::<Vec<bool>>(link, move |command| add_writes(command, writes, None))
+    });
+    Ok(try_join_all(scripts).await?.concat())
 }
 
-async fn run_script(link: &Link, writes: &[Write]) -> Result<Vec<bool>, Error> {
-    let reply = match link.send(&invocation("EVALSHA", SCRIPT.get_hash(), writes), None).await? {
-        Err(error) if error.kind() == redis::ErrorKind::Server(ServerErrorKind::NoScript) => {
-            link.send(&invocation("EVAL", SOURCE, writes), None).await?
-        }
-        reply => reply,
+pub(super) async fn commit(link: &Link, commit: &Commit<'_>) -> Result<Committed, Error> {
+    let marks: Vec<u8> = commit.marks.iter().flat_map(|mark| mark.0.to_be_bytes()).collect();
+    let add_arguments = |command: &mut Cmd| {
+        add_writes(command, commit.writes, Some(commit.journal));
+        command.arg(fresh_stamp().as_bytes()).arg(&marks[..]);
+        command.arg(link.channel(commit.channel)).arg(commit.messages);
     };
-    parse(reply)
+    let (applied, published) = COMMIT.run(link, add_arguments).await?;
+    Ok(Committed { applied, published })
 }
 
-fn invocation(name: &str, script: &str, writes: &[Write]) -> Cmd {
-    let mut command = redis::cmd(name);
-    command.arg(script).arg(writes.len());
-    for write in writes {
-        command.arg(write.key());
+fn add_writes(command: &mut Cmd, writes: &[Write], journal: Option<&str>) {
+    command.arg(writes.len() + usize::from(journal.is_some()));
+    for key in writes.iter().map(Write::key).chain(journal) {
+        command.arg(key);
     }
     for write in writes {
         match write.condition() {
@@ -78,5 +150,4 @@ fn invocation(name: &str, script: &str, writes: &[Write]) -> Cmd {
             (Some(record), Some(ttl)) => command.arg(record).arg(crate::clock::millis(ttl)),
         };
     }
-    command
 }

@@ -4,11 +4,10 @@ use smol_str::SmolStr;
 
 use crate::clock::{Lifespan, Millis};
 use crate::codec::{Compression, Encoded};
-use crate::random;
 use crate::store::Stamp;
 use crate::value::Fingerprint;
 
-const FORMAT_VERSION: u8 = 1;
+pub(super) const FORMAT_VERSION: u8 = 1;
 
 const HAS_LEASE: u8 = 1;
 const HAS_CONTENT: u8 = 2;
@@ -42,7 +41,7 @@ pub(crate) struct Content<'a> {
     pub(crate) value: Encoded<'a>,
 }
 
-/// Bookkeeping: a tag's version or a schedule's last tick.
+/// Bookkeeping: a tag's version, a schedule's last tick, or the pause after a failed refresh.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Counter {
     pub(crate) value: u128,
@@ -55,18 +54,11 @@ pub(crate) struct TagVersion {
     pub(crate) version: u128,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Tag {
     Named(SmolStr),
     /// On every entry of a store that cannot list keys.
     Everything,
-}
-
-/// The first bytes of a record: the format version, then randomness.
-pub(crate) fn fresh_stamp() -> Stamp {
-    let mut bytes = random::u128().to_be_bytes();
-    bytes[0] = FORMAT_VERSION;
-    Stamp::of(&bytes)
 }
 
 impl<'a> Record<'a> {
@@ -159,11 +151,23 @@ impl<'a> Record<'a> {
 }
 
 impl Content<'_> {
+    /// A copy that shares the payload.
+    pub(crate) fn borrowed(&self) -> Content<'_> {
+        let value = Encoded { bytes: self.value.bytes.as_ref().into(), ..self.value };
+        Content { tags: self.tags.clone(), value, ..*self }
+    }
+
     pub(crate) fn tag_names(&self) -> impl Iterator<Item = &SmolStr> {
-        self.tags.iter().filter_map(|tagged| match &tagged.tag {
-            Tag::Named(name) => Some(name),
-            Tag::Everything => None,
-        })
+        self.tags.iter().filter_map(|tagged| tagged.tag.name())
+    }
+}
+
+impl Tag {
+    pub(crate) fn name(&self) -> Option<&SmolStr> {
+        match self {
+            Self::Named(name) => Some(name),
+            Self::Everything => None,
+        }
     }
 }
 

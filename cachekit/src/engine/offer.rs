@@ -7,8 +7,8 @@ use super::Call;
 use crate::Error;
 use crate::clock::{Lifespan, Millis};
 use crate::local::{Entry, TagCell};
-use crate::record::{Content, TagVersion};
 use crate::shared::Session;
+use crate::store::record::{Content, TagVersion};
 use crate::value::{Survey, Top, Value};
 
 /// A value that its producer is willing to have stored.
@@ -18,14 +18,15 @@ pub(crate) struct Offer {
     pub(crate) ttl: Option<Millis>,
 }
 
-pub(super) struct Candidate {
+/// An offered value that the options allow, with its TTL worked out.
+pub(super) struct Storable {
     pub(super) value: Value,
     pub(super) survey: Survey,
     ttl: Millis,
     grace: Millis,
 }
 
-impl Candidate {
+impl Storable {
     pub(super) fn life(&self, now: Millis) -> Lifespan {
         Lifespan::new(now, self.ttl, self.grace)
     }
@@ -37,12 +38,12 @@ impl Candidate {
 
 impl Call {
     /// `None` where the options say not to store it.
-    pub(super) fn candidate(&self, offer: Offer) -> Result<Option<Candidate>, Error> {
+    pub(super) fn storable(&self, offer: Offer) -> Result<Option<Storable>, Error> {
         let survey = self.counted(offer.value.survey())?;
         let none_ttl = self.policy.none_ttl.filter(|_| survey.top == Top::None);
         let ttl = none_ttl.or(offer.ttl).unwrap_or_else(|| self.ttl());
         let (ttl, grace) = (self.policy.jittered(ttl), self.policy.grace(ttl));
-        Ok((ttl > 0).then_some(Candidate { value: offer.value, survey, ttl, grace }))
+        Ok((ttl > 0).then_some(Storable { value: offer.value, survey, ttl, grace }))
     }
 
     fn ttl(&self) -> Millis {
@@ -58,13 +59,13 @@ impl Call {
 
     pub(super) fn entry(
         &self,
-        candidate: &Candidate,
+        storable: &Storable,
         life: Lifespan,
         tags: &[Arc<TagCell>],
     ) -> Entry {
         Entry::new(
-            candidate.value.clone(),
-            candidate.survey.bytes,
+            storable.value.clone(),
+            storable.survey.bytes,
             life,
             self.policy.version(),
             self.instance.fingerprint(),
@@ -72,30 +73,30 @@ impl Call {
         )
     }
 
-    /// The candidate as an entry that lives in this call's tier.
+    /// The storable as an entry that lives in this call's tier.
     pub(super) fn resident(
         &self,
         key: &str,
-        candidate: &Candidate,
+        storable: &Storable,
         tags: &[Arc<TagCell>],
     ) -> Result<Entry, Error> {
-        let entry = self.entry(candidate, candidate.life(self.core.settings.clock.now()), tags);
+        let entry = self.entry(storable, storable.life(self.core.settings.clock.now()), tags);
         self.counted(self.tier().check_fits(key, &entry)).map(|()| entry)
     }
 
     pub(super) fn encode(
         &self,
         store: Session<'_>,
-        candidate: &Candidate,
+        storable: &Storable,
         tags: Vec<TagVersion>,
     ) -> Result<Content<'_>, Error> {
         let content = Content {
-            life: candidate.life(store.wall()),
+            life: storable.life(store.wall()),
             version: self.policy.version(),
             writer: self.instance.fingerprint(),
             tags,
             value: self
-                .counted(self.core.settings.codecs.encode(&candidate.value, &candidate.survey))?,
+                .counted(self.core.settings.codecs.encode(&storable.value, &storable.survey))?,
         };
         self.counted(store.check_fits(&content)).map(|()| content)
     }

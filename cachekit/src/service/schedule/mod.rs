@@ -1,20 +1,21 @@
 //! Refreshes on a cron schedule.
 
+mod attribute;
 mod expression;
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
+pub use self::attribute::Cron;
 use self::expression::Expression;
 use crate::clock::{Clock, Millis};
-use crate::context::{Context, Mode};
-use crate::engine::{Boxed, Core};
+use crate::engine::{Context, Core, Mode};
+use crate::shared::Lane;
 use crate::stats::UPKEEP;
 use crate::sync::lock_registry;
-use crate::task::OwnedTask;
+use crate::task::{Boxed, OwnedTask};
 use crate::{CacheService, Error};
 
 /// A running schedule. Dropping the handle leaves it running for as long as its service lives.
@@ -57,47 +58,29 @@ impl CacheService {
         F: Future + Send + 'static,
     {
         // Nodes know a job by the function that defines it and its place among that function's.
-        let name = |running: &Running| {
-            let mut names =
-                (0..).map(|ordinal| format!("{} {cron} {ordinal}", std::any::type_name::<J>()));
-            names.find(|name| !running.contains_key(name))
-        };
+        let names = (0..).map(|ordinal| format!("{} {cron} {ordinal}", std::any::type_name::<J>()));
         let job: Job = Box::new(move |_| {
             let run = job();
             Box::pin(async move { drop(run.await) })
         });
-        start(&self.core, cron, name, Runners::OneNode, job)
+        start(&self.core, cron, names, Runners::OneNode, job)
     }
 }
 
 /// Called inside the run's context.
-pub(crate) type Job = Box<dyn Fn(CacheService) -> Boxed<'static, ()> + Send>;
+type Job = Box<dyn Fn(CacheService) -> Boxed<'static, ()> + Send>;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Runners {
+enum Runners {
     OneNode,
     EveryNode,
 }
 
-type Running = HashMap<String, OwnedTask>;
-
-#[derive(Default)]
-pub(crate) struct Schedules(Mutex<Running>);
-
-impl Schedules {
-    pub(crate) fn is_running(&self, name: &str) -> bool {
-        lock_registry(&self.0).get(name).is_some_and(|task| !task.is_finished())
-    }
-
-    pub(crate) fn stop_all(&self) {
-        lock_registry(&self.0).clear();
-    }
-}
-
-pub(crate) fn start(
+/// Starts a schedule under the first of `names` that is not running, if there is one.
+fn start(
     core: &Arc<Core>,
     cron: &str,
-    name: impl FnOnce(&Running) -> Option<String>,
+    names: impl IntoIterator<Item = String>,
     runners: Runners,
     job: Job,
 ) -> Result<Schedule, Error> {
@@ -108,17 +91,11 @@ pub(crate) fn start(
         .ok_or_else(|| Error::config(format!("the schedule {cron:?} never fires")))?;
     let runtime =
         Handle::try_current().map_err(|_| Error::config("a schedule needs a tokio runtime"))?;
-    let mut running = lock_registry(&core.schedules.0);
-    running.retain(|_, task| !task.is_finished());
-    let Some(name) = name(&running).filter(|name| !running.contains_key(name)) else {
-        return Ok(Schedule(None));
+    let spawn = |name| {
+        let ticker = Ticker { core: Arc::downgrade(core), name, expression, clock, runners };
+        runtime.spawn(ticker.run(first, job))
     };
-    let ticker =
-        Ticker { core: Arc::downgrade(core), name: name.clone(), expression, clock, runners };
-    let task = runtime.spawn(ticker.run(first, job));
-    let handle = task.abort_handle();
-    running.insert(name, task.into());
-    Ok(Schedule(Some(handle)))
+    Ok(Schedule(core.schedules.start(names, spawn)))
 }
 
 struct Ticker {
@@ -161,7 +138,7 @@ impl Ticker {
         match (&core.shared, self.runners) {
             // A failure is counted, and the next tick tries again.
             (Some(shared), Runners::OneNode) => {
-                drop(shared.session(&UPKEEP).run_once(&self.name, tick, run).await)
+                drop(shared.session(&UPKEEP, Lane::Fill).run_once(&self.name, tick, run).await)
             }
             _ => run.await,
         }

@@ -1,6 +1,6 @@
 use crate::Error;
 use crate::key::Key;
-use crate::record::Tag;
+use crate::store::record::Tag;
 
 const MAX_NAMESPACE_BYTES: usize = 256;
 
@@ -8,15 +8,6 @@ const MAX_NAMESPACE_BYTES: usize = 256;
 /// bookkeeping. The namespace is percent-encoded, so it holds neither separator.
 #[derive(Clone, Debug)]
 pub(crate) struct Keyspace(String);
-
-/// A record whose stamp changes with certain events, for writers that learn late what to watch.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Epoch {
-    /// Every write and every eviction.
-    Writes,
-    /// Every tag invalidation.
-    Tags,
-}
 
 impl Keyspace {
     pub(crate) fn new(namespace: &str) -> Result<Self, Error> {
@@ -46,11 +37,19 @@ impl Keyspace {
         }
     }
 
-    pub(crate) fn epoch(&self, epoch: Epoch) -> String {
-        self.bookkeeping(match epoch {
-            Epoch::Writes => "epoch:writes",
-            Epoch::Tags => "epoch:tags",
-        })
+    /// Where the lease of `key` is kept while the entry still has a value.
+    pub(crate) fn side_lease(&self, key: &str) -> String {
+        [&self.0, "#lease:", key].concat()
+    }
+
+    /// Nodes of the first release delete this record before every write and eviction.
+    pub(crate) fn journal(&self) -> String {
+        self.bookkeeping("epoch:writes")
+    }
+
+    /// Nodes of the first release expect every tag invalidation to delete this record.
+    pub(crate) fn tag_epoch(&self) -> String {
+        self.bookkeeping("epoch:tags")
     }
 
     pub(crate) fn channel(&self) -> String {
@@ -63,6 +62,6 @@ impl Keyspace {
 }
 
 /// Whether `key` is an entry's, in any namespace.
-pub(crate) fn is_entry_key(key: &str) -> bool {
+pub(super) fn is_entry_key(key: &str) -> bool {
     key.matches([':', '#']).next() != Some("#")
 }

@@ -1,9 +1,12 @@
-use super::Miss;
+//! The `cron` option. Public only for expansions.
+
+#![allow(missing_docs, missing_debug_implementations)]
+
+use super::{Job, Runners};
 use crate::engine::Core;
-use crate::expansion::Subject;
+use crate::expansion::{Miss, Subject, Target};
 use crate::options::Placement;
-use crate::schedule::{Job, Runners};
-use crate::service::Target;
+use crate::service::target;
 use crate::{CacheService, Options};
 
 /// The schedule of an annotated function, which this call is the one to start.
@@ -38,13 +41,13 @@ impl<T: 'static> Cron<T> {
         let (site, name) = (subject.site, key.clone());
         let job: Job = Box::new(move |service: CacheService| {
             let load = run(Miss::new(
-                &Subject { target: Target::Service(&service), ..subject },
+                &Subject { target: target(&service), ..subject },
                 &key,
                 options.clone(),
             ));
             Box::pin(async move { drop(load.await) })
         });
-        if let Err(error) = crate::schedule::start(&core, cron, |_| Some(name), runners, job) {
+        if let Err(error) = super::start(&core, cron, [name], runners, job) {
             core.recorder.error(site, &error);
         }
     }

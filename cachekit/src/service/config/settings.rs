@@ -1,8 +1,8 @@
 //! The settings that a file or the environment can give.
 
-use super::parse::{self, Parsed};
 use crate::Builder;
 use crate::codec::Json;
+use crate::parse::{self, Parsed};
 
 pub(super) struct Setting {
     /// The field's name. The variable's is `CACHE_` and this in capitals.

@@ -1,6 +1,5 @@
 //! Settings from a file or the environment.
 
-pub(crate) mod parse;
 mod settings;
 
 use std::env::{self, VarError};
@@ -9,7 +8,7 @@ use std::fmt;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 
 use self::settings::{SETTINGS, Setting};
-use crate::{Builder, Error, store};
+use crate::{Builder, Error, parse, store};
 
 /// Checked settings for [`Builder::config`], from the environment or from any serde format.
 /// An unknown field is an error. docs/configuration.md lists the settings.

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 use tokio::sync::watch;
 
 use crate::clock::{self, Millis};
-use crate::local::janitor::{Chore, Chores, Round};
+use crate::janitor::{Chore, Chores, Round};
 
 /// A clock that moves only when told to, for testing TTLs and schedules without sleeping.
 ///

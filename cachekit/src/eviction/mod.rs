@@ -1,8 +1,15 @@
+//! What an eviction names.
+
+mod mark;
+mod set;
+
 use std::fmt;
 
 use smol_str::SmolStr;
 use wildmatch::WildMatch;
 
+pub(crate) use self::mark::{Mark, Names};
+pub(crate) use self::set::EvictionSet;
 use crate::key;
 use crate::{Error, ErrorKind};
 
@@ -12,13 +19,6 @@ pub(crate) enum Eviction {
     Key(SmolStr),
     Tag(SmolStr),
     Matching(Pattern),
-}
-
-/// Whether the evictions of one call must land one after another.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Order {
-    AsWritten,
-    Any,
 }
 
 /// The keys that start with a literal prefix and whose rest matches a glob, if there is one.
@@ -56,11 +56,13 @@ impl Eviction {
         Self::Matching(Pattern::default())
     }
 
-    pub(crate) fn tag(&self) -> Option<&SmolStr> {
-        match self {
-            Self::Tag(tag) => Some(tag),
-            _ => None,
-        }
+    /// Whether these must be carried out twice, once on each side of the journal's entry.
+    ///
+    /// One entry may be built from another that goes with it. If the outer goes first, a reader
+    /// can rebuild it from the inner, and only a second pass removes that. A single key has no
+    /// such pair.
+    pub(crate) fn need_two_passes(evictions: &[Self]) -> bool {
+        !matches!(evictions, [Self::Key(_)])
     }
 
     /// Refuses a target too long for any entry to have been stored under it.
@@ -71,12 +73,6 @@ impl Eviction {
             Self::Matching(pattern) => check_length("prefix", &pattern.prefix),
         }
     }
-}
-
-/// Whether a load may learn of this tag only after its body has run. A page's path never is, so
-/// that the invalidation after each unsafe request does not void all pages being built.
-pub(crate) fn may_be_late(tag: &str) -> bool {
-    !tag.starts_with("http:/")
 }
 
 pub(crate) fn check_length(what: &str, text: &str) -> Result<(), Error> {

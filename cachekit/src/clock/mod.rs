@@ -1,16 +1,21 @@
 //! Time in whole milliseconds: monotonic for this process, Unix time for what other nodes read.
 
+#[cfg(feature = "testing")]
+mod manual;
+mod timer;
+
 use std::time::{Duration, SystemTime};
 
 #[cfg(feature = "testing")]
-use crate::testing::ManualClock;
+pub use self::manual::ManualClock;
+pub(crate) use self::timer::{Timed, sleep_until, timed, within};
 
 pub(crate) type Millis = u64;
 
 pub(crate) const NEVER: Millis = Millis::MAX;
 
 /// Ten years: within what every store accepts as a TTL.
-const LONGEST: Millis = 10 * 365 * 24 * 3_600_000;
+pub(crate) const LONGEST: Millis = 10 * 365 * 24 * 3_600_000;
 
 /// Rounds up, so that only a zero duration means "store nothing".
 #[inline]

@@ -1,0 +1,69 @@
+//! Waiting. It goes by tokio's time, so a test that pauses that clock controls every wait.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// The number of steps in which a time limit is counted.
+const STEPS: u32 = 10;
+
+/// What a future gave in time.
+pub(crate) struct Timed<T> {
+    pub(crate) output: T,
+    /// How many tenths of its limit it used up.
+    pub(crate) tenths: u32,
+}
+
+/// Gives `future` until `limit`, not counting time in which this process could not have heard it.
+///
+/// A plain timeout blames the other side when the runtime is stalled or nobody polls the future.
+/// So the limit is counted in steps, each of which starts when the one before is seen to be over.
+/// However long a stall lasts, it uses up one step.
+pub(crate) async fn timed<F: Future + Unpin>(
+    limit: Duration,
+    mut future: F,
+) -> Option<Timed<F::Output>> {
+    let (step, mut tenths) = (limit / STEPS, 0);
+    let mut timer = pin!(tokio::time::sleep(step));
+    poll_fn(|context| {
+        if let Poll::Ready(output) = Pin::new(&mut future).poll(context) {
+            return Poll::Ready(Some(Timed { output, tenths }));
+        }
+        while timer.as_mut().poll(context).is_ready() {
+            tenths += 1;
+            if tenths == STEPS {
+                return Poll::Ready(None);
+            }
+            timer.as_mut().reset(Instant::now() + step);
+        }
+        Poll::Pending
+    })
+    .await
+}
+
+/// [`timed`], for a caller that wants only the output.
+pub(crate) async fn within<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
+    timed(limit, pin!(future)).await.map(|timed| timed.output)
+}
+
+/// Sleeps on any executor.
+///
+/// A service in process needs no tokio runtime, and a runtime cannot be asked whether it has
+/// timers. One whose clock a test has paused does, and only there must they be used.
+pub(crate) async fn sleep_until(deadline: Instant) {
+    // Model tests own their tasks: no real thread may wake them.
+    if cfg!(test) {
+        return std::future::pending().await;
+    }
+    let before = std::time::Instant::now();
+    let now = Instant::now();
+    let is_real_time = (before..=std::time::Instant::now()).contains(&now.into_std());
+    if is_real_time {
+        futures_timer::Delay::new(deadline - now).await;
+    } else {
+        tokio::time::sleep_until(deadline).await;
+    }
+}

@@ -1,0 +1,47 @@
+use std::collections::{HashMap, HashSet};
+
+use smol_str::SmolStr;
+
+use super::{Eviction, Pattern};
+
+type Matcher = Box<dyn Fn(&str) -> bool + Send + Sync>;
+
+/// Evictions, arranged to tell which entries they cover.
+#[derive(Default)]
+pub(crate) struct EvictionSet {
+    keys: HashSet<SmolStr>,
+    tags: HashSet<SmolStr>,
+    patterns: HashMap<Pattern, Matcher>,
+}
+
+impl EvictionSet {
+    pub(crate) fn insert(&mut self, eviction: &Eviction) {
+        match eviction {
+            Eviction::Key(key) => drop(self.keys.insert(key.clone())),
+            Eviction::Tag(tag) => drop(self.tags.insert(tag.clone())),
+            Eviction::Matching(pattern) => {
+                self.patterns.insert(pattern.clone(), Box::new(pattern.matcher()));
+            }
+        }
+    }
+
+    pub(crate) fn remove(&mut self, eviction: &Eviction) {
+        match eviction {
+            Eviction::Key(key) => drop(self.keys.remove(key)),
+            Eviction::Tag(tag) => drop(self.tags.remove(tag)),
+            Eviction::Matching(pattern) => drop(self.patterns.remove(pattern)),
+        }
+    }
+
+    pub(crate) fn covers_key(&self, key: &str) -> bool {
+        self.keys.contains(key) || self.patterns.values().any(|matches| matches(key))
+    }
+
+    pub(crate) fn covers_tag(&self, tag: &str) -> bool {
+        self.tags.contains(tag)
+    }
+
+    pub(crate) fn patterns(&self) -> usize {
+        self.patterns.len()
+    }
+}

@@ -1,0 +1,157 @@
+//! Waiting for another caller's load, and how much of that a caller puts up with.
+//!
+//! Nobody starves, because every wait ends in one of four ways: the flight lands, the waiter takes
+//! it over, the leader is overdue, or the waiter's own patience is at an end.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use smol_str::SmolStr;
+use tokio::time::Instant;
+
+use super::flight::{Claim, Flight, Outcome, Phase, UNPOLLED, WaiterId};
+use super::{Frame, Tier};
+use crate::{clock, task};
+
+/// With its own, that makes three runs of a body for the unluckiest call.
+const MOST_WAITS: u32 = 2;
+
+/// A call waits for at most two loads, and for at most `max_wait` in all.
+#[derive(Clone, Copy)]
+pub(crate) struct Patience {
+    began: Instant,
+    pub(crate) max_wait: Duration,
+    /// The loads that it has begun to wait for.
+    pub(crate) waits: u32,
+}
+
+impl Patience {
+    pub(crate) fn new(max_wait: Duration) -> Self {
+        Self { began: Instant::now(), max_wait, waits: 0 }
+    }
+
+    pub(crate) fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.began + self.max_wait
+    }
+
+    pub(crate) fn has_time(&self) -> bool {
+        Instant::now() < self.deadline()
+    }
+
+    pub(crate) fn allows_another_wait(&self) -> bool {
+        self.waits < MOST_WAITS && self.has_time()
+    }
+
+    pub(crate) fn give_up(&mut self) {
+        self.max_wait = Duration::ZERO;
+    }
+}
+
+/// A caller that has joined a flight.
+pub(crate) struct Waiter {
+    flight: Arc<Flight>,
+    /// The flight's setbacks that are already counted among this caller's waits.
+    setbacks: u32,
+}
+
+/// What a waiter would lead with, if it inherited the flight.
+pub(crate) struct Heir<'a> {
+    pub(crate) tier: &'a Arc<Tier>,
+    pub(crate) key: &'a SmolStr,
+    pub(crate) tags: &'a [SmolStr],
+    pub(crate) frame: &'a Arc<Frame>,
+}
+
+/// How a wait ended.
+pub(crate) enum Heard {
+    Landed(Arc<Outcome>),
+    /// The leader was dropped, and this caller leads now.
+    Inherited(Claim),
+    /// The leader is overdue, or this caller will wait no longer.
+    Nothing,
+    /// The leader is itself waiting for this caller.
+    Circle,
+}
+
+/// A waiter that is awake to inherit the flight, until this is dropped.
+struct Listening<'a> {
+    tier: &'a Tier,
+    key: &'a str,
+    flight: &'a Arc<Flight>,
+    id: WaiterId,
+}
+
+impl Waiter {
+    pub(crate) fn join(flight: &Arc<Flight>) -> Self {
+        Self { flight: flight.clone(), setbacks: flight.state.lock().setbacks }
+    }
+
+    pub(crate) async fn wait(&mut self, heir: Heir<'_>, patience: &mut Patience) -> Heard {
+        let (Heir { tier, key, tags, frame }, flight) = (heir, &self.flight);
+        let listening = Listening::new(tier, key, flight, patience.began);
+        loop {
+            let (changed, now) = (flight.changed.notified(), Instant::now());
+            let (leader, overdue) = {
+                let mut state = flight.state.lock();
+                let setbacks =
+                    state.setbacks - std::mem::replace(&mut self.setbacks, state.setbacks);
+                patience.waits += setbacks;
+                match &state.phase {
+                    Phase::Landed(outcome) => {
+                        // No further wait has begun yet.
+                        patience.waits -= setbacks.min(1);
+                        return Heard::Landed(outcome.clone());
+                    }
+                    Phase::Vacant { heir } if *heir == listening.id => {
+                        state.enter(Phase::Preparing);
+                        state.leader = frame.clone();
+                        state.tags = tier.cells_for(flight.destination, tags);
+                        patience.waits -= setbacks.min(1);
+                        // The others must see whether they now wait in a circle.
+                        flight.changed.notify_waiters();
+                        return Heard::Inherited(Claim::new(
+                            tier.clone(),
+                            key.clone(),
+                            flight.clone(),
+                        ));
+                    }
+                    _ => (state.leader.clone(), state.overdue_at(patience.max_wait)),
+                }
+            };
+
+            let until = overdue.into_iter().fold(patience.deadline(), Instant::min);
+            if patience.waits > MOST_WAITS || until <= now {
+                return Heard::Nothing;
+            }
+            let Some(_awaiting) = frame.wait_for(&leader) else { return Heard::Circle };
+            // A leader is woken without telling anybody, so look in on it now and then.
+            task::race(changed, clock::sleep_until(until.min(now + UNPOLLED))).await;
+        }
+    }
+}
+
+impl<'a> Listening<'a> {
+    fn new(tier: &'a Tier, key: &'a str, flight: &'a Arc<Flight>, began: Instant) -> Self {
+        let mut state = flight.state.lock();
+        state.tickets += 1;
+        let id = (began, state.tickets);
+        state.waiters.insert(id);
+        Self { tier, key, flight, id }
+    }
+}
+
+impl Drop for Listening<'_> {
+    fn drop(&mut self) {
+        let mut state = self.flight.state.lock();
+        state.waiters.remove(&self.id);
+        let is_heir = matches!(state.phase, Phase::Vacant { heir } if heir == self.id);
+        drop(state);
+        if is_heir {
+            self.tier.pass_on(self.key, self.flight);
+        }
+    }
+}

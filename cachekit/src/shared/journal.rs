@@ -1,0 +1,167 @@
+//! "What changed since my load began?", on a store.
+//!
+//! A lease guards the names that a load knows beforehand. For those that it learns only from its
+//! result, it notes the journal's position before the body. Afterwards it holds the records of
+//! those names, and then reads on from that position.
+//!
+//! Only such loads create a journal and keep it alive; without one, an eviction has nothing to
+//! tell. A journal that is missing, new or overrun says that everything has changed. So the store
+//! may lose it at any time, and deleting it is always a safe way to tell it.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, Weak};
+
+use tokio::time::Instant;
+
+use super::{PUT_WINDOW, Session};
+use crate::eviction::{Eviction, Mark, Names};
+use crate::store::journal::{CAPACITY, Journal, Position};
+use crate::store::{Condition, Write};
+use crate::sync::lock_registry;
+use crate::{Error, clock, task};
+
+/// Nodes that append at the same moment refuse each other, and one of them wins each round.
+const ATTEMPTS: usize = 32;
+
+/// Where a store has no way to append, an eviction replaces the journal on condition that it has
+/// not changed. Those of one node would keep refusing each other's, so one writes for all.
+#[derive(Default)]
+pub(super) struct Appender {
+    waiting: Mutex<Vec<Weak<Addition>>>,
+    writing: tokio::sync::Mutex<()>,
+    /// There was a journal last time, so it is read at once rather than asked for first.
+    expects_journal: AtomicBool,
+}
+
+struct Addition {
+    marks: Vec<Mark>,
+    is_written: AtomicBool,
+}
+
+impl Appender {
+    fn join(&self, marks: Vec<Mark>) -> Arc<Addition> {
+        let addition = Arc::new(Addition { marks, is_written: AtomicBool::new(false) });
+        lock_registry(&self.waiting).push(Arc::downgrade(&addition));
+        addition
+    }
+
+    fn unwritten(&self) -> Vec<Arc<Addition>> {
+        let mut waiting = lock_registry(&self.waiting);
+        waiting.retain(|addition| addition.upgrade().is_some_and(|it| !it.is_written.load(SeqCst)));
+        waiting.iter().filter_map(Weak::upgrade).collect()
+    }
+}
+
+impl Session<'_> {
+    /// The end of the journal, which then lasts for [`PUT_WINDOW`]. `None` if it kept changing.
+    pub(crate) async fn position(self) -> Result<Option<Position>, Error> {
+        let (key, now) = (self.keyspace().journal(), self.wall());
+        let expires = now + 2 * PUT_WINDOW;
+        let seen = self.read_or_create(Journal::new(expires).write(&key, None, now)).await?;
+
+        let Some(mut journal) = seen.as_deref().and_then(Journal::decode) else {
+            let journal = Journal::new(expires);
+            let is_replaced = self.write_one(journal.write(&key, seen.as_deref(), now)).await?;
+            return Ok(is_replaced.then(|| journal.end()));
+        };
+        if journal.expires < now + PUT_WINDOW {
+            // If an eviction gets in first, the next load extends it.
+            journal.expires = expires;
+            self.write_one(journal.write(&key, seen.as_deref(), now)).await?;
+        }
+        Ok(Some(journal.end()))
+    }
+
+    /// Whether none of `names` was evicted or written since `position`. Hold their records first.
+    pub(crate) async fn unchanged_since(
+        self,
+        position: Position,
+        names: &Names<'_>,
+    ) -> Result<bool, Error> {
+        let bytes = self.read_one(&self.keyspace().journal()).await?;
+        let journal = bytes.as_deref().and_then(Journal::decode);
+        let marks = journal.as_ref().and_then(|journal| journal.since(position));
+        Ok(marks.is_some_and(|mut marks| !marks.any(|mark| names.are_touched_by(mark))))
+    }
+
+    /// The record that nodes of the first release watch for tags, if `evictions` must delete it.
+    pub(super) fn tag_epoch_for(self, evictions: &[Eviction]) -> Option<String> {
+        let has_tag = evictions.iter().any(|eviction| matches!(eviction, Eviction::Tag(_)));
+        has_tag.then(|| self.keyspace().tag_epoch())
+    }
+
+    /// Tells the journal, if there is one.
+    pub(super) async fn note(self, evictions: &[Eviction]) -> Result<(), Error> {
+        let mut writes = Vec::from_iter(self.tag_epoch_for(evictions).map(Write::delete));
+        if let Some(committed) = self.commit(evictions, &writes, &[]).await {
+            return committed.map(drop);
+        }
+
+        let (key, expects_journal) =
+            (self.keyspace().journal(), &self.shared.appender.expects_journal);
+        let (exists, seen) = if expects_journal.load(SeqCst) {
+            let (written, seen) = task::join(self.write(&writes), self.read_one(&key)).await;
+            let seen = written.and(seen)?;
+            (seen.is_some(), seen)
+        } else {
+            // This changes nothing, and holds only if there is no journal.
+            writes.push(Write::delete(key).only_if(Condition::Absent));
+            (self.write(&writes).await?.last() != Some(&true), None)
+        };
+        expects_journal.store(exists, SeqCst);
+        if exists {
+            self.append(evictions.iter().map(Mark::of).collect(), seen).await?;
+        }
+        Ok(())
+    }
+
+    /// `seen` is the journal, if it has just been read.
+    async fn append(self, marks: Vec<Mark>, seen: Option<Vec<u8>>) -> Result<(), Error> {
+        let appender = &self.shared.appender;
+        let addition = appender.join(marks);
+        let (writing, seen) = match appender.writing.try_lock() {
+            Ok(writing) => (Some(writing), seen),
+            Err(_) => {
+                (clock::within(self.shared.remote.timeout, appender.writing.lock()).await, None)
+            }
+        };
+        if addition.is_written.load(SeqCst) {
+            return Ok(());
+        }
+
+        let additions = appender.unwritten();
+        let marks: Vec<_> =
+            additions.iter().flat_map(|addition| &addition.marks).copied().collect();
+        let may_fit = writing.is_some() && marks.len() < CAPACITY;
+        if !may_fit || !self.try_append(&marks, seen).await? {
+            self.write_one(Write::delete(self.keyspace().journal())).await?;
+        }
+        for addition in additions {
+            addition.is_written.store(true, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Returns false if the journal must be deleted instead.
+    async fn try_append(self, marks: &[Mark], mut seen: Option<Vec<u8>>) -> Result<bool, Error> {
+        let (key, began) = (self.keyspace().journal(), Instant::now());
+        let has_time = |_: &usize| began.elapsed() < self.shared.remote.timeout / 2;
+        for _ in (0..ATTEMPTS).take_while(has_time) {
+            if seen.is_none() {
+                seen = self.read_one(&key).await?;
+            }
+            let Some(bytes) = seen.take() else { return Ok(true) };
+            let Some(mut journal) = Journal::decode(&bytes) else { break };
+            for &mark in marks {
+                journal.push(mark);
+            }
+            match self.write_one(journal.write(&key, Some(&bytes), self.wall())).await {
+                Ok(true) => return Ok(true),
+                Ok(false) => {}
+                // A full store still deletes.
+                Err(_) => break,
+            }
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,64 @@
+//! A task that a node starts when it first has work for it, and that backs off while the work fails.
+
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::Shared;
+use crate::sync::lock_registry;
+use crate::task::{Boxed, OwnedTask};
+use crate::{Error, random};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// One attempt at all that there is to do.
+pub(super) type Work = for<'a> fn(&'a Arc<Shared>) -> Boxed<'a, Result<(), Error>>;
+
+#[derive(Default)]
+pub(super) struct Worker {
+    task: Mutex<Option<OwnedTask>>,
+    has_work: Arc<Notify>,
+}
+
+impl Worker {
+    /// Starts the task if there is none, or if its runtime has ended.
+    pub(super) fn wake(&self, shared: &Arc<Shared>, work: Work) {
+        let mut task = lock_registry(&self.task);
+        if task.as_ref().is_none_or(OwnedTask::is_finished) {
+            let running = run(Arc::downgrade(shared), self.has_work.clone(), work);
+            *task = Some(shared.spawn(running).into());
+        }
+        self.has_work.notify_one();
+    }
+}
+
+async fn run(shared: Weak<Shared>, has_work: Arc<Notify>, work: Work) {
+    let mut backoff = Backoff::default();
+    while let Some(shared) = shared.upgrade() {
+        let outcome = work(&shared).await;
+        drop(shared);
+        match outcome {
+            Ok(()) => {
+                backoff = Backoff::default();
+                has_work.notified().await;
+            }
+            Err(error) => {
+                tracing::debug!(target: "cachekit", %error, "recovery failed; trying again");
+                backoff.pause().await;
+            }
+        }
+    }
+}
+
+/// Pauses that double, and that differ from node to node.
+#[derive(Default)]
+pub(super) struct Backoff(Duration);
+
+impl Backoff {
+    pub(super) async fn pause(&mut self) {
+        self.0 = (self.0 * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        tokio::time::sleep(self.0.mul_f64(1.0 - random::fraction() / 2.0)).await;
+    }
+}
