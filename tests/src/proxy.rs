@@ -1,8 +1,11 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
+
+const HOLD: Duration = Duration::from_millis(100);
 
 /// A loopback proxy in front of one of the test's own servers.
 pub struct Proxy {
@@ -15,6 +18,10 @@ struct State {
     links: Mutex<Vec<Arc<Link>>>,
     silences_new_links: AtomicBool,
     closed: AtomicBool,
+    holds_replies: AtomicBool,
+    /// A client has sent something since the last reply.
+    is_asked: AtomicBool,
+    round_trips: AtomicU64,
 }
 
 struct Link {
@@ -36,8 +43,8 @@ impl Proxy {
                     Arc::new(Link { ends: [client, server], silent, has_subscribed: false.into() });
                 state.links.lock().unwrap().push(link.clone());
                 for from in [0, 1] {
-                    let link = link.clone();
-                    thread::spawn(move || link.pump(from));
+                    let (link, state) = (link.clone(), state.clone());
+                    thread::spawn(move || link.pump(from, &state));
                 }
             }
         });
@@ -64,18 +71,35 @@ impl Proxy {
             .count()
     }
 
+    /// Delays every reply, so that commands which do not wait for each other are seen together.
+    pub fn hold_replies(&self) {
+        self.state.is_asked.store(false, SeqCst);
+        self.state.holds_replies.store(true, SeqCst);
+    }
+
+    /// While replies are held, this counts each time that a client speaks after a reply.
+    pub fn round_trips(&self) -> u64 {
+        self.state.round_trips.load(SeqCst)
+    }
+
     pub fn heal(&self) {
         self.state.silences_new_links.store(false, SeqCst);
     }
 }
 
 impl Link {
-    fn pump(&self, from: usize) {
+    fn pump(&self, from: usize, state: &State) {
         let (mut source, mut sink) = (&self.ends[from], &self.ends[1 - from]);
         let _ = sink.set_nodelay(true);
         let mut buffer = [0; 16 << 10];
         while let Ok(length @ 1..) = source.read(&mut buffer) {
             let bytes = &buffer[..length];
+            if from == 0 {
+                state.round_trips.fetch_add(u64::from(!state.is_asked.swap(true, SeqCst)), SeqCst);
+            } else if state.holds_replies.load(SeqCst) {
+                thread::sleep(HOLD);
+                state.is_asked.store(false, SeqCst);
+            }
             if bytes.starts_with(b"*2\r\n$9\r\nSUBSCRIBE") {
                 self.has_subscribed.store(true, SeqCst);
             }

@@ -156,7 +156,7 @@ impl Load {
             if !self.hold_late_tags(store, &mut held, until).await? {
                 call.count(Count::RefusedFill);
                 if let Some(leases) = self.leases.take() {
-                    leases.release(Release::Abandoned).await;
+                    leases.release(Release::Evicted).await;
                 }
                 return Ok(Vec::new());
             }

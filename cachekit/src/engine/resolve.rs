@@ -15,7 +15,7 @@ use crate::random;
 use crate::shared::{LEASE, Leases, Release};
 use crate::task::Boxed;
 
-/// Another node's lease is polled after a fifth of the time waited so far, within these bounds.
+/// Another node's lease is polled after an eighth of the time waited so far, within these bounds.
 const QUICKEST_POLL: Duration = Duration::from_millis(2);
 const SLOWEST_POLL: Duration = Duration::from_millis(100);
 
@@ -124,7 +124,7 @@ impl Load {
             keys.iter_mut().for_each(|key| key.step_back(reason));
         }
         let Some(last) = keys.iter().rposition(Key::is_waiting) else {
-            let pause = (caller.patience.elapsed() / 5).clamp(QUICKEST_POLL, SLOWEST_POLL);
+            let pause = (caller.patience.elapsed() / 8).clamp(QUICKEST_POLL, SLOWEST_POLL);
             let poll = Instant::now() + pause.mul_f64(0.75 + random::fraction() / 2.0);
             return tokio::time::sleep_until(poll.min(caller.patience.deadline())).await;
         };

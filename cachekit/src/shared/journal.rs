@@ -18,7 +18,7 @@ use crate::eviction::{Eviction, Mark, Names};
 use crate::store::journal::{CAPACITY, Journal, Position};
 use crate::store::{Condition, Write};
 use crate::sync::lock_registry;
-use crate::{Error, clock, task};
+use crate::{Error, clock, random, task};
 
 /// Nodes that append at the same moment refuse each other, and one of them wins each round.
 const ATTEMPTS: usize = 32;
@@ -147,6 +147,7 @@ impl Session<'_> {
         let (key, began) = (self.keyspace().journal(), Instant::now());
         let has_time = |_: &usize| began.elapsed() < self.shared.remote.timeout / 2;
         for _ in (0..ATTEMPTS).take_while(has_time) {
+            let attempt = Instant::now();
             if seen.is_none() {
                 seen = self.read_one(&key).await?;
             }
@@ -157,7 +158,10 @@ impl Session<'_> {
             }
             match self.write_one(journal.write(&key, Some(&bytes), self.wall())).await {
                 Ok(true) => return Ok(true),
-                Ok(false) => {}
+                // Nodes in step with each other would have the same loser every time.
+                Ok(false) => {
+                    tokio::time::sleep(attempt.elapsed().mul_f64(random::fraction())).await
+                }
                 // A full store still deletes.
                 Err(_) => break,
             }

@@ -30,7 +30,6 @@ const RENEWAL: Millis = 1_000;
 /// How long an old value's record is kept for the sake of a load that outlasts it.
 const OLD_VALUE_KEPT: Duration = Duration::from_secs(300);
 
-#[derive(Clone)]
 pub(super) struct Lease {
     /// The store key of its record.
     pub(super) key: String,
@@ -42,6 +41,7 @@ pub(super) struct Lease {
     /// How long the record is kept from each renewal, and from its release.
     pub(super) kept_while_held: Millis,
     pub(super) kept_afterwards: Millis,
+    pub(super) old_value: Option<OldValue>,
 }
 
 /// The record that a side lease's load will fill over. If it expired from the store meanwhile,
@@ -59,6 +59,8 @@ pub(crate) enum Release {
     Abandoned,
     /// Waiters load side by side, and no refresh is due for this long.
     Failed { pause: Millis },
+    /// A name that the load learnt late was evicted. To waiters it looks like any other eviction.
+    Evicted,
 }
 
 impl Lease {
@@ -74,11 +76,25 @@ impl Lease {
     /// The record stays, with its generation, since other loads of the key may be under way.
     fn release(&self, release: Release, now: Millis) -> Write {
         let mut record = self.without_lease();
-        if let Release::Failed { pause } = release {
-            record.after_failure = true;
-            record.counter = (pause > 0).then_some(Counter { value: 0, expires: now + pause });
+        match release {
+            Release::Abandoned => {}
+            Release::Failed { pause } => {
+                record.after_failure = true;
+                record.counter = (pause > 0).then_some(Counter { value: 0, expires: now + pause });
+            }
+            Release::Evicted => {
+                return Write::delete(&self.key).only_if(Condition::Stamp(self.stamp));
+            }
         }
         self.write(record.encode(self.turns.stamp()), self.kept_afterwards)
+    }
+
+    /// The write that keeps the old value, if that might be gone before the next renewal but one.
+    fn keep_old_value(&mut self, now: Millis) -> Option<Write> {
+        let OldValue { key, bytes, .. } =
+            self.old_value.take_if(|value| value.kept_until < now + 2 * RENEWAL)?;
+        let unchanged = Condition::unchanged(Some(&bytes));
+        Some(Write::put(key, bytes, Some(OLD_VALUE_KEPT)).only_if(unchanged))
     }
 
     fn without_lease(&self) -> Record<'static> {
@@ -94,24 +110,7 @@ impl Lease {
 #[derive(Default)]
 pub(super) struct Held {
     leases: Vec<Lease>,
-    pub(super) old_values: Vec<OldValue>,
     pub(super) tags: HeldTags,
-}
-
-impl Held {
-    /// The writes that keep those old values which might be gone before the next renewal but one.
-    fn keep_old_values(&mut self, now: Millis) -> Vec<Write> {
-        let (ending, lasting): (Vec<_>, _) = std::mem::take(&mut self.old_values)
-            .into_iter()
-            .partition(|value| value.kept_until < now + 2 * RENEWAL);
-        self.old_values = lasting;
-
-        let keep = |OldValue { key, bytes, .. }| {
-            let unchanged = Condition::unchanged(Some(&bytes));
-            Write::put(key, bytes, Some(OLD_VALUE_KEPT)).only_if(unchanged)
-        };
-        ending.into_iter().map(keep).collect()
-    }
 }
 
 /// The leases of one load. They are renewed while this lives, and released when it is dropped.
@@ -141,29 +140,26 @@ impl Leases {
     pub(super) async fn acquire(
         &self,
         session: Session<'_>,
-        wanted: &[(Lease, Condition)],
+        wanted: Vec<(Lease, Condition)>,
     ) -> Result<Vec<bool>, Error> {
-        let mut won = Vec::with_capacity(wanted.len());
-        for batch in wanted.chunks(WRITES_PER_CALL) {
-            let now = session.wall();
-            let take =
-                |(lease, over): &(Lease, Condition)| lease.hold(now, self.overdue).only_if(*over);
-            let mut writes: Vec<_> = batch.iter().map(take).collect();
-            {
+        let (mut wanted, mut won) = (wanted.into_iter().peekable(), Vec::new());
+        while wanted.peek().is_some() && !won.contains(&false) {
+            // Each write with the index of the lease that needs it.
+            let (mut writes, mut needed_by, now) = (Vec::new(), Vec::new(), session.wall());
+            for (mut lease, over) in wanted.by_ref().take(WRITES_PER_CALL) {
+                writes.push(lease.hold(now, self.overdue).only_if(over));
+                writes.extend(lease.keep_old_value(now));
+                needed_by.resize(writes.len(), won.len());
+                won.push(true);
                 // Held before the answer comes: a cancelled or failed write may have been applied.
-                let mut held = lock_registry(&self.held);
-                held.leases.extend(batch.iter().map(|(lease, _)| lease.clone()));
-                writes.extend(held.keep_old_values(now));
+                lock_registry(&self.held).leases.push(lease);
             }
-
-            let applied = &session.write(&writes).await?[..batch.len()];
-            won.extend(applied);
-            if applied.contains(&false) {
-                let mut is_won = won.iter().copied();
-                lock_registry(&self.held).leases.retain(|_| is_won.next() == Some(true));
-                break;
+            for (index, applied) in needed_by.into_iter().zip(session.write(&writes).await?) {
+                won[index] &= applied;
             }
         }
+        let mut is_won = won.iter();
+        lock_registry(&self.held).leases.retain(|_| is_won.next() == Some(&true));
         Ok(won)
     }
 
@@ -216,15 +212,14 @@ async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>, overdue: Instant) {
         let Some(shared) = shared.upgrade() else { return };
         let session = shared.session(&UPKEEP, Lane::Fill);
         let now = session.wall();
-        let (leases, old_values, tags) = {
-            let mut held = lock_registry(&held);
-            (held.leases.clone(), held.keep_old_values(now), held.tags.clone())
-        };
+        let (mut writes, tags) = (Vec::new(), lock_registry(&held).tags.clone());
+        for lease in &mut lock_registry(&held).leases {
+            writes.push(lease.hold(now, overdue));
+            writes.extend(lease.keep_old_value(now));
+        }
 
         // Failures are counted, and the next round tries again.
-        let renewals: Vec<_> = leases.iter().map(|lease| lease.hold(now, overdue)).collect();
-        let _ = session.write(&renewals).await;
-        let _ = session.write(&old_values).await;
+        let _ = session.write(&writes).await;
         let _ = session.extend_tags(&tags, now + LEASE).await;
     }
 }

@@ -41,10 +41,12 @@ impl Session<'_> {
             counter: Some(Counter { value: tick.into(), expires: clock::NEVER }),
             kept_while_held: MEMORY,
             kept_afterwards: MEMORY,
+            old_value: None,
         };
         // Runs never overlap, so this lease is never overdue.
         let leases = Leases::new(self, Duration::from_millis(clock::LONGEST));
-        if leases.acquire(self, &[(lease, Condition::unchanged(seen.as_deref()))]).await? == [true]
+        if leases.acquire(self, vec![(lease, Condition::unchanged(seen.as_deref()))]).await?
+            == [true]
         {
             run.await;
             leases.release(Release::Abandoned).await;

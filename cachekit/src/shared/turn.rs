@@ -116,26 +116,21 @@ impl Session<'_> {
         };
         let held = self.hold(tags.into_iter().map(as_read).collect(), hold_until).await?;
 
-        let (mut turns, mut wanted, mut old_values) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut turns, mut wanted) = (Vec::new(), Vec::new());
         for request in requests {
             turns.push(match request.way {
                 _ if was_misread(&request.seen, &held) => None,
                 Way::Share | Way::ShareAndReplace => self.shared_turn(&request, &held),
                 Way::Lease => {
-                    let (turn, lease, old_value) = self.next_turn(request, &held);
-                    wanted.push(lease);
-                    old_values.extend(old_value);
+                    let (turn, lease, over) = self.next_turn(request, &held);
+                    wanted.push((lease, over));
                     Some(turn)
                 }
             });
         }
-        {
-            let mut kept = lock_registry(&leases.held);
-            kept.tags = held;
-            kept.old_values = old_values;
-        }
+        lock_registry(&leases.held).tags = held;
 
-        let mut won = leases.acquire(self, &wanted).await?.into_iter();
+        let mut won = leases.acquire(self, wanted).await?.into_iter();
         for turn in &mut turns {
             turn.take_if(|turn| turn.way == Way::Lease && won.next() != Some(true));
         }
@@ -148,11 +143,8 @@ impl Session<'_> {
         Some(self.turn(request, held, Current { turns, unchanged: seen.unchanged(), has_value }))
     }
 
-    fn next_turn(
-        self,
-        request: TurnRequest<'_>,
-        held: &HeldTags,
-    ) -> (Turn, (Lease, Condition), Option<OldValue>) {
+    /// With the lease, and the condition under which to write it.
+    fn next_turn(self, request: TurnRequest<'_>, held: &HeldTags) -> (Turn, Lease, Condition) {
         let (seen, now) = (&request.seen, self.wall());
         let latest = seen.latest_turn().map(|(_, turns)| turns);
         let turns = latest.unwrap_or_else(Turns::fresh).after_lease();
@@ -165,13 +157,14 @@ impl Session<'_> {
             counter: None,
             kept_while_held: LEASE,
             kept_afterwards: LEASE,
+            old_value: None,
         };
 
         let kept_until = latest.and(seen.content()).map(|content| content.life.kept_until);
         let Some(kept_until) = kept_until.filter(|&kept_until| now < kept_until) else {
             let current =
                 Current { turns, unchanged: Condition::Stamp(lease.stamp), has_value: false };
-            return (self.turn(&request, held, current), (lease, seen.unchanged()), None);
+            return (self.turn(&request, held, current), lease, seen.unchanged());
         };
 
         let turn = self.turn(
@@ -182,8 +175,8 @@ impl Session<'_> {
         lease.key = self.keyspace().side_lease(request.key);
         lease.kept_afterwards = SIDE_LEASE_KEPT;
         let Fetched { entry, side, .. } = request.seen;
-        let old_value = entry.map(|bytes| OldValue { key: turn.key.clone(), bytes, kept_until });
-        (turn, (lease, Condition::unchanged(side.as_deref())), old_value)
+        lease.old_value = entry.map(|bytes| OldValue { key: turn.key.clone(), bytes, kept_until });
+        (turn, lease, Condition::unchanged(side.as_deref()))
     }
 
     fn turn(self, request: &TurnRequest<'_>, held: &HeldTags, current: Current) -> Turn {

@@ -11,7 +11,7 @@ struct Arguments {
     /// The first seed
     #[arg(long, default_value_t = 0)]
     seed: u64,
-    /// How many seeds; with 1, the scenario and every violation are printed
+    /// How many seeds; with 1, the scenario is printed
     #[arg(long, default_value_t = 1_000)]
     seeds: u64,
     /// The operations for each seed
@@ -34,9 +34,9 @@ fn main() -> ExitCode {
 
     if seeds == 1 {
         println!("{:?}", Scenario::from_seed(seed));
-        for violation in &report.violations {
-            println!("{violation}");
-        }
+    }
+    for violation in report.violations.iter().take(50) {
+        println!("{violation}");
     }
     println!("{report}");
     if report.violations.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }

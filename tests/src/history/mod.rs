@@ -48,8 +48,6 @@ pub struct Tally {
     pub slowest_call_ms: u64,
     /// For each read of an evicted value, how many µs after the acknowledgement it began.
     pub stale_reads: Vec<u64>,
-    /// The same, apart, for reads during which the node's store calls were failing.
-    pub stale_while_cut_off: Vec<u64>,
 }
 
 impl Tally {
@@ -62,7 +60,6 @@ impl Tally {
         self.store_errors += other.store_errors;
         self.slowest_call_ms = self.slowest_call_ms.max(other.slowest_call_ms);
         self.stale_reads.extend(other.stale_reads);
-        self.stale_while_cut_off.extend(other.stale_while_cut_off);
         self
     }
 }
@@ -89,12 +86,7 @@ impl fmt::Display for Tally {
             "{hits} hits, {stale_fallbacks} expired values served, {store_errors} store errors, \
              slowest call {slowest_call_ms} ms"
         )?;
-        write!(f, "stale reads: {}", describe(&self.stale_reads))?;
-        write!(
-            f,
-            "; besides, on a node cut off from the store: {}",
-            describe(&self.stale_while_cut_off)
-        )
+        write!(f, "stale reads: {}", describe(&self.stale_reads))
     }
 }
 

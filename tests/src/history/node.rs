@@ -35,7 +35,6 @@ pub async fn run_node(store: Option<Arc<dyn Store>>, ledger: Arc<Ledger>, plan: 
         Caller {
             items,
             control,
-            has_faults,
             random: Rng::with_seed(plan.seed * CALLERS + index),
             tally: Tally::default(),
         }
@@ -60,7 +59,6 @@ pub async fn run_node(store: Option<Arc<dyn Store>>, ledger: Arc<Ledger>, plan: 
 struct Caller {
     items: Items,
     control: Option<CacheAside>,
-    has_faults: bool,
     random: Rng,
     tally: Tally,
 }
@@ -95,7 +93,6 @@ impl Caller {
         let ids =
             if kind == 0 && self.control.is_none() { vec![id, id ^ 5, id ^ 3] } else { vec![id] };
         let floors: Vec<_> = ids.iter().map(|&id| items.ledger.floor(id)).collect();
-        let errors = self.has_faults.then(|| items.cache.stats().store_errors);
         let versions = match (&self.control, kind) {
             (Some(control), _) => Ok(vec![control.get(id, luck).await]),
             (_, 0) => {
@@ -114,15 +111,7 @@ impl Caller {
         });
         for ((id, floor), version) in ids.into_iter().zip(floors).zip(versions) {
             self.tally.reads += 1;
-            let Some(lag) = items.ledger.staleness(id, floor, version) else { continue };
-            let is_cut_off =
-                errors.is_some_and(|errors| errors != items.cache.stats().store_errors);
-            if is_cut_off {
-                &mut self.tally.stale_while_cut_off
-            } else {
-                &mut self.tally.stale_reads
-            }
-            .push(lag);
+            self.tally.stale_reads.extend(items.ledger.staleness(id, floor, version));
         }
     }
 

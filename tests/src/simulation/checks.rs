@@ -22,6 +22,9 @@ use super::{Report, sleep};
 /// lease, and then a fill with its checks.
 const STORE_CALLS: u64 = 16;
 
+/// The longest that a healthy store takes to hold a late tag, read the journal and end a lease.
+const FILL: u64 = 20;
+
 /// The longest that a waiter sleeps between two polls of another node's lease.
 const POLL: u64 = 150;
 
@@ -106,12 +109,21 @@ impl<'a> History<'a> {
         let troubles = troubles.into_iter().map(|span| span.extended(POLL));
         let lag = if world.scenario.has_store_faults { 0 } else { world.lag(entry) };
         let evictions = log.evictions.iter().chain(&whole.wipes);
+        let loads = Timeline::new(log.loads.iter().map(|load| load.span));
+        let in_effect = |&span: &Span| match entry.view {
+            // A load learns that its late tag was evicted only when it ends, and waiters after that.
+            View::Web => {
+                let voided = loads.touching(span).map(|load| load.to + FILL).max();
+                Span { to: voided.unwrap_or(0).max(span.to + lag), ..span }
+            }
+            _ => span.extended(lag),
+        };
         Self {
             entry,
             log,
-            evictions: Timeline::new(evictions.map(|span| span.extended(lag))),
+            evictions: Timeline::new(evictions.map(in_effect)),
             troubles: Timeline::new(troubles.chain(whole.faults.iter().copied())),
-            loads: Timeline::new(log.loads.iter().map(|load| load.span)),
+            loads,
         }
     }
 }
@@ -161,11 +173,14 @@ impl Checker<'_> {
         }
     }
 
-    /// A load needs a reason not to have used the one before: an eviction, its age, or trouble.
+    /// A load needs a reason not to have used the one before: an eviction, its age, trouble, or a
+    /// `refresh`, whose lease counts among the two that a caller waits for.
     /// Where it has one, it must be the only load on its node for that reason.
     fn loads_have_a_cause(&mut self, history: &History<'_>) {
         let mut loads: Vec<&Load> = history.log.loads.iter().collect();
-        loads.sort_by_key(|load| load.span.from);
+        loads.sort_by_key(|load| load.number);
+        let forced = loads.iter().filter(|load| load.manner == Manner::Forced);
+        let refreshes = Timeline::new(forced.map(|load| Span { from: load.asked, ..load.span }));
         let is_local = self.world.is_local(history.entry);
         let lifetime = lifetime(self.world, history.entry);
 
@@ -192,7 +207,7 @@ impl Checker<'_> {
             } else {
                 (Promise::NeverMuchWorseThanNoCache, "an entry lost that nobody evicted")
             };
-            let has_cause = history.evictions.touches(between) || before.manner == Manner::Forced;
+            let has_cause = history.evictions.touches(between) || refreshes.touches(between);
             self.require(has_cause, promise, check, (history.entry, before, load));
         }
 

@@ -44,6 +44,8 @@ pub(super) enum Answer {
 pub(super) struct Load {
     pub(super) node: usize,
     pub(super) manner: Manner,
+    /// Counts the loads of a run as they start.
+    pub(super) number: u64,
     /// When the call that ran it began.
     pub(super) asked: u64,
     pub(super) span: Span,
@@ -73,6 +75,7 @@ pub(super) struct Log {
     pub(super) entries: BTreeMap<Entry, EntryLog>,
     /// The store's faults, each with the time that the nodes get to recover.
     pub(super) faults: Vec<Span>,
+    loads: u64,
     pub(super) writes: Vec<Span>,
     /// When something evicted the whole namespace, or made the store lose records.
     pub(super) wipes: Vec<Span>,
@@ -81,6 +84,11 @@ pub(super) struct Log {
 }
 
 impl Log {
+    pub(super) fn count_load(&mut self) -> u64 {
+        self.loads += 1;
+        self.loads
+    }
+
     pub(super) fn of(&mut self, entry: Entry) -> &mut EntryLog {
         self.entries.entry(entry).or_default()
     }

@@ -57,6 +57,7 @@ pub(super) struct Service {
 struct Running<'a> {
     service: &'a Service,
     entries: Vec<Entry>,
+    number: u64,
     began: u64,
     succeeded: bool,
 }
@@ -65,8 +66,14 @@ impl Drop for Running<'_> {
     fn drop(&mut self) {
         let Service { world, node, manner, asked, luck, .. } = self.service;
         let span = world.recorder.since(self.began);
-        let load =
-            Load { node: *node, manner: *manner, asked: *asked, span, succeeded: self.succeeded };
+        let load = Load {
+            number: self.number,
+            node: *node,
+            manner: *manner,
+            asked: *asked,
+            span,
+            succeeded: self.succeeded,
+        };
         let mut log = world.recorder.log();
         for &entry in &self.entries {
             log.of(entry).loads.push(load);
@@ -87,7 +94,8 @@ impl Service {
     ) -> Result<T, Down> {
         let entries = ids.iter().map(|&id| view.of(id)).collect();
         let began = self.world.recorder.now();
-        let mut running = Running { service: self, entries, began, succeeded: false };
+        let number = self.world.recorder.log().count_load();
+        let mut running = Running { service: self, entries, number, began, succeeded: false };
         let value = read.await?;
         sleep(if self.luck == Luck::Hangs { 3 * MAX_WAIT } else { self.body }).await;
         running.succeeded = self.luck != Luck::Fails;

@@ -11,10 +11,10 @@ use tower::ServiceExt;
 type Headers<'a> = &'a [(&'a str, &'a str)];
 
 #[derive(Debug)]
-struct Answer {
+pub(crate) struct Answer {
     status: u16,
     headers: HeaderMap,
-    body: String,
+    pub(crate) body: String,
 }
 
 impl Answer {
@@ -35,7 +35,7 @@ fn request(line: &str, headers: &[(&str, &str)]) -> Request<Body> {
         .unwrap()
 }
 
-async fn send(app: &Router, line: &str, headers: &[(&str, &str)]) -> Answer {
+pub(crate) async fn send(app: &Router, line: &str, headers: &[(&str, &str)]) -> Answer {
     let (head, body) = app.clone().oneshot(request(line, headers)).await.unwrap().into_parts();
     Answer {
         status: head.status.as_u16(),

@@ -1,0 +1,108 @@
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use cachekit::store::{Backplane, MokaStore, Page, Store, StoreFuture, Write};
+use cachekit::{Builder, CacheService, Error, ErrorKind};
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+
+use super::ms;
+
+type KeyTest = fn(&str) -> bool;
+
+/// A store that is 2 ms away, for tests on tokio's paused clock. Clones share everything.
+#[derive(Clone)]
+pub(crate) struct SlowStore {
+    pub(crate) records: MokaStore,
+    connections: Arc<Semaphore>,
+    dead_shard: Arc<Mutex<Option<KeyTest>>>,
+    uploaded: Arc<AtomicUsize>,
+    connects: Arc<AtomicUsize>,
+}
+
+impl SlowStore {
+    pub(crate) fn new() -> Self {
+        Self::with_connections(Semaphore::MAX_PERMITS)
+    }
+
+    pub(crate) fn with_connections(connections: usize) -> Self {
+        Self {
+            records: MokaStore::new(),
+            connections: Arc::new(Semaphore::new(connections)),
+            dead_shard: Arc::default(),
+            uploaded: Arc::default(),
+            connects: Arc::default(),
+        }
+    }
+
+    pub(crate) fn builder(&self) -> Builder {
+        CacheService::builder().store(self.clone())
+    }
+
+    /// With the default settings.
+    pub(crate) async fn node(&self) -> CacheService {
+        self.builder().build().await.unwrap()
+    }
+
+    /// A call that touches a key of the dead shard fails as a whole.
+    pub(crate) fn set_dead_shard(&self, holds: Option<KeyTest>) {
+        *self.dead_shard.lock().unwrap() = holds;
+    }
+
+    /// The bytes of all the records that were sent to it.
+    pub(crate) fn uploaded(&self) -> usize {
+        self.uploaded.load(SeqCst)
+    }
+
+    pub(crate) fn connects(&self) -> usize {
+        self.connects.load(SeqCst)
+    }
+
+    fn call<'a, T: Send + 'a>(
+        &'a self,
+        keys: Vec<&str>,
+        call: StoreFuture<'a, T>,
+    ) -> StoreFuture<'a, T> {
+        let is_dead =
+            self.dead_shard.lock().unwrap().is_some_and(|holds| keys.into_iter().any(holds));
+        Box::pin(async move {
+            let _connection = self.connections.acquire().await.unwrap();
+            sleep(ms(1)).await;
+            if is_dead {
+                return Err(Error::new(ErrorKind::Unavailable, "the shard is down"));
+            }
+            let reply = call.await;
+            sleep(ms(1)).await;
+            reply
+        })
+    }
+}
+
+impl Store for SlowStore {
+    fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        self.call(keys.iter().map(String::as_str).collect(), self.records.read(keys))
+    }
+
+    fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
+        let bytes = writes.iter().filter_map(Write::record).map(<[u8]>::len).sum();
+        self.uploaded.fetch_add(bytes, SeqCst);
+        self.call(writes.iter().map(Write::key).collect(), self.records.write(writes))
+    }
+
+    fn can_list(&self) -> bool {
+        true
+    }
+
+    fn list<'a>(&'a self, prefix: &'a str, cursor: Option<&'a [u8]>) -> StoreFuture<'a, Page> {
+        self.call(Vec::new(), Box::pin(async move { self.records.list(prefix, cursor).await }))
+    }
+
+    fn backplane(&self) -> Option<Arc<dyn Backplane>> {
+        self.records.backplane()
+    }
+
+    fn connect(&self) -> StoreFuture<'_, ()> {
+        self.connects.fetch_add(1, SeqCst);
+        self.records.connect()
+    }
+}

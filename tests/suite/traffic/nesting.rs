@@ -1,0 +1,139 @@
+//! Cached calls inside cached calls.
+
+use std::collections::HashMap;
+
+use axum::Router;
+use axum::routing::get;
+use cachekit::http::ResponseCacheLayer;
+use cachekit::store::{MokaStore, Store};
+use cachekit::testing::{Fault, FaultyStore};
+use cachekit::{CacheService, bypass, cacheable, cacheable_many, deferred, refresh, request_scope};
+use tokio::time::sleep;
+
+use super::default_deployments;
+use crate::http::send;
+use crate::support::{SlowStore, Source, ms, timed};
+
+/// The parent of 3 is 1, and that of 1 is 2.
+fn climb(id: u64) -> futures_util::future::BoxFuture<'static, String> {
+    Box::pin(async move {
+        sleep(ms(20)).await;
+        match id {
+            3 => path(1).await + "/3",
+            1 => path(2).await + "/1",
+            _ => id.to_string(),
+        }
+    })
+}
+
+#[cacheable("path:{id}")]
+async fn path(id: u64) -> String {
+    climb(id).await
+}
+
+#[cacheable_many("path:{ids}")]
+async fn paths(ids: &[u64]) -> HashMap<u64, String> {
+    let mut paths = HashMap::new();
+    for &id in ids {
+        paths.insert(id, climb(id).await);
+    }
+    paths
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_and_a_call_that_need_each_others_keys_do_not_stall() {
+    for on_one_node in [true, false] {
+        for [first, second] in default_deployments().await {
+            let second = if on_one_node { &first } else { &second };
+            let both = async { tokio::join!(first.scope(path(1)), second.scope(paths(&[2, 3]))) };
+            let ((one, many), took) = timed(both).await;
+            assert_eq!((&*one, &*many[&3]), ("2/1", "2/1/3"));
+            assert!(took < ms(150), "{took:?}");
+        }
+    }
+}
+
+#[cacheable("token", local)]
+async fn token(source: Source) -> u64 {
+    source.load().await.unwrap()
+}
+
+#[cacheable("report:{id}")]
+async fn report(source: Source, id: u64) -> u64 {
+    token(source).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_local_entry_is_loaded_once_for_all_loads_and_pages_on_a_store() {
+    for [node, _] in default_deployments().await {
+        let source = Source::default();
+        let handler = {
+            let source = source.clone();
+            move || async move { token(source).await.to_string() }
+        };
+        let app =
+            Router::new().route("/{id}", get(handler)).layer(ResponseCacheLayer::new(node.clone()));
+        for id in 0..100 {
+            assert_eq!(node.scope(report(source.clone(), id)).await, 1);
+            assert_eq!(node.scope(send(&app, &format!("GET /{id}"), &[])).await.body, "1");
+        }
+        assert_eq!(source.loads(), 1);
+    }
+}
+
+#[tokio::test]
+async fn a_local_entry_whose_eviction_is_on_its_way_is_not_built_into_a_shared_one() {
+    let (store, source) = (MokaStore::new(), Source::default());
+    let builder = crate::support::node(store);
+    let (reader, writer) = (builder.clone().build().await.unwrap(), builder.build().await.unwrap());
+    assert_eq!(reader.scope(report(source.clone(), 1)).await, 1);
+    // Nothing here yields, so the reader's listener has yet to hear of it.
+    source.write();
+    writer.delete("token").await.unwrap();
+    assert_eq!(reader.scope(token(source.clone())).await, 1);
+    assert_eq!(reader.scope(report(source.clone(), 2)).await, 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_local_entry_is_not_used_for_the_store_while_messages_cannot_be_confirmed() {
+    let (messages, source) = (FaultyStore::new(MokaStore::new()), Source::default());
+    let builder = SlowStore::new().builder().backplane(messages.backplane().unwrap());
+    let node = builder.build().await.unwrap();
+    assert_eq!(node.scope(token(source.clone())).await, 1);
+    source.write();
+    messages.inject(Fault::Error);
+    assert_eq!(node.scope(report(source.clone(), 1)).await, 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_local_entry_stacked_on_a_shared_one_fills_both() {
+    #[cacheable("key", local)]
+    #[cacheable("key")]
+    async fn stacked(source: Source) -> u64 {
+        source.load().await.unwrap()
+    }
+    let (store, source) = (SlowStore::new(), Source::default());
+    let (first, second) = (store.node().await, store.node().await);
+    for node in [&first, &second] {
+        assert_eq!(node.scope(stacked(source.clone())).await, 1);
+        assert_eq!(timed(node.scope(stacked(source.clone()))).await, (1, ms(0)));
+    }
+    assert_eq!((source.loads(), second.get("key").await.unwrap()), (1, Some(1)));
+}
+
+#[test]
+fn a_scope_adds_a_constant_to_its_future() {
+    let large = || async {
+        let buffer = [0u8; 16 << 10];
+        tokio::task::yield_now().await;
+        std::hint::black_box(&buffer);
+    };
+    let sizes = [
+        size_of_val(&CacheService::default().scope(large())),
+        size_of_val(&refresh(large())),
+        size_of_val(&bypass(large())),
+        size_of_val(&request_scope(large())),
+        size_of_val(&deferred(large())),
+    ];
+    assert!(sizes.iter().all(|&size| size <= size_of_val(&large()) + 128), "{sizes:?}");
+}

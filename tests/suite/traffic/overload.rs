@@ -1,0 +1,85 @@
+//! Busy is not down.
+
+use cachekit::{BreakerState, CacheService, cache_evict};
+use cachekit_tests::server::{self, redis_cli};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::support::{SlowStore, arrivals, ms, secs, timed};
+
+async fn filled(store: &SlowStore) -> CacheService {
+    let cache = store.node().await;
+    cache.set_many((0..10_000).map(|id| (id.to_string(), true)), None).await.unwrap();
+    cache.set("evicted", true, None).await.unwrap();
+    cache
+}
+
+/// Whether it was a hit.
+fn read(cache: &CacheService, id: u64) -> impl Future<Output = bool> + use<> {
+    let cache = cache.clone();
+    async move { cache.wrap_value((id % 10_000).to_string(), None, || async { false }).await }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_eviction_gets_ahead_of_ten_thousand_reads() {
+    let store = SlowStore::with_connections(16);
+    let cache = filled(&store).await;
+    let reads: JoinSet<_> = (0..10_000).map(|id| read(&cache, id)).collect();
+    sleep(ms(1)).await;
+    let (evicted, took) = timed(cache.delete("evicted")).await;
+    assert!(evicted.is_ok() && took < ms(300), "{took:?}");
+
+    let hits = reads.join_all().await.into_iter().filter(|&is_hit| is_hit).count();
+    sleep(secs(2)).await;
+    assert!(hits > 4_000, "{hits} hits");
+    assert_eq!((cache.stats().breaker, store.connects()), (BreakerState::Closed, 1));
+    assert!(read(&cache, 1).await && !cache.has("evicted").await.unwrap());
+}
+
+#[tokio::test(start_paused = true)]
+async fn under_lasting_overload_the_excess_is_turned_away_at_once() {
+    // Two connections answer a thousand calls a second.
+    let store = SlowStore::with_connections(2);
+    let cache = filled(&store).await;
+    let reads = arrivals(1_250, secs(20), |id| read(&cache, id)).await;
+
+    let settled = &reads[reads.len() / 2..];
+    let hits = settled.iter().filter(|&&(is_hit, _)| is_hit).count();
+    let slowest = settled.iter().map(|&(_, took)| took).max().unwrap();
+    assert!(
+        hits * 100 / settled.len() >= 78 && slowest < ms(200),
+        "{hits} of {}; {slowest:?}",
+        settled.len()
+    );
+    assert_eq!((cache.stats().breaker, store.connects()), (BreakerState::Closed, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn ten_thousand_evictions_at_once_all_land_and_wipe_nothing() {
+    let store = SlowStore::with_connections(16);
+    let cache = filled(&store).await;
+    let delete = |id: u64| {
+        let cache = cache.clone();
+        async move { cache.delete(id.to_string()).await }
+    };
+    (0..15_000).map(delete).collect::<JoinSet<_>>().join_all().await;
+    assert!(!cache.shutdown().await.incomplete);
+    assert_eq!((cache.keys("*").await.unwrap(), store.connects()), (vec!["evicted".to_owned()], 1));
+}
+
+server_tests! {
+    async fn a_stalled_runtime_fails_no_call_on_redis() {
+        #[cache_evict("key")]
+        async fn update() {}
+
+        let server = server::redis();
+        let cache = CacheService::connect(&server.url).await.unwrap();
+        for _ in 0..6 {
+            cache.set("key", 1, None).await.unwrap();
+            let stall = async { std::thread::sleep(ms(600)) };
+            tokio::join!(biased; cache.scope(update()), stall);
+            assert_eq!(redis_cli(&server, &["EXISTS", "cachekit:key"]), "0");
+        }
+        assert_eq!((cache.stats().store_errors, cache.stats().breaker), (0, BreakerState::Closed));
+    }
+}
