@@ -2,10 +2,10 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep};
 
 /// The number of steps in which a time limit is counted.
 const STEPS: u32 = 10;
@@ -26,20 +26,21 @@ pub(crate) async fn timed<F: Future + Unpin>(
     limit: Duration,
     mut future: F,
 ) -> Option<Timed<F::Output>> {
-    let (step, mut tenths) = (limit / STEPS, 0);
-    let mut timer = pin!(tokio::time::sleep(step));
+    let (mut timer, mut tenths) = (pin!(None), 0);
     poll_fn(|context| {
         if let Poll::Ready(output) = Pin::new(&mut future).poll(context) {
             return Poll::Ready(Some(Timed { output, tenths }));
         }
-        while timer.as_mut().poll(context).is_ready() {
-            tenths += 1;
+        loop {
+            if let Some(timer) = timer.as_mut().as_pin_mut() {
+                ready!(Sleep::poll(timer, context));
+                tenths += 1;
+            }
             if tenths == STEPS {
                 return Poll::Ready(None);
             }
-            timer.as_mut().reset(Instant::now() + step);
+            timer.set(Some(tokio::time::sleep(limit / STEPS)));
         }
-        Poll::Pending
     })
     .await
 }

@@ -21,7 +21,6 @@ use crate::store::journal;
 use crate::task::{self, Boxed};
 
 /// Tags that the body adds. They are safe to use only if none was invalidated while it ran.
-#[cfg_attr(not(feature = "http"), expect(dead_code))]
 pub(super) struct LateTags {
     since: Since,
     tags: Vec<SmolStr>,

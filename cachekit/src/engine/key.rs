@@ -316,9 +316,9 @@ impl Key {
             return Entered::Becomes(State::Alone);
         }
 
-        let may_wait = !call.is_forced() && caller.patience.allows_another_wait();
+        let may_wait = |_: &_| !call.is_forced() && caller.patience.allows_another_wait();
         let ahead = newest
-            .filter(|_| may_wait)
+            .filter(may_wait)
             .map(|flight| (Waiter::join(flight), judge(flight, source, caller)));
         let state = match ahead {
             Some((waiter, Standing::Current)) => State::Waiting { waiter, is_current: true },

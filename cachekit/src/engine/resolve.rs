@@ -45,10 +45,23 @@ impl Load {
     /// Once what this returns has been awaited, each key is either found, or to be loaded by this
     /// caller. In process there is mostly nothing to await.
     pub(crate) fn resolve(&mut self) -> Option<Boxed<'_, ()>> {
+        if self.keys.len() > 1 {
+            // A batch goes by how long its first lookup takes.
+            self.caller.patience.began();
+        }
         let Some(tier) = self.call.trusted_tier() else {
             return Some(Box::pin(async move {
-                self.look(Key::needs_lookup).await;
-                // Boxed apart, so that a hit on the store does not pay for the rest.
+                // All else is boxed apart, so that a single hit on the store does not pay for it.
+                if let [key] = &mut self.keys[..] {
+                    let lookup = self.call.look_at(key.query()).await;
+                    if !lacks_value(&lookup, &self.call) {
+                        return key.looked(lookup, &mut self.caller, &self.call);
+                    }
+                    Box::pin(note_lookups(vec![key], vec![lookup], &mut self.caller, &self.call))
+                        .await;
+                } else {
+                    Box::pin(self.look(Key::needs_lookup)).await;
+                }
                 if !self.keys.iter().all(Key::is_resolved) {
                     Box::pin(self.finish_resolving()).await;
                 }
@@ -96,17 +109,9 @@ impl Load {
         if keys.iter().any(|key| matches!(key.state, State::Claimed(_) | State::Following { .. })) {
             caller.looked_at = call.core.next_sequence();
         }
-        match &mut keys[..] {
-            [key] if wanted(key) => {
-                let mut lookup = call.look_at(key.query()).await;
-                if lacks_value(&lookup, call) {
-                    Box::pin(look_for_leases(vec![(&key.name, &mut lookup)], call)).await;
-                }
-                key.looked(lookup, caller, call);
-            }
-            keys => Box::pin(look_at_many(keys, wanted, caller, call)).await,
-        }
-        caller.end_round();
+        let keys: Vec<_> = keys.iter_mut().filter(|key| wanted(key)).collect();
+        let (lookups, _) = call.look(&Vec::from_iter(keys.iter().map(|key| key.query()))).await;
+        note_lookups(keys, lookups, caller, call).await;
     }
 
     /// Waits, but answers with expired values if there are any when the soft timeout passes.
@@ -175,21 +180,19 @@ impl Load {
     }
 }
 
-async fn look_at_many(
-    keys: &mut [Key],
-    wanted: fn(&Key) -> bool,
+async fn note_lookups(
+    keys: Vec<&mut Key>,
+    mut lookups: Vec<Lookup>,
     caller: &mut Caller,
     call: &Call,
 ) {
-    let mut keys: Vec<_> = keys.iter_mut().filter(|key| wanted(key)).collect();
-    let (mut lookups, _) = call.look(&Vec::from_iter(keys.iter().map(|key| key.query()))).await;
-
     let named = keys.iter().map(|key| key.name.as_str()).zip(&mut lookups);
     look_for_leases(named.filter(|(_, lookup)| lacks_value(lookup, call)).collect(), call).await;
 
-    for (key, lookup) in keys.iter_mut().zip(lookups) {
+    for (key, lookup) in keys.into_iter().zip(lookups) {
         key.looked(lookup, caller, call);
     }
+    caller.end_round();
 }
 
 fn lacks_value(lookup: &Lookup, call: &Call) -> bool {

@@ -4,8 +4,6 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
 use std::time::Duration;
 
-use smallvec::smallvec;
-
 use super::{Shape, Subject};
 use crate::engine::{Call, Key, Load, Offer};
 use crate::value::Form;
@@ -45,7 +43,7 @@ pub struct Loaded<T> {
 
 fn open(call: Call, key: &str, tags: Vec<smol_str::SmolStr>) -> Option<Box<Load>> {
     let usable = call.may_load() && call.check(key, &tags).is_ok();
-    usable.then(|| Box::new(Load::new(call, smallvec![Key::new(key.into(), tags)])))
+    usable.then(|| Box::new(Load::new(call, [Key::new(key.into(), tags)].into())))
 }
 
 /// Awaits `body` in place, as part of `load` if there is one.

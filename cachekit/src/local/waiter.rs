@@ -3,7 +3,7 @@
 //! Nobody starves, because every wait ends in one of four ways: the flight lands, the waiter takes
 //! it over, the leader is overdue, or the waiter's own patience is at an end.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use smol_str::SmolStr;
@@ -17,9 +17,9 @@ use crate::{clock, task};
 const MOST_WAITS: u32 = 2;
 
 /// A call waits for at most two loads, and for at most `max_wait` in all.
-#[derive(Clone, Copy)]
 pub(crate) struct Patience {
-    began: Instant,
+    /// Read when first needed, since most calls never wait.
+    began: OnceLock<Instant>,
     pub(crate) max_wait: Duration,
     /// The loads that it has begun to wait for.
     pub(crate) waits: u32,
@@ -27,15 +27,19 @@ pub(crate) struct Patience {
 
 impl Patience {
     pub(crate) fn new(max_wait: Duration) -> Self {
-        Self { began: Instant::now(), max_wait, waits: 0 }
+        Self { began: OnceLock::new(), max_wait, waits: 0 }
+    }
+
+    pub(crate) fn began(&self) -> Instant {
+        *self.began.get_or_init(Instant::now)
     }
 
     pub(crate) fn elapsed(&self) -> Duration {
-        self.began.elapsed()
+        self.began().elapsed()
     }
 
     pub(crate) fn deadline(&self) -> Instant {
-        self.began + self.max_wait
+        self.began() + self.max_wait
     }
 
     pub(crate) fn has_time(&self) -> bool {
@@ -92,7 +96,7 @@ impl Waiter {
 
     pub(crate) async fn wait(&mut self, heir: Heir<'_>, patience: &mut Patience) -> Heard {
         let (Heir { tier, key, tags, frame }, flight) = (heir, &self.flight);
-        let listening = Listening::new(tier, key, flight, patience.began);
+        let listening = Listening::new(tier, key, flight, patience.began());
         loop {
             let (changed, now) = (flight.changed.notified(), Instant::now());
             let (leader, overdue) = {

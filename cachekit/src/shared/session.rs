@@ -107,7 +107,7 @@ impl<'a> Session<'a> {
         Ok(page)
     }
 
-    pub(super) async fn call<'f, T>(
+    pub(super) async fn call<'f, T: 'f>(
         self,
         operation: &'static str,
         keys: usize,
@@ -123,11 +123,14 @@ impl<'a> Session<'a> {
             return self.counted(Err(Error::unavailable(busy)));
         };
 
-        let template = self.site.template();
-        let span = tracing::debug_span!(target: "cachekit", "store", template, operation, keys);
         // A large batch gets the time of the calls that it saves.
         let timeout = remote.timeout.saturating_mul(keys.div_ceil(1024).max(1) as u32);
-        let error = match clock::timed(timeout, start()).instrument(span).await {
+        let (template, mut call) = (self.site.template(), start());
+        let span = tracing::debug_span!(target: "cachekit", "store", template, operation, keys);
+        if !span.is_disabled() {
+            call = Box::pin(call.instrument(span));
+        }
+        let error = match clock::timed(timeout, call).await {
             Some(Timed { output: Ok(answer), tenths }) => {
                 pass.answered(tenths);
                 breaker.note_answer();

@@ -186,7 +186,15 @@ impl Caller {
 
         let (cache, item) = (&self.service.cache, View::Item.of(id));
         let changed = Box::pin(self.change(change, id));
-        let Some(row) = self.evict(self.reach(change, id), changed).await else { return };
+        let version = world.read(id).version + 1;
+        let Some(row) = self.evict(self.reach(change, id), changed).await else {
+            // A put that learns its key late can outrun an eviction that the journal missed.
+            if change == Change::Delete && world.flavour(id) != Flavour::Plain {
+                let owed = Acknowledgement { node: self.service.node, at: None, version };
+                world.recorder.log().of(item).acknowledgements.push(owed);
+            }
+            return;
+        };
         self.acknowledge(item, row);
 
         let page = View::Page.of(id);
@@ -263,7 +271,7 @@ impl Caller {
 
     fn acknowledge(&self, entry: Entry, Row { version, .. }: Row) {
         let Service { world, node, .. } = &self.service;
-        let heard = Acknowledgement { node: *node, at: world.recorder.now(), version };
+        let heard = Acknowledgement { node: *node, at: Some(world.recorder.now()), version };
         world.recorder.log().of(entry).acknowledgements.push(heard);
     }
 }

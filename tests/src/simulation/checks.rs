@@ -110,7 +110,12 @@ impl<'a> History<'a> {
         let lag = if world.scenario.has_store_faults { 0 } else { world.lag(entry) };
         let evictions = log.evictions.iter().chain(&whole.wipes);
         let loads = Timeline::new(log.loads.iter().map(|load| load.span));
-        let in_effect = |&span: &Span| match entry.view {
+        let backlogs = Timeline::new(whole.backlogs.iter().copied());
+        let retried = |&span: &Span| Span {
+            to: backlogs.touching(span).fold(span.to, |to, it| to.max(it.to)),
+            ..span
+        };
+        let in_effect = |span: Span| match entry.view {
             // A load learns that its late tag was evicted only when it ends, and waiters after that.
             View::Web => {
                 let voided = loads.touching(span).map(|load| load.to + FILL).max();
@@ -121,7 +126,7 @@ impl<'a> History<'a> {
         Self {
             entry,
             log,
-            evictions: Timeline::new(evictions.map(in_effect)),
+            evictions: Timeline::new(evictions.map(retried).map(in_effect)),
             troubles: Timeline::new(troubles.chain(whole.faults.iter().copied())),
             loads,
         }

@@ -55,7 +55,8 @@ pub(super) struct Load {
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Acknowledgement {
     pub(super) node: usize,
-    pub(super) at: u64,
+    /// `None` for an eviction that failed or was cancelled, which binds only its own node.
+    pub(super) at: Option<u64>,
     pub(super) version: u64,
 }
 
@@ -77,6 +78,8 @@ pub(super) struct Log {
     pub(super) faults: Vec<Span>,
     loads: u64,
     pub(super) writes: Vec<Span>,
+    /// While a bulk eviction is being retried, one that is cancelled waits behind it.
+    pub(super) backlogs: Vec<Span>,
     /// When something evicted the whole namespace, or made the store lose records.
     pub(super) wipes: Vec<Span>,
     /// Each store call that took longer than its messages do, because it queued for a connection.

@@ -39,15 +39,20 @@ pub(super) async fn inflict(world: Arc<World>) {
     }
 }
 
-/// One eviction is cancelled, and then more keys are evicted than the retry queue holds. Nobody
-/// reads those keys, so this is no excuse for losing any entry.
+/// Evicts more keys than the retry queue holds, twice, and cancels the first. Nobody reads those
+/// keys, so this is no excuse for losing any entry.
 async fn evict_in_bulk(world: &World) {
     let (node, began) = (&world.nodes[0], world.recorder.now());
-    let _cancelled = tokio::time::timeout(Duration::ZERO, node.delete("unread")).await;
-    node.delete_many((0..10_001).map(|id| format!("unread:{id}"))).await.unwrap();
+    let bulk = || node.delete_many((0..10_001).map(|id| format!("unread:{id}")));
+    let _cancelled = tokio::time::timeout(Duration::ZERO, bulk()).await;
+    bulk().await.unwrap();
+    while node.stats().pending_evictions > 0 {
+        sleep(10).await;
+    }
 
     // A page that is being built cannot tell whether its tag was among so many names.
     let (span, mut log) = (world.recorder.since(began), world.recorder.log());
+    log.backlogs.push(span);
     for id in 0..world.scenario.rows {
         log.of(View::Web.of(id)).evictions.push(span);
     }

@@ -137,7 +137,8 @@ impl World {
         let (now, lag) = (self.recorder.now(), self.lag(entry));
         let mut log = self.recorder.log();
         let latest = log.of(entry).acknowledgements.iter().rev();
-        let binding = latest.filter(|heard| heard.node == node || heard.at + lag <= now);
+        let binding =
+            latest.filter(|heard| heard.node == node || heard.at.is_some_and(|at| at + lag <= now));
         binding.take(32).map(|heard| heard.version).max().unwrap_or(0)
     }
 }
