@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Call;
-use crate::local::{Frame, Patience, Sequence};
+use crate::local::{Flight, Frame, Patience, Sequence};
 
 /// After its keys have changed under it this often, a caller loads them without storing.
 const MOST_RACES: u32 = 8;
@@ -28,6 +28,7 @@ pub(super) struct Caller {
     /// A load that it waited for has failed.
     pub(super) saw_failure: bool,
     pub(super) races: u32,
+    pub(super) is_batch: bool,
     /// One of its keys has joined a flight in this round.
     pub(super) has_joined: bool,
     /// When its latest wait began, until that has been weighed by [`Self::end_wait`].
@@ -39,7 +40,7 @@ pub(super) struct Caller {
 }
 
 impl Caller {
-    pub(super) fn new(call: &Call) -> Self {
+    pub(super) fn new(call: &Call, keys: usize) -> Self {
         Self {
             began: call.core.sequence(),
             patience: Patience::new(call.max_wait()),
@@ -47,6 +48,7 @@ impl Caller {
             waits_for_other_nodes: true,
             saw_failure: false,
             races: 0,
+            is_batch: keys > 1,
             has_joined: false,
             waiting_since: None,
             has_new_wait: false,
@@ -58,6 +60,12 @@ impl Caller {
     /// The frame in which it would run the body.
     pub(super) fn frame(&mut self, call: &Call) -> &Arc<Frame> {
         self.frame.get_or_insert_with(|| call.new_frame())
+    }
+
+    /// A batch has its own body to run whatever it waits for, so it gets no last wait.
+    pub(super) fn may_wait_for(&self, flight: &Flight) -> bool {
+        self.patience.allows_another_wait()
+            || (!self.is_batch && self.patience.allows_a_last_wait() && flight.is_last_resort())
     }
 
     pub(super) fn begin_wait(&mut self) {

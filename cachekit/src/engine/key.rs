@@ -1,21 +1,25 @@
 //! One key's way from a caller's first lookup to its value.
 //!
 //! ```text
-//!                      a value
-//!   New, Open ──look──┬──────────────────────────────────────────────────▶ Found
-//!      ▲              │ a flight here           its value                    ▲
-//!      │              ├───────────────▶ Waiting ─────────────────────────────┤
-//!      └──────────────│──────────────────┘   │ its leader was dropped        │
-//!        nothing      │ no flight: claim one ▼                               │
-//!        to take      ├◀───────look────── Claimed ◀──────┐                   │
-//!                     │ another node's lease             │        its value  │
-//!                     ├─────────────────▶ Following ──look, again and again──┘
-//!                     │ no lease, or no patience         │ the key changed first
-//!                     ├─────────────────▶ Leasing ───────┤
-//!                     │ in process, or no store in reach ▼
-//!                     ├───────────────────────────────▶ Loading
-//!                     │ inside its own load
-//!                     └───────────────────────────────▶ Alone
+//! New, Open  ─ lookup ─▶ Found      there is a value
+//!                        Waiting    this process has a flight whose value the caller may take
+//!                        Queued     it has one, but the store is out of reach to vouch for it
+//!                        Alone      the caller is inside that flight's own body
+//!                        otherwise the caller claims a flight, and goes on as from Claimed
+//!
+//! Claimed,   ─ lookup ─▶ Found      there is a value, which the waiters get too
+//! Following              Following  another node has the lease, and is worth waiting for
+//!                        Leasing    on a store, in any other case
+//!                        Loading    in process, or with the store out of reach
+//!
+//! Waiting    ─ wait ───▶ Found      the flight landed with a value
+//!                        Claimed    its leader was dropped, and this caller is the heir
+//!                        Open       it gave nothing, or the caller will wait no longer
+//!
+//! Queued     ─ wait ───▶ Claimed
+//!
+//! Leasing    ─ turn ───▶ Loading
+//!                        Claimed    the key had changed since the lookup
 //! ```
 //!
 //! Each event is one method: [`Key::looked`], [`Key::wait`], [`Key::got_turn`] and
@@ -26,7 +30,7 @@
 //!
 //! **A caller gets a load's value only if no eviction of it was acknowledged before the caller
 //! began.** It knows that in one of two ways. Either the body started after the caller did, or the
-//! caller's own lookup showed the load to be current: in process the flight was still registered,
+//! caller's own lookup showed the load to be current: in process the flight was not void,
 //! and on a store the key still had the generation and the tag versions that the load had found.
 //!
 //! So when an eviction lands during a load, those who were already waiting keep waiting and are
@@ -37,12 +41,16 @@
 //! A node that cannot reach the store has only the first way. There, a caller that finds a body
 //! running waits for it to end, and shares the next.
 //!
-//! **No caller waits for more than two loads, or for longer than `max_wait`.** After that it claims
-//! a flight beside the others and loads. A lease or a flight that is older than `max_wait` is not
-//! waited for at all.
+//! **The third run of the body is the last**, as long as it is not cancelled in its turn. A load
+//! that is cancelled, or that gives a caller nothing, counts among the two before it. And nobody
+//! waits for longer than `max_wait`, or for a body that has run for longer than that. A caller that
+//! will not wait claims a flight beside the others. [`Patience`](crate::local::Patience) keeps
+//! the count, and [`Caller`] has the allowance that batches get.
 //!
 //! **A batch holds no claim while it waits for a flight, and no lease while it waits for
 //! anything.** Otherwise a key that is quick to load would wait for an unrelated slow one.
+
+use std::sync::Arc;
 
 use smol_str::SmolStr;
 
@@ -316,7 +324,7 @@ impl Key {
             return Entered::Becomes(State::Alone);
         }
 
-        let may_wait = |_: &_| !call.is_forced() && caller.patience.allows_another_wait();
+        let may_wait = |flight: &&Arc<Flight>| !call.is_forced() && caller.may_wait_for(flight);
         let ahead = newest
             .filter(may_wait)
             .map(|flight| (Waiter::join(flight), judge(flight, source, caller)));
@@ -326,10 +334,10 @@ impl Key {
             // It would only have to give the claim up again.
             _ if caller.has_joined => return Entered::Becomes(State::Open),
             Some((behind, Standing::Unknown)) => {
-                State::Queued { claim: locked.claim(&frame, &self.tags), behind }
+                State::Queued { claim: locked.claim(&frame, &self.tags, &caller.patience), behind }
             }
             Some((_, Standing::Evicted)) | None => {
-                return Entered::Leads(locked.claim(&frame, &self.tags));
+                return Entered::Leads(locked.claim(&frame, &self.tags, &caller.patience));
             }
         };
         caller.has_joined = true;
@@ -415,22 +423,23 @@ impl Key {
     }
 
     /// The call cannot go on to its body yet, so the key gives up some of what it has.
-    pub(super) fn step_back(&mut self, because: Setback) {
+    pub(super) fn step_back(&mut self, because: Obstacle) {
         self.state = match (self.take_state(), because) {
-            (State::Leasing { claim, .. }, Setback::LostRace) => State::Claimed(claim),
-            (other, Setback::LostRace) => other,
-            (State::Queued { behind: waiter, .. }, Setback::WaitsForFlights) => {
+            (State::Leasing { claim, .. }, Obstacle::LostRace) => State::Claimed(claim),
+            (other, Obstacle::LostRace) => other,
+            (State::Queued { behind: waiter, .. }, Obstacle::WaitsForFlights) => {
                 State::Waiting { waiter, is_current: false }
             }
             (State::Claimed(_) | State::Leasing { .. } | State::Loading(_), _) => State::Open,
-            (State::Following { .. }, Setback::WaitsForFlights) => State::Open,
+            (State::Following { .. }, Obstacle::WaitsForFlights) => State::Open,
             (other, _) => other,
         };
     }
 }
 
+/// What keeps a call from its body.
 #[derive(Clone, Copy)]
-pub(super) enum Setback {
+pub(super) enum Obstacle {
     /// One of the call's keys changed between its lookup and its lease.
     LostRace,
     WaitsForFlights,

@@ -41,7 +41,7 @@ pub(super) struct Body {
 
 impl Load {
     pub(crate) fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Self {
-        let caller = Caller::new(&call);
+        let caller = Caller::new(&call, keys.len());
         Self {
             call,
             keys,

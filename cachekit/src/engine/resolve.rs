@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::Call;
 use super::caller::Caller;
-use super::key::{Key, Setback, State};
+use super::key::{Key, Obstacle, State};
 use super::load::Load;
 use super::lookup::{Age, Lookup, Source};
 use crate::random;
@@ -45,7 +45,7 @@ impl Load {
     /// Once what this returns has been awaited, each key is either found, or to be loaded by this
     /// caller. In process there is mostly nothing to await.
     pub(crate) fn resolve(&mut self) -> Option<Boxed<'_, ()>> {
-        if self.keys.len() > 1 {
+        if self.caller.is_batch {
             // A batch goes by how long its first lookup takes.
             self.caller.patience.began();
         }
@@ -86,12 +86,12 @@ impl Load {
         let first_lookup = self.caller.patience.elapsed();
         loop {
             if self.keys.iter().any(Key::is_waiting) {
-                self.unless_soft_timeout(Setback::WaitsForFlights).await;
+                self.unless_soft_timeout(Obstacle::WaitsForFlights).await;
             } else if self.keys.iter().any(Key::is_following) {
-                self.unless_soft_timeout(Setback::WaitsForLease).await;
+                self.unless_soft_timeout(Obstacle::WaitsForLease).await;
                 self.look(Key::is_following).await;
             } else if self.keys.iter().any(Key::needs_lookup) {
-                if self.keys.len() > 1 {
+                if self.caller.is_batch {
                     self.caller.end_wait(first_lookup);
                 }
                 self.look(Key::needs_lookup).await;
@@ -115,7 +115,7 @@ impl Load {
     }
 
     /// Waits, but answers with expired values if there are any when the soft timeout passes.
-    async fn unless_soft_timeout(&mut self, reason: Setback) {
+    async fn unless_soft_timeout(&mut self, reason: Obstacle) {
         let Some(deadline) = self.soft_deadline else { return self.wait(reason).await };
         if tokio::time::timeout_at(deadline, self.wait(reason)).await.is_err() {
             self.soft_deadline = None;
@@ -123,9 +123,9 @@ impl Load {
         }
     }
 
-    async fn wait(&mut self, reason: Setback) {
+    async fn wait(&mut self, reason: Obstacle) {
         let Self { call, keys, caller, .. } = self;
-        if keys.len() > 1 {
+        if caller.is_batch {
             keys.iter_mut().for_each(|key| key.step_back(reason));
         }
         let Some(last) = keys.iter().rposition(Key::is_waiting) else {
@@ -170,7 +170,7 @@ impl Load {
         }
 
         for key in keys.iter_mut() {
-            key.step_back(Setback::LostRace);
+            key.step_back(Obstacle::LostRace);
         }
         if let Some(leases) = leases.take().filter(|_| turns.iter().any(Option::is_some)) {
             leases.release(Release::Abandoned).await;

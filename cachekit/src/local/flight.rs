@@ -6,19 +6,20 @@
 //! ```text
 //!  claim ──▶ Preparing ──▶ Loading ──▶ Landed
 //!              ▲   │          │
-//!  the heir    │   ▼          │  the leader is dropped; the newest waiter is its heir
+//!  the heir    │   ▼          │  the leader is dropped, and a waiter is named its heir
 //!  takes over  Vacant ◀───────┘
 //! ```
 //!
-//! For an entry that lives in this tier, the flight is what a lease is to a store. An eviction
-//! unregisters it, and only a registered flight may fill its key. The eviction does not disturb
-//! the waiters: they began before it, so they still get the value. Callers that come later no
-//! longer find the flight, and start another.
+//! For an entry that lives in this tier, the flight is what a lease is to a store. It is *void*
+//! once an eviction of its key has unregistered it, or one of its tags has been invalidated, and a
+//! void flight may not fill its key. The eviction does not disturb the waiters: they began before
+//! it, so they still get the value. Callers that come later pass the flight over, and start
+//! another. If the leader of a void flight is dropped, there is no heir: the waiters look again.
 //!
 //! A key has several flights when callers will not wait for the one before. Each may fill, and a
 //! fill unregisters all that are older, so an older value never replaces a newer one.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,7 +30,7 @@ use tokio::time::Instant;
 use super::entry::{Entry, Identity, Reader};
 use super::shard::{HashedKey, Shard};
 use super::tags::TagCell;
-use super::{Frame, Tier};
+use super::{Frame, Patience, Tier};
 use crate::clock::Millis;
 use crate::store::Stamp;
 use crate::store::versions::Versions;
@@ -62,15 +63,18 @@ pub(super) struct State {
     pub(super) tags: Vec<Arc<TagCell>>,
     /// When the phase began.
     pub(super) since: Instant,
-    /// Each with the time that its call began, so that the last is the newest.
-    pub(super) waiters: BTreeSet<WaiterId>,
+    /// The newest is the last. Each has the number of setbacks that would exhaust its patience.
+    pub(super) waiters: BTreeMap<WaiterId, u32>,
     pub(super) tickets: u64,
     /// How many loads have come to nothing while the waiters were kept waiting for another.
     pub(super) setbacks: u32,
+    /// The leader will wait for nothing more, so callers that can wait only once more may join.
+    pub(super) is_last_resort: bool,
     /// The other node's lease that the leader last waited for.
     followed: Option<Stamp>,
 }
 
+/// When the caller first missed, and a number of its own.
 pub(super) type WaiterId = (Instant, u64);
 
 pub(super) enum Phase {
@@ -140,6 +144,10 @@ impl Flight {
         }
     }
 
+    pub(crate) fn is_last_resort(&self) -> bool {
+        self.state.lock().is_last_resort
+    }
+
     pub(crate) fn is_overdue(&self, max_wait: Duration) -> bool {
         self.state.lock().overdue_at(max_wait).is_some_and(|overdue| overdue <= Instant::now())
     }
@@ -202,6 +210,9 @@ impl Tier {
     }
 
     /// The flight has no leader. Its newest waiter, who has the most time left, is to take over.
+    ///
+    /// That alone would starve patient callers among a stream of hurried ones, each of whom leads
+    /// and gives up. So those who have outlasted two leaders come first.
     pub(super) fn pass_on(&self, key: &str, flight: &Arc<Flight>) {
         let mut shard = self.shard(HashedKey::new(key)).write();
         let mut state = flight.state.lock();
@@ -212,8 +223,10 @@ impl Tier {
         let flights = shard.flights.get(key).map_or(&[][..], |flights| flights);
         let stands =
             flights.iter().any(|other| Arc::ptr_eq(other, flight)) && state.tags_are_live();
-        match state.waiters.last() {
-            Some(&heir) if stands => {
+        let mut newest_first = state.waiters.iter().rev();
+        let exhausted = newest_first.clone().find(|&(_, &limit)| limit <= state.setbacks);
+        match exhausted.or(newest_first.next()) {
+            Some((&heir, _)) if stands => {
                 state.enter(Phase::Vacant { heir });
                 flight.changed.notify_waiters();
             }
@@ -236,15 +249,21 @@ impl LockedKey<'_> {
         flights.filter(|flight| flight.destination == self.destination)
     }
 
-    pub(crate) fn claim(mut self, leader: &Arc<Frame>, tags: &[SmolStr]) -> Claim {
+    pub(crate) fn claim(
+        mut self,
+        leader: &Arc<Frame>,
+        tags: &[SmolStr],
+        patience: &Patience,
+    ) -> Claim {
         let state = State {
             phase: Phase::Preparing,
             leader: leader.clone(),
             tags: self.tier.cells_for(self.destination, tags),
             since: Instant::now(),
-            waiters: BTreeSet::new(),
+            waiters: BTreeMap::new(),
             tickets: 0,
             setbacks: 0,
+            is_last_resort: patience.is_exhausted(),
             followed: None,
         };
         let flight = Arc::new(Flight {

@@ -13,10 +13,13 @@ use super::flight::{Claim, Flight, Outcome, Phase, UNPOLLED, WaiterId};
 use super::{Frame, Tier};
 use crate::{clock, task};
 
-/// With its own, that makes three runs of a body for the unluckiest call.
+/// After this many, a caller needs the next run of the body to be the last.
 const MOST_WAITS: u32 = 2;
 
-/// A call waits for at most two loads, and for at most `max_wait` in all.
+/// A call waits for at most two loads that give it nothing, and for at most `max_wait` in all.
+///
+/// It is then *exhausted*, and the next run of the body must be for it. So that a crowd of exhausted
+/// callers does not all load, one of them leads that run and the rest wait this once more.
 pub(crate) struct Patience {
     /// Read when first needed, since most calls never wait.
     began: OnceLock<Instant>,
@@ -47,7 +50,15 @@ impl Patience {
     }
 
     pub(crate) fn allows_another_wait(&self) -> bool {
-        self.waits < MOST_WAITS && self.has_time()
+        !self.is_exhausted() && self.has_time()
+    }
+
+    pub(crate) fn allows_a_last_wait(&self) -> bool {
+        self.waits == MOST_WAITS && self.has_time()
+    }
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.waits >= MOST_WAITS
     }
 
     pub(crate) fn give_up(&mut self) {
@@ -76,7 +87,7 @@ pub(crate) enum Heard {
     /// The leader was dropped, and this caller leads now.
     Inherited(Claim),
     /// The leader is overdue, or this caller will wait no longer.
-    Nothing,
+    Enough,
     /// The leader is itself waiting for this caller.
     Circle,
 }
@@ -96,7 +107,7 @@ impl Waiter {
 
     pub(crate) async fn wait(&mut self, heir: Heir<'_>, patience: &mut Patience) -> Heard {
         let (Heir { tier, key, tags, frame }, flight) = (heir, &self.flight);
-        let listening = Listening::new(tier, key, flight, patience.began());
+        let listening = Listening::new(tier, key, flight, patience, self.setbacks);
         loop {
             let (changed, now) = (flight.changed.notified(), Instant::now());
             let (leader, overdue) = {
@@ -115,6 +126,7 @@ impl Waiter {
                         state.leader = frame.clone();
                         state.tags = tier.cells_for(flight.destination, tags);
                         patience.waits -= setbacks.min(1);
+                        state.is_last_resort = patience.is_exhausted();
                         // The others must see whether they now wait in a circle.
                         flight.changed.notify_waiters();
                         return Heard::Inherited(Claim::new(
@@ -128,8 +140,8 @@ impl Waiter {
             };
 
             let until = overdue.into_iter().fold(patience.deadline(), Instant::min);
-            if patience.waits > MOST_WAITS || until <= now {
-                return Heard::Nothing;
+            if patience.waits > MOST_WAITS + 1 || until <= now {
+                return Heard::Enough;
             }
             let Some(_awaiting) = frame.wait_for(&leader) else { return Heard::Circle };
             // A leader is woken without telling anybody, so look in on it now and then.
@@ -139,11 +151,17 @@ impl Waiter {
 }
 
 impl<'a> Listening<'a> {
-    fn new(tier: &'a Tier, key: &'a str, flight: &'a Arc<Flight>, began: Instant) -> Self {
+    fn new(
+        tier: &'a Tier,
+        key: &'a str,
+        flight: &'a Arc<Flight>,
+        patience: &Patience,
+        counted: u32,
+    ) -> Self {
         let mut state = flight.state.lock();
         state.tickets += 1;
-        let id = (began, state.tickets);
-        state.waiters.insert(id);
+        let id = (patience.began(), state.tickets);
+        state.waiters.insert(id, (counted + MOST_WAITS + 1).saturating_sub(patience.waits));
         Self { tier, key, flight, id }
     }
 }

@@ -5,22 +5,29 @@
 //! here instead, where their deadline has not begun, and only as many go on as the store answers
 //! promptly. Each kind of call has its own queue, which is how evictions get ahead of reads.
 //!
-//! The number let through is found by trial. An answer that comes promptly while the gate is in
-//! use raises it by one. An answer much slower than those to an idle gate lowers it by one.
+//! The number let through is found by trial. An answer that comes as promptly as usual while the
+//! gate is in use raises it by one, and a slow answer lowers it by one. But a store may also be
+//! slow because it has moved further away. If two slow answers took the same time although one had
+//! twice the company of the other, they did not queue, and that time is usual from then on.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::clock;
+use crate::sync::lock_registry;
 
 const FEWEST: usize = 8;
 const AT_FIRST: usize = 256;
 const MOST: usize = 16_384;
 
-/// An answer this many tenths of the deadline later than usual has queued at the store.
+/// An answer this many tenths of the deadline later than usual is slow.
 const SLOW: u32 = 2;
+
+/// The longest that a call queues, in deadlines.
+const LONGEST_QUEUE: u32 = 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Lane {
@@ -38,10 +45,21 @@ pub(super) struct Gates([Gate; 3]);
 struct Gate {
     places: Semaphore,
     limit: AtomicUsize,
-    /// The tenths of its deadline that the last call through an idle gate took.
+    /// The tenths of its deadline that a call takes when it does not queue at the store.
     usual: AtomicU32,
+    /// The latest answer raised the limit.
+    is_widening: AtomicBool,
     /// A read has queued in vain, so the next ones do not queue at all.
     is_overloaded: AtomicBool,
+    slow_spell: Mutex<Option<SlowSpell>>,
+}
+
+/// A run of slow answers that all took the same time.
+struct SlowSpell {
+    tenths: u32,
+    least_company: usize,
+    most_company: usize,
+    limit_before: usize,
 }
 
 impl Default for Gate {
@@ -50,7 +68,9 @@ impl Default for Gate {
             places: Semaphore::new(AT_FIRST),
             limit: AtomicUsize::new(AT_FIRST),
             usual: AtomicU32::new(0),
+            is_widening: AtomicBool::new(false),
             is_overloaded: AtomicBool::new(false),
+            slow_spell: Mutex::default(),
         }
     }
 }
@@ -64,37 +84,64 @@ pub(super) struct Pass<'a> {
 }
 
 impl Gates {
-    /// `None` if no place comes free within `patience`.
-    pub(super) async fn enter(&self, lane: Lane, patience: Duration) -> Option<Pass<'_>> {
+    /// `None` if the call is turned away. `deadline` is the time that a call to the store has.
+    pub(super) async fn enter(&self, lane: Lane, deadline: Duration) -> Option<Pass<'_>> {
         let gate = &self.0[lane as usize];
         let place = match gate.places.try_acquire() {
             Ok(place) => place,
-            Err(_) => Box::pin(gate.queue(lane, patience)).await?,
+            Err(_) => Box::pin(gate.queue(lane, deadline)).await?,
         };
         let limit = gate.limit.load(Relaxed);
         let company = limit.saturating_sub(gate.places.available_permits());
-        if company <= limit / 2 && gate.is_overloaded.load(Relaxed) {
-            gate.is_overloaded.store(false, Relaxed);
+        if company <= limit / 2 {
+            set(&gate.is_overloaded, false);
         }
         Some(Pass { gate, place, company })
     }
 }
 
 impl Gate {
-    async fn queue(&self, lane: Lane, patience: Duration) -> Option<SemaphorePermit<'_>> {
+    /// A read waits for one deadline, and longer only while the gate is still widening.
+    async fn queue(&self, lane: Lane, deadline: Duration) -> Option<SemaphorePermit<'_>> {
         if self.is_overloaded.load(Relaxed) {
             return None;
         }
-        let place = clock::within(patience, self.places.acquire()).await;
-        if place.is_none() && lane == Lane::Read {
-            self.is_overloaded.store(true, Relaxed);
+        let mut place = std::pin::pin!(self.places.acquire());
+        for _ in 0..LONGEST_QUEUE {
+            if let Some(place) = clock::within(deadline, &mut place).await {
+                return place.ok();
+            }
+            if lane == Lane::Read && !self.is_widening.load(Relaxed) {
+                set(&self.is_overloaded, true);
+                break;
+            }
         }
-        place?.ok()
+        None
     }
 
-    fn change_limit(&self, change: impl Fn(usize) -> usize) -> bool {
-        let within_bounds = |limit| Some(change(limit)).filter(|new| (FEWEST..=MOST).contains(new));
-        self.limit.fetch_update(Relaxed, Relaxed, within_bounds).is_ok()
+    fn widen(&self, by: usize) {
+        let widened = |limit| Some(limit + by).filter(|&limit| limit <= MOST);
+        if self.limit.fetch_update(Relaxed, Relaxed, widened).is_ok() {
+            self.places.add_permits(by);
+        }
+    }
+
+    /// Notes a slow answer. If it shows that narrowing the gate does not help, this returns the
+    /// limit from before.
+    fn is_just_far(&self, tenths: u32, company: usize) -> Option<usize> {
+        let mut spell = lock_registry(&self.slow_spell);
+        spell.take_if(|spell| spell.tenths != tenths);
+        let ongoing = spell.get_or_insert_with(|| SlowSpell {
+            tenths,
+            least_company: company,
+            most_company: company,
+            limit_before: self.limit.load(Relaxed),
+        });
+        ongoing.least_company = ongoing.least_company.min(company);
+        ongoing.most_company = ongoing.most_company.max(company);
+        let shown =
+            spell.take_if(|spell| spell.most_company >= 2 * spell.least_company.max(FEWEST));
+        shown.map(|spell| spell.limit_before)
     }
 }
 
@@ -102,18 +149,32 @@ impl Pass<'_> {
     /// The store answered after this many `tenths` of the deadline.
     pub(super) fn answered(self, tenths: u32) {
         let Self { gate, place, company } = self;
-        let usual = gate.usual.load(Relaxed);
-        if company <= FEWEST && tenths != usual {
+        let (usual, limit) = (gate.usual.load(Relaxed), gate.limit.load(Relaxed));
+        let is_widening = tenths <= usual && company > limit / 2;
+        set(&gate.is_widening, is_widening);
+        if is_widening {
+            gate.widen(1);
+        }
+
+        if tenths < usual || (tenths > usual && company <= FEWEST) {
             gate.usual.store(tenths, Relaxed);
         } else if tenths >= usual + SLOW {
-            if gate.change_limit(|limit| limit - 1) {
+            if let Some(limit_before) = gate.is_just_far(tenths, company) {
+                gate.usual.store(tenths, Relaxed);
+                return gate.widen(limit_before.saturating_sub(limit));
+            }
+            // At most by half, until the calls that went through the narrower gate have answered.
+            let narrowed = |limit: usize| (limit > FEWEST.max(company / 2)).then(|| limit - 1);
+            if gate.limit.fetch_update(Relaxed, Relaxed, narrowed).is_ok() {
                 place.forget();
             }
-        } else if tenths <= usual
-            && company > gate.limit.load(Relaxed) / 2
-            && gate.change_limit(|limit| limit + 1)
-        {
-            gate.places.add_permits(1);
         }
+    }
+}
+
+/// Reading first keeps the flag's cache line shared between cores.
+fn set(flag: &AtomicBool, value: bool) {
+    if flag.load(Relaxed) != value {
+        flag.store(value, Relaxed);
     }
 }

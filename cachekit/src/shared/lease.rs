@@ -6,6 +6,7 @@
 //!
 //! A renewal keeps the stamp, so that it and the fill need not know of each other.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use crate::Error;
 use crate::clock::{self, Millis};
 use crate::stats::UPKEEP;
 use crate::store::record::{self, Counter, Record, TagVersion};
-use crate::store::versions::Turns;
+use crate::store::versions::{Generation, Turns};
 use crate::store::{Condition, Stamp, Write};
 use crate::sync::lock_registry;
 use crate::task::OwnedTask;
@@ -111,6 +112,8 @@ impl Lease {
 pub(super) struct Held {
     leases: Vec<Lease>,
     pub(super) tags: HeldTags,
+    /// The store keys of the entries without a value that the load has a turn for.
+    pub(super) generations: Vec<(String, Generation)>,
 }
 
 /// The leases of one load. They are renewed while this lives, and released when it is dropped.
@@ -219,7 +222,33 @@ async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>, overdue: Instant) {
         }
 
         // Failures are counted, and the next round tries again.
-        let _ = session.write(&writes).await;
+        let applied = session.write(&writes).await.unwrap_or_default();
+        let renewed = writes.iter().zip(applied).filter(|&(_, applied)| applied);
+        let renewed: HashSet<_> = renewed.map(|(write, _)| write.key()).collect();
+        let mut others = lock_registry(&held).generations.clone();
+        others.retain(|(key, _)| !renewed.contains(key.as_str()));
+        let _ = keep_generations(session, others).await;
         let _ = session.extend_tags(&tags, now + LEASE).await;
     }
+}
+
+/// A load that shares a lease, or whose own was taken over, still needs the key's record in order
+/// to fill it. If that lease ends first, nobody else keeps the record from expiring.
+async fn keep_generations(
+    session: Session<'_>,
+    generations: Vec<(String, Generation)>,
+) -> Result<(), Error> {
+    let (keys, generations): (Vec<_>, Vec<_>) = generations.into_iter().unzip();
+    let (records, now) = (session.read(&keys).await?, session.wall());
+    let keep = |((key, generation), bytes): ((String, Generation), Option<Vec<u8>>)| {
+        let bytes = bytes
+            .filter(|bytes| Turns::of(bytes).is_some_and(|turns| turns.generation == generation))?;
+        let Record { content, lease, .. } = Record::decode(&bytes)?;
+        let is_kept =
+            content.is_some() || lease.is_some_and(|lease| lease.lapses > now + 2 * RENEWAL);
+        let unchanged = Condition::unchanged(Some(&bytes));
+        (!is_kept).then(|| Write::put(key, bytes, clock::time_left(0, LEASE)).only_if(unchanged))
+    };
+    let writes: Vec<_> = keys.into_iter().zip(generations).zip(records).filter_map(keep).collect();
+    session.write(&writes).await.map(drop)
 }

@@ -114,14 +114,13 @@ impl<'a> Session<'a> {
         start: impl FnOnce() -> StoreFuture<'f, T>,
     ) -> Result<T, Error> {
         let Shared { breaker, gates, remote, .. } = &**self.shared;
-        if breaker.is_open() {
-            self.shared.suspect();
-            return self.counted(Err(Error::unavailable("the circuit breaker is open")));
-        }
+        self.check_breaker()?;
         let Some(pass) = gates.enter(self.lane, remote.timeout).await else {
             let busy = "this process has more calls for it than it answers in time";
             return self.counted(Err(Error::unavailable(busy)));
         };
+        // It may have opened while this call queued.
+        self.check_breaker()?;
 
         // A large batch gets the time of the calls that it saves.
         let timeout = remote.timeout.saturating_mul(keys.div_ceil(1024).max(1) as u32);
@@ -143,6 +142,14 @@ impl<'a> Session<'a> {
             self.shared.suspect();
         }
         self.counted(Err(error))
+    }
+
+    fn check_breaker(self) -> Result<(), Error> {
+        if !self.shared.breaker.is_open() {
+            return Ok(());
+        }
+        self.shared.suspect();
+        self.counted(Err(Error::unavailable("the circuit breaker is open")))
     }
 
     pub(super) fn counted<T>(self, result: Result<T, Error>) -> Result<T, Error> {

@@ -134,6 +134,9 @@ impl Session<'_> {
         for turn in &mut turns {
             turn.take_if(|turn| turn.way == Way::Lease && won.next() != Some(true));
         }
+        let valueless = turns.iter().flatten().filter(|turn| !turn.current.has_value);
+        lock_registry(&leases.held).generations =
+            valueless.map(|turn| (turn.key.clone(), turn.versions.generation)).collect();
         Ok(turns)
     }
 

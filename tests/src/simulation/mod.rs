@@ -15,14 +15,17 @@ mod troubles;
 mod world;
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cachekit::__private::Simulation;
 
 pub use self::checks::{Promise, Violation};
 pub use self::scenario::Scenario;
+use self::scenario::StoreShape;
 pub use self::store::Defect;
-use self::world::World;
+use self::store::{Cluster, Connection};
+use self::world::{Recorder, World};
 
 /// What one run did, and what it found.
 #[derive(Debug, Default)]
@@ -84,6 +87,19 @@ pub fn run(scenario: Scenario, operations: u64) -> Report {
         troubles::end(&world);
         checks::all(&world, operations).await
     })
+}
+
+/// The simulation's store by itself, whose records expire by the paused clock.
+pub fn healthy_store() -> impl cachekit::Store {
+    let shape = StoreShape {
+        local_tier: false,
+        can_list: true,
+        shards: 1,
+        latency: 1,
+        pool: 64,
+        defect: None,
+    };
+    Connection::new(Arc::new(Cluster::new(shape, Recorder::start(0))), 0)
 }
 
 async fn sleep(millis: u64) {

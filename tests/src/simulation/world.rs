@@ -43,6 +43,11 @@ pub(super) struct Recorder {
 }
 
 impl Recorder {
+    pub(super) fn start(seed: u64) -> Arc<Self> {
+        let random = Mutex::new(Rng::with_seed(seed));
+        Arc::new(Self { began: Instant::now(), random, log: Mutex::default() })
+    }
+
     pub(super) fn now(&self) -> u64 {
         self.began.elapsed().as_millis() as u64
     }
@@ -63,11 +68,7 @@ impl Recorder {
 
 impl World {
     pub(super) async fn start(scenario: Scenario) -> Arc<Self> {
-        let recorder = Arc::new(Recorder {
-            began: Instant::now(),
-            random: Mutex::new(Rng::with_seed(!scenario.seed)),
-            log: Mutex::default(),
-        });
+        let recorder = Recorder::start(!scenario.seed);
         let cluster = scenario.store.map(|shape| Arc::new(Cluster::new(shape, recorder.clone())));
 
         let mut nodes = Vec::new();

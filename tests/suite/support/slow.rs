@@ -1,5 +1,6 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use cachekit::store::{Backplane, MokaStore, Page, Store, StoreFuture, Write};
 use cachekit::{Builder, CacheService, Error, ErrorKind};
@@ -16,6 +17,7 @@ pub(crate) struct SlowStore {
     pub(crate) records: MokaStore,
     connections: Arc<Semaphore>,
     dead_shard: Arc<Mutex<Option<KeyTest>>>,
+    one_way: Arc<Mutex<Duration>>,
     uploaded: Arc<AtomicUsize>,
     connects: Arc<AtomicUsize>,
 }
@@ -30,6 +32,7 @@ impl SlowStore {
             records: MokaStore::new(),
             connections: Arc::new(Semaphore::new(connections)),
             dead_shard: Arc::default(),
+            one_way: Arc::new(Mutex::new(ms(1))),
             uploaded: Arc::default(),
             connects: Arc::default(),
         }
@@ -49,6 +52,10 @@ impl SlowStore {
         *self.dead_shard.lock().unwrap() = holds;
     }
 
+    pub(crate) fn set_round_trip(&self, time: Duration) {
+        *self.one_way.lock().unwrap() = time / 2;
+    }
+
     /// The bytes of all the records that were sent to it.
     pub(crate) fn uploaded(&self) -> usize {
         self.uploaded.load(SeqCst)
@@ -65,14 +72,15 @@ impl SlowStore {
     ) -> StoreFuture<'a, T> {
         let is_dead =
             self.dead_shard.lock().unwrap().is_some_and(|holds| keys.into_iter().any(holds));
+        let one_way = *self.one_way.lock().unwrap();
         Box::pin(async move {
             let _connection = self.connections.acquire().await.unwrap();
-            sleep(ms(1)).await;
+            sleep(one_way).await;
             if is_dead {
                 return Err(Error::new(ErrorKind::Unavailable, "the shard is down"));
             }
             let reply = call.await;
-            sleep(ms(1)).await;
+            sleep(one_way).await;
             reply
         })
     }

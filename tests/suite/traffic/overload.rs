@@ -67,6 +67,38 @@ async fn ten_thousand_evictions_at_once_all_land_and_wipe_nothing() {
     assert_eq!((cache.keys("*").await.unwrap(), store.connects()), (vec!["evicted".to_owned()], 1));
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_store_that_moves_further_away_loses_no_hit_and_no_eviction() {
+    for (rate, round_trip) in [(1_000, 130), (2_000, 250), (5_000, 300)] {
+        let store = SlowStore::new();
+        let cache = filled(&store).await;
+        let reads = arrivals(rate, secs(4), |id| read(&cache, id));
+        let evictions = arrivals(rate, secs(4), |id| {
+            let cache = cache.clone();
+            async move { cache.delete(format!("other:{id}")).await.is_ok() }
+        });
+        let move_away = async {
+            sleep(secs(1)).await;
+            store.set_round_trip(ms(round_trip));
+        };
+        let (reads, evictions, ()) = tokio::join!(reads, evictions, move_away);
+        let failures =
+            [reads, evictions].map(|calls| calls.iter().filter(|(is_ok, _)| !is_ok).count());
+        assert_eq!(failures, [0, 0], "{round_trip} ms");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_on_a_distant_store_is_served_in_full() {
+    let store = SlowStore::new();
+    let cache = filled(&store).await;
+    store.set_round_trip(ms(120));
+    let reads: JoinSet<_> = (0..10_000).map(|id| read(&cache, id)).collect();
+    assert!(!reads.join_all().await.contains(&false));
+    let deletes = (0..10_000).map(|id| cache.delete(id.to_string()));
+    futures_util::future::try_join_all(deletes).await.unwrap();
+}
+
 server_tests! {
     async fn a_stalled_runtime_fails_no_call_on_redis() {
         #[cache_evict("key")]

@@ -132,6 +132,39 @@ async fn a_patient_caller_is_not_starved_by_leaders_that_keep_giving_up() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn two_cancelled_leaders_do_not_set_a_crowd_loading() {
+    for nodes in default_deployments().await {
+        let loads = Arc::<AtomicU64>::default();
+        let call = |node: &CacheService| node.scope(row(1, loads.clone(), secs(1)));
+        tokio::spawn(timeout(ms(300), call(&nodes[0])));
+        sleep(ms(20)).await;
+        let crowd: tokio::task::JoinSet<_> = nodes.iter().cycle().take(500).map(call).collect();
+        sleep(ms(200)).await;
+        tokio::spawn(timeout(ms(300), call(&nodes[0])));
+        crowd.join_all().await;
+        // The two that were cancelled, and one more on each node.
+        assert!((3..=4).contains(&loads.load(SeqCst)), "{loads:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_load_is_stored_although_the_one_that_took_it_over_is_cancelled() {
+    // Only in a simulation does a store's time follow the paused clock.
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    let store = cachekit_tests::simulation::healthy_store();
+    let builder = CacheService::builder().store(store).max_wait(secs(1));
+    let (first, second) = (builder.clone().build().await.unwrap(), builder.build().await.unwrap());
+    let loads = Arc::<AtomicU64>::default();
+    let slow = tokio::spawn(first.scope(row(1, loads.clone(), secs(20))));
+    sleep(secs(2)).await;
+    timeout(secs(1), second.scope(row(1, loads.clone(), HANGS))).await.unwrap_err();
+    assert_eq!(
+        (slow.await.unwrap(), loads.load(SeqCst), second.get("row:1").await.unwrap()),
+        (1, 2, Some(1))
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_leader_that_nobody_polls_is_not_waited_for() {
     for [node, _] in default_deployments().await {
         let loads = Arc::<AtomicU64>::default();
