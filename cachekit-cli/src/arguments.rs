@@ -29,7 +29,7 @@ pub(crate) struct Arguments {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// List entries with their size, TTL and tags
+    /// List entries with their size, TTL, tags and dependencies
     List {
         /// `*` is any text and `?` any one character
         #[arg(default_value = "*")]

@@ -7,7 +7,7 @@ use syn::{Expr, LitStr, Result};
 
 use crate::arguments::Arguments;
 use crate::options;
-use crate::template::{Placeholder, Segment, Template, is_number};
+use crate::template::{Format, Placeholder, Segment, Template, is_number};
 use crate::tokens::{self, local, relocate};
 
 /// The code for one key, tag, prefix or pattern.
@@ -18,6 +18,37 @@ pub(crate) struct Rendering {
     pub(crate) statements: TokenStream,
     /// It needs the local `value`, the body's successful result.
     pub(crate) is_late: bool,
+    /// The steps from that result to its fields, each of which may meet a `None`.
+    pub(crate) reaches: Reaches,
+}
+
+/// Each binds a local to what is inside an expression, if that is an `Option`, or else to itself.
+#[derive(Default)]
+pub(crate) struct Reaches(Vec<(Ident, TokenStream)>);
+
+impl Reaches {
+    /// An expression for the field of the result that `placeholder` names.
+    pub(crate) fn field(&mut self, placeholder: &Placeholder, location: Span) -> TokenStream {
+        let mut place = local("value").into_token_stream();
+        for field in fields(placeholder, location) {
+            let inside = local(&format!("inside_{}", self.0.len()));
+            self.0.push((inside.clone(), relocate(place, location)));
+            place = quote!(#inside.#field);
+        }
+        place
+    }
+
+    /// Runs `statements` unless a step meets a `None`.
+    pub(crate) fn around(&self, private: &TokenStream, statements: TokenStream) -> TokenStream {
+        self.0.iter().rev().fold(statements, |inner, (inside, place)| {
+            quote! {
+                if let #private::Some(#inside) = {
+                    use #private::NotOptional as _;
+                    #private::Reach(&#place).inside()
+                } { #inner }
+            }
+        })
+    }
 }
 
 impl Rendering {
@@ -55,8 +86,8 @@ pub(crate) enum Timing {
 }
 
 pub(crate) struct Renderer<'a> {
-    private: TokenStream,
-    arguments: &'a Arguments,
+    pub(crate) private: TokenStream,
+    pub(crate) arguments: &'a Arguments,
     timing: Timing,
     early_parts: usize,
 }
@@ -77,10 +108,16 @@ impl<'a> Renderer<'a> {
         let (key, value, source) = (local("key"), local("value"), tokens::borrowed(source));
         let binding = result.as_ref().map(|result| quote!(let #result = &#value;));
         let statements = quote!(#binding #key.verbatim(#source););
-        Ok(Rendering { early: TokenStream::new(), statements, is_late: result.is_some() })
+        Ok(Rendering {
+            early: TokenStream::new(),
+            statements,
+            is_late: result.is_some(),
+            reaches: Reaches::default(),
+        })
     }
 
-    pub(crate) fn template(&mut self, literal: &LitStr) -> Result<Rendering> {
+    /// Parses a template and checks it against the function.
+    pub(crate) fn checked(&self, literal: &LitStr) -> Result<Template> {
         let template = Template::parse(literal)?;
         // In a constant key, any word after a sigil may be a misspelt argument.
         let is_constant =
@@ -97,16 +134,49 @@ impl<'a> Renderer<'a> {
                 || ["self", "result"].contains(&name)
                 || (is_constant && name.starts_with(char::is_alphabetic))
         })?;
-        let is_late = template.placeholders().any(|placeholder| self.is_result(&placeholder.root));
-        if is_late && matches!(self.timing, Timing::BeforeBody) {
+        if self.mentions_result(&template) && matches!(self.timing, Timing::BeforeBody) {
             return Err(template.error(
                 "`result` is not known yet: this is rendered before the body runs; use an argument",
             ));
         }
+        Ok(template)
+    }
+
+    pub(crate) fn mentions_result(&self, template: &Template) -> bool {
+        template.placeholders().any(|placeholder| self.is_result(&placeholder.root))
+    }
+
+    /// A local for a part that is rendered before the body.
+    pub(crate) fn early_part(&mut self) -> Ident {
+        self.early_parts += 1;
+        local(&format!("part_{}", self.early_parts))
+    }
+
+    /// The tags of a function that reads, which are needed for the lookup.
+    pub(crate) fn reader_tags(&mut self, literals: &[LitStr]) -> Result<Vec<Rendering>> {
+        let tag = |literal: &LitStr| {
+            let template = Template::parse(literal)?;
+            if self.mentions_result(&template) {
+                return Err(template.error(format!(
+                    "a tag is needed before the body runs, so it cannot use `result`; write \
+                     `depends_on = [{:?}]`",
+                    literal.value()
+                )));
+            }
+            self.template(literal)
+        };
+        literals.iter().map(tag).collect()
+    }
+
+    pub(crate) fn template(&mut self, literal: &LitStr) -> Result<Rendering> {
+        let template = self.checked(literal)?;
+        let is_late = self.mentions_result(&template);
         let (private, key, mut early) = (self.private.clone(), local("key"), TokenStream::new());
+        let mut reaches = Reaches::default();
         let statements = render(&template, |placeholder| {
             if self.is_result(&placeholder.root) {
-                return Ok(append(&private, local("value"), placeholder, literal.span()));
+                let field = reaches.field(placeholder, literal.span());
+                return Ok(append_place(&private, &field, placeholder, literal.span()));
             }
             let root = self
                 .arguments
@@ -116,17 +186,11 @@ impl<'a> Renderer<'a> {
             if !is_late {
                 return Ok(append);
             }
-            self.early_parts += 1;
-            let (part, rendered) =
-                (local(&format!("part_{}", self.early_parts)), assemble(&private, &append));
+            let (part, rendered) = (self.early_part(), assemble(&private, &append));
             early.extend(quote!(let #part = #private::String::from(#rendered.as_str());));
             Ok(quote!(#key.literal(&#part);))
         })?;
-        Ok(Rendering { early, statements, is_late })
-    }
-
-    pub(crate) fn templates(&mut self, literals: &[LitStr]) -> Result<Vec<Rendering>> {
-        literals.iter().map(|literal| self.template(literal)).collect()
+        Ok(Rendering { early, statements, is_late, reaches })
     }
 
     /// The function's path and all its arguments.
@@ -135,7 +199,7 @@ impl<'a> Renderer<'a> {
         let whole = Placeholder {
             root: String::new(),
             fields: Vec::new(),
-            hashed: false,
+            format: Format::Plain,
             must_be_integer: false,
         };
         let arguments = self
@@ -146,7 +210,7 @@ impl<'a> Renderer<'a> {
         quote!(#key.literal(#subject.instance.path()); #(#key.literal(":"); #arguments)*)
     }
 
-    fn is_result(&self, name: &str) -> bool {
+    pub(crate) fn is_result(&self, name: &str) -> bool {
         name == "result" && self.arguments.named(name).is_none()
     }
 }
@@ -181,23 +245,44 @@ pub(crate) fn append(
     placeholder: &Placeholder,
     location: Span,
 ) -> TokenStream {
-    let key = local("key");
-    let fields = placeholder.fields.iter().map(|field| match field.parse() {
+    append_place(private, &place(root, placeholder, location), placeholder, location)
+}
+
+/// An expression for the field of `root` that a placeholder names.
+pub(crate) fn place(root: impl ToTokens, placeholder: &Placeholder, location: Span) -> TokenStream {
+    let fields = fields(placeholder, location);
+    quote!(#root #(.#fields)*)
+}
+
+fn fields(placeholder: &Placeholder, location: Span) -> impl Iterator<Item = TokenStream> {
+    placeholder.fields.iter().map(move |field| match field.parse() {
         Ok(index) if is_number(field) => {
             proc_macro2::Literal::u32_unsuffixed(index).into_token_stream()
         }
         _ => identifier(field, location).into_token_stream(),
+    })
+}
+
+pub(crate) fn append_place(
+    private: &TokenStream,
+    place: &TokenStream,
+    placeholder: &Placeholder,
+    location: Span,
+) -> TokenStream {
+    let key = local("key");
+    let check = placeholder.must_be_integer.then(|| quote!(#private::integer(&#place);));
+    let plain = quote!({
+        use #private::{RenderAny as _, RenderFast as _};
+        #check
+        (&#private::Argument(&#place)).render(#key);
     });
-    let value = quote!(&#root #(.#fields)*);
-    let statements = if placeholder.hashed {
-        quote!(#key.digest(#value);)
-    } else {
-        let check = placeholder.must_be_integer.then(|| quote!(#private::integer(#value);));
-        quote!({
-            use #private::{RenderAny as _, RenderFast as _};
-            #check
-            (&#private::Argument(#value)).render(#key);
-        })
+    let statements = match placeholder.format {
+        Format::Plain => plain,
+        Format::Hash => quote!(#key.digest(&#place);),
+        Format::Lower => {
+            let part = assemble(private, &plain);
+            quote!(#key.lowered(&#part);)
+        }
     };
     relocate(statements, location)
 }

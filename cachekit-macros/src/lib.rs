@@ -10,6 +10,7 @@ mod expand;
 mod function;
 mod header;
 mod key;
+mod names;
 mod options;
 mod storing;
 mod template;
@@ -30,8 +31,8 @@ use self::function::Function;
 /// ```
 ///
 /// In the template, `{0}` and `<0>` are the first argument after the receiver, `{id}` and `<id>`
-/// name one, `{user.id}` and `{self.tenant}` reach fields, and `{filter:hash}` digests anything
-/// `Serialize`. Without a template, the key is the function's path and all its arguments.
+/// name one, `{user.id}` and `{self.tenant}` reach fields, `{email:lower}` ignores case, and
+/// `{filter:hash}` digests anything `Serialize`. Without a template, the key is the function's path and all its arguments.
 ///
 /// | Option | Meaning |
 /// |---|---|
@@ -41,6 +42,8 @@ use self::function::Function;
 /// | `store_if = \|value\| EXPR` | False returns the value without storing it |
 /// | `key = EXPR` | The whole key, in place of a template |
 /// | `tags = ["org:{org}"]` | Tags to evict by |
+/// | `depends_on = ["user:{result.author_id}"]` | Names whose eviction takes this entry too. Cached calls in the body are such names already |
+/// | `max_wait = "2s"` | How long a caller waits for others' loads |
 /// | `version = 2` | An entry of another version is a miss |
 /// | `cache = self.cache`, `cache = "name"` | A service other than the global |
 /// | `local`, `request` | Keep it in process, or for one request; neither needs serde |
@@ -80,7 +83,7 @@ pub fn cache_put(options: TokenStream, item: TokenStream) -> TokenStream {
 /// }
 /// ```
 ///
-/// Targets are evicted in the order written. `{result}` in a template is the successful result.
+/// `{result}` in a template is the successful result. A list stands for each of its items too.
 ///
 /// | Option | Meaning |
 /// |---|---|

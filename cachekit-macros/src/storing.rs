@@ -11,7 +11,7 @@ use crate::options::{self, Options, Setting};
 use crate::tokens::{local, locals, relocate};
 
 /// What every storing attribute takes.
-pub(crate) const SHARED_OPTIONS: [&str; 13] = [
+pub(crate) const SHARED_OPTIONS: [&str; 14] = [
     "key",
     "ttl",
     "none_ttl",
@@ -19,6 +19,7 @@ pub(crate) const SHARED_OPTIONS: [&str; 13] = [
     "when",
     "store_if",
     "tags",
+    "depends_on",
     "version",
     "cache",
     "local",

@@ -17,9 +17,16 @@ pub(crate) struct Placeholder {
     /// An argument's name or position.
     pub(crate) root: String,
     pub(crate) fields: Vec<String>,
-    pub(crate) hashed: bool,
+    pub(crate) format: Format,
     /// Only an integer can be told from the text and the placeholder that follow.
     pub(crate) must_be_integer: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Format {
+    Plain,
+    Hash,
+    Lower,
 }
 
 impl Template {
@@ -126,12 +133,17 @@ fn placeholder(inside: &str) -> Parsed<Placeholder> {
             "a placeholder must say which argument it takes: write `{0}` or `{name}`".into()
         );
     }
-    if format.is_some_and(|format| format != "hash") {
-        return Err(format!(
-            "`{{{inside}}}` has an unknown format; write `{{{path}}}`, or `{{{path}:hash}}` for a \
-             type without `Display`"
-        ));
-    }
+    let format = match format {
+        None => Format::Plain,
+        Some("hash") => Format::Hash,
+        Some("lower") => Format::Lower,
+        Some(_) => {
+            return Err(format!(
+                "`{{{inside}}}` has an unknown format; write `{{{path}}}`, `{{{path}:lower}}`, or \
+                 `{{{path}:hash}}` for a type without `Display`"
+            ));
+        }
+    };
     let mut names = path.split('.').map(|name| name.strip_prefix("r#").unwrap_or(name).to_owned());
     let is_name = |name: String| {
         is_number(&name)
@@ -146,12 +158,7 @@ fn placeholder(inside: &str) -> Parsed<Placeholder> {
         ));
     }
     let root = names.next().unwrap_or_default();
-    Ok(Placeholder {
-        root,
-        fields: names.collect(),
-        hashed: format.is_some(),
-        must_be_integer: false,
-    })
+    Ok(Placeholder { root, fields: names.collect(), format, must_be_integer: false })
 }
 
 /// Makes sure that each placeholder's end can be found, so that different arguments differ in key.
@@ -162,7 +169,7 @@ fn keep_apart(mut segments: Vec<Segment>) -> Parsed<Vec<Segment>> {
         match &mut segments[at..] {
             [Segment::Placeholder(_), Segment::Placeholder(_), ..] => return Err(FIX.into()),
             [Segment::Placeholder(left), Segment::Text(between), Segment::Placeholder(_), ..]
-                if !left.hashed && between.chars().all(may_come_from_argument) =>
+                if left.format != Format::Hash && between.chars().all(may_come_from_argument) =>
             {
                 if between.starts_with(|c: char| c.is_ascii_digit()) {
                     return Err(FIX.into());

@@ -81,7 +81,7 @@ pub use self::options::Options;
 pub use self::service::Schedule;
 pub use self::service::{
     Builder, CacheService, Config, Group, ShutdownReport, TransactionOutcome, bypass, deferred,
-    refresh, request_scope,
+    depends_on, propagate, refresh, request_scope, untracked,
 };
 pub use self::stats::{BreakerState, Counts, Stats};
 #[cfg(feature = "moka")]

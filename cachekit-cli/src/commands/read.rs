@@ -30,16 +30,20 @@ pub(super) async fn list(target: &Target, pattern: &str, format: Format) -> anyh
 
 fn describe(entry: &EntryInfo) -> serde_json::Value {
     let ttl_ms = entry.ttl.map(|ttl| ttl.as_millis() as u64);
-    json!({ "key": entry.key, "bytes": entry.size, "ttl_ms": ttl_ms, "tags": entry.tags, "version": entry.version })
+    json!({ "key": entry.key, "bytes": entry.size, "ttl_ms": ttl_ms, "tags": entry.tags, "dependencies": entry.dependencies, "version": entry.version })
 }
 
 fn row(entry: &EntryInfo) -> String {
+    let mut names = entry.tags.join(" ");
+    if !entry.dependencies.is_empty() {
+        names = format!("{names} (depends on {})", entry.dependencies.join(" "));
+    }
     let row = format!(
         "{:<40} {:>9} {:>12}  {}",
         escaped(&entry.key),
         entry.size,
         output::time_left(entry.ttl),
-        escaped(&entry.tags.join(" "))
+        escaped(names.trim_start())
     );
     row.trim_end().to_owned()
 }

@@ -16,6 +16,7 @@ use super::detached::Detached;
 use crate::arguments::Argument;
 use crate::function::Function;
 use crate::key::{Renderer, Timing, bind_key_and_tags};
+use crate::names::declare_dependencies;
 use crate::options::{self, Allowed, Options};
 use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::template::Template;
@@ -33,6 +34,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         .and_then(options::text)
         .map_or(Ok(()), |key| refuse_bare_name(key, function))?;
     expand_next(function)?;
+    declare_dependencies(&options, function)?;
 
     let detached = Detached::of(&options, function)?;
     let bind_shape = storing.bind_shape(function.concrete_output()?);
@@ -100,7 +102,7 @@ fn look_up(
         Some(source) => renderer.key(source)?.statements,
         None => renderer.default_key(),
     };
-    let rendered_tags = renderer.templates(&storing.tags()?)?;
+    let rendered_tags = renderer.reader_tags(&storing.tags()?)?;
     let bind_keys = bind_key_and_tags(&private, &rendered_key, &rendered_tags);
     let bind_subject = storing.bind_subject(function, &storing.form(&function.output))?;
     let (hit_arguments, mut runtime_options) =

@@ -14,7 +14,8 @@ use quote::quote;
 use syn::{LitStr, Result};
 
 use crate::function::Function;
-use crate::key::{Renderer, Rendering, Timing};
+use crate::key::{Renderer, Timing, assemble};
+use crate::names::{Names, Purpose};
 use crate::options::{self, Allowed, Options, attribute_error};
 use crate::storing::site;
 use crate::template::Template;
@@ -35,13 +36,11 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         if options.flag("before")?.is_some() { Timing::BeforeBody } else { Timing::AnyTime };
 
     let (mut before, mut after) = (TokenStream::new(), TokenStream::new());
-    for (position, (method, rendering)) in
-        targets(&options, function, timing)?.into_iter().enumerate()
+    for (position, (method, names)) in targets(&options, function, timing)?.into_iter().enumerate()
     {
-        let key = rendering.expression(&private);
-        before.extend(rendering.early);
-        if rendering.is_late { &mut after } else { &mut before }
-            .extend(quote!(#evict.#method(#position, #key.as_str());));
+        before.extend(names.early.clone());
+        let added = names.used(&private, |names| quote!(#evict.#method(#position, #names);));
+        if names.is_late { &mut after } else { &mut before }.extend(added);
     }
 
     let (bind_target, when) = (options.bind_target()?, options.when()?);
@@ -83,27 +82,31 @@ fn targets(
     options: &Options,
     function: &Function,
     timing: Timing,
-) -> Result<Vec<(TokenStream, Rendering)>> {
-    let mut renderer = Renderer::new(options.private(), &function.arguments, timing);
+) -> Result<Vec<(TokenStream, Names)>> {
+    let private = options.private();
+    let mut renderer = Renderer::new(private.clone(), &function.arguments, timing);
     let mut targets = Vec::new();
     for setting in &options.settings {
         let method = match setting.name.to_string().as_str() {
             "key" => {
                 for source in setting.values()? {
-                    options::text(&source).map_or(Ok(()), refuse_wildcard)?;
-                    targets.push((quote!(key), renderer.key(&source)?));
+                    let names = match options::text(&source) {
+                        Some(template) => {
+                            refuse_wildcard(template)?;
+                            Names::of(&mut renderer, template, Purpose::Eviction)?
+                        }
+                        None => {
+                            let key = renderer.key(&source)?;
+                            Names::single(&private, &key.expression(&private), key.is_late)
+                        }
+                    };
+                    targets.push((quote!(key), names));
                 }
                 continue;
             }
             "all" if setting.is_on()? => {
-                targets.push((
-                    quote!(prefix),
-                    Rendering {
-                        early: TokenStream::new(),
-                        statements: TokenStream::new(),
-                        is_late: false,
-                    },
-                ));
+                let empty = assemble(&private, &TokenStream::new());
+                targets.push((quote!(prefix), Names::single(&private, &empty, false)));
                 continue;
             }
             "tags" => quote!(tag),
@@ -115,7 +118,7 @@ fn targets(
             if setting.name != "pattern" {
                 refuse_wildcard(&template)?;
             }
-            targets.push((method.clone(), renderer.template(&template)?));
+            targets.push((method.clone(), Names::of(&mut renderer, &template, Purpose::Eviction)?));
         }
     }
     if targets.is_empty() {

@@ -16,6 +16,7 @@ use syn::{PatIdent, Result, Type};
 use crate::arguments::{Arguments, bare};
 use crate::function::Function;
 use crate::key::{Renderer, Timing, bind_key_and_tags};
+use crate::names::{self, Names};
 use crate::options::{self, Allowed, Options, attribute_error};
 use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::template::Template;
@@ -40,7 +41,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let bind_keys = bind_key_and_tags(
         &private,
         &renderer.template(template)?.statements,
-        &renderer.templates(&storing.tags()?)?,
+        &renderer.reader_tags(&storing.tags()?)?,
     );
     let (PatIdent { ident: ids, mutability, .. }, ty) =
         id_list(&Template::parse(template)?, &function.arguments)?;
@@ -52,6 +53,8 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         _ => quote!(#missing),
     };
 
+    let (early, depend) =
+        depend(&private, ids, &names::dependencies(&options, function, Some(ids))?);
     let bind_shape = storing.bind_shape(function.concrete_output()?);
     let check_map = relocate(quote!(#private::map_shape(#shape)), function.output.span());
     let (batch_form, bind_subject) =
@@ -80,17 +83,45 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
                 #private::Batch::bypass(#form, #clone, &#ids)
             }
         };
+        #early
         let #missing = #batch.resolve().await;
         let #mutability #ids = #narrowed;
         let mut #map = match #batch.#method(#shape, #private::pin!(#body)).await {
             #private::Break(#output) => return #output,
             #private::Continue(#map) => #map,
         };
+        #depend
         #batch.merge(&mut #map, #verdict);
         #batch.store().await;
         #private::Shape::ok(#shape, #map)
     });
     Ok(())
+}
+
+/// The statements for `depends_on`: those before the body, and those after it.
+fn depend(
+    private: &TokenStream,
+    ids: &syn::Ident,
+    templates: &[Names],
+) -> (TokenStream, TokenStream) {
+    if templates.is_empty() {
+        return Default::default();
+    }
+    let [batch, map, found, value, all] = locals(["batch", "map", "found", "value", "all"]);
+    let add = |names: &Names| {
+        let added = names.used(private, |names| quote!(#all.extend(#names);));
+        if names.is_late {
+            quote!(if let #private::Some(#value) = #found { #added })
+        } else {
+            added
+        }
+    };
+    let added = templates.iter().map(add);
+    let early = templates.iter().map(|names| names.early.clone()).collect();
+    (
+        early,
+        quote!(#batch.depend(&#map, |#ids, #found, #all| { let _ = (#ids, #found); #(#added)* });),
+    )
 }
 
 /// The one argument in the template that is a slice or a `Vec`.

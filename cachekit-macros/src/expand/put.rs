@@ -14,6 +14,7 @@ use syn::Result;
 
 use crate::function::Function;
 use crate::key::{Renderer, Timing};
+use crate::names::declare_dependencies;
 use crate::options::{Allowed, Options, attribute_error};
 use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::tokens::locals;
@@ -27,6 +28,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let key = options.value("key")?.ok_or_else(|| {
         attribute_error("say which key to store under, as in `#[cache_put(\"user:{id}\")]`")
     })?;
+    declare_dependencies(&options, function)?;
     let private = options.private();
     let [shape, subject, put, value, error] = locals(["shape", "subject", "put", "value", "error"]);
 
@@ -40,7 +42,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         let key = rendering.expression(&private);
         before.extend(rendering.early);
         if rendering.is_late { &mut after } else { &mut before }
-            .extend(quote!(#put.#method(#key.as_str());));
+            .extend(rendering.reaches.around(&private, quote!(#put.#method(#key.as_str());)));
     }
 
     let complete = after.is_empty();

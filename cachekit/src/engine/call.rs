@@ -5,7 +5,7 @@ use smol_str::SmolStr;
 
 use super::{Context, Core, Mode};
 use crate::Error;
-use crate::eviction::check_length;
+use crate::eviction::{Dependencies, check_length};
 use crate::local::{Destination, Frame, Reader, Tier};
 use crate::options::{Placement, Policy};
 use crate::shared::{Lane, Session};
@@ -71,7 +71,7 @@ impl Call {
 
     /// A frame for a body that this call runs.
     pub(super) fn new_frame(&self) -> Arc<Frame> {
-        Frame::new(self.context.frame.clone(), self.destination() == Destination::Store)
+        Frame::new(self.core.id(), self.context.frame.clone(), !self.context.is_untracked)
     }
 
     pub(super) fn destination(&self) -> Destination {
@@ -92,7 +92,20 @@ impl Call {
     /// The store, if this call's values live there.
     pub(super) fn store(&self) -> Option<Session<'_>> {
         let shared = self.core.shared.as_ref().filter(|_| matches!(self.place, Place::Store));
-        shared.map(|shared| shared.session(self.site, Lane::Read))
+        let session = shared?.session(self.site, Lane::Read);
+        Some(if self.context.shared_depth > 0 { session.skipping_copies() } else { session })
+    }
+
+    /// Makes the enclosing load depend on a key that this call asks for, whatever comes of that.
+    pub(crate) fn note_asked(&self, key: &str, tags: &[SmolStr]) {
+        self.context.depend_on([key].into_iter().chain(tags.iter().map(SmolStr::as_str)));
+    }
+
+    /// Makes the enclosing load depend on all that a value was built from.
+    pub(super) fn inherit(&self, dependencies: &Dependencies) {
+        if let Some(frame) = self.context.dependent() {
+            frame.inherit(self.core.id(), dependencies);
+        }
     }
 
     pub(super) fn reader<'a>(&self, tags: &'a [SmolStr]) -> Reader<'a, SmolStr> {

@@ -24,6 +24,10 @@ pub(crate) struct Context {
     pub(crate) transaction: Option<Arc<Transaction>>,
     /// The innermost load that this call is part of.
     pub(crate) frame: Option<Arc<Frame>>,
+    /// What this call reads is no dependency of that load.
+    pub(crate) is_untracked: bool,
+    /// How many of the loads around this call will write to a store.
+    pub(crate) shared_depth: u32,
 }
 
 /// Of two nested modes, the later one here wins.
@@ -37,7 +41,9 @@ pub(crate) enum Mode {
 
 impl Context {
     pub(crate) fn current() -> Self {
-        CONTEXT.try_with(Self::clone).unwrap_or_default()
+        let mut context = CONTEXT.try_with(Self::clone).unwrap_or_default();
+        context.transaction = Transaction::still_open(context.transaction);
+        context
     }
 
     /// Shows `read` the context. `None` where there is none, which is the common case.
@@ -52,13 +58,25 @@ impl Context {
 
     /// What work that outlives its caller keeps.
     pub(crate) fn detached(&self) -> Self {
-        Self { service: self.service.clone(), frame: self.frame.clone(), ..Self::default() }
+        Self { mode: Mode::Normal, request: None, transaction: None, ..self.clone() }
     }
 
-    /// How many of the loads around this call write to a store.
+    /// The context of a body that runs in `frame`.
+    pub(super) fn inside(&self, frame: &Arc<Frame>, writes_to_store: bool) -> Self {
+        let shared_depth = self.shared_depth + u32::from(writes_to_store);
+        Self { frame: Some(frame.clone()), is_untracked: false, shared_depth, ..self.clone() }
+    }
+
+    /// The load that depends on whatever is read here.
     #[inline]
-    pub(crate) fn shared_depth(&self) -> u32 {
-        self.frame.as_ref().map_or(0, |frame| frame.shared_depth())
+    pub(crate) fn dependent(&self) -> Option<&Arc<Frame>> {
+        self.frame.as_ref().filter(|_| !self.is_untracked)
+    }
+
+    pub(crate) fn depend_on(&self, names: impl IntoIterator<Item: AsRef<str>>) {
+        if let Some(frame) = self.dependent() {
+            names.into_iter().for_each(|name| frame.depend_on(name.as_ref()));
+        }
     }
 
     /// Keeps the enclosing loads from storing what they build on an expired value.
@@ -116,7 +134,7 @@ pub(crate) struct RequestScope {
 
 impl RequestScope {
     pub(crate) fn inside(context: &Context) -> Self {
-        Self { shared_depth: context.shared_depth(), tiers: Mutex::default() }
+        Self { shared_depth: context.shared_depth, tiers: Mutex::default() }
     }
 
     pub(super) fn tier(&self, service: &Arc<Tiers>) -> Arc<Tier> {

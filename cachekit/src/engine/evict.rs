@@ -69,13 +69,8 @@ impl Evictor {
         }
         if let Some(transaction) = self.transaction.take() {
             let evictions = std::mem::take(&mut self.evictions);
-            transaction.evict(Self {
-                core: self.core.clone(),
-                transaction: None,
-                evictions,
-                ..*self
-            });
-            return None;
+            let held = Self { core: self.core.clone(), transaction: None, evictions, ..*self };
+            self.evictions = std::mem::take(&mut transaction.evict(held)?.evictions);
         }
         self.count();
         Some(std::mem::take(&mut self.evictions)).filter(|evictions| !evictions.is_empty())

@@ -2,56 +2,52 @@
 //!
 //! The two are independent. What the waiters are to be told is settled first, so they get the value
 //! even if the fill is refused, fails or is cancelled.
+//!
+//! A value may have *late names*: its dependencies, and tags that its body added. No lease guarded
+//! those, so the journal is asked about them. Until it has answered that none was evicted, only the
+//! waiters that came before the body started may have the value.
 
+use std::collections::HashSet;
 use std::pin::pin;
+use std::sync::Arc;
 
 use smol_str::SmolStr;
 
 use super::Call;
 use super::key::{Key, Leader, State, Target};
-use super::load::Load;
+use super::load::{Body, Load};
 use super::offer::Storable;
 use crate::Error;
 use crate::clock::{Lifespan, Millis};
-use crate::eviction::{Eviction, Names};
-use crate::local::{Handover, Outcome, Position, Sequence};
+use crate::eviction::{Dependencies, Eviction, Mark, Names};
+use crate::local::{Handover, Outcome, Sequence, TagCell, Tier};
 use crate::shared::{Filled, HeldTags, Lane, Release, Session};
 use crate::stats::Count;
-use crate::store::journal;
+use crate::store::record;
 use crate::task::{self, Boxed};
 
-/// Tags that the body adds. They are safe to use only if none was invalidated while it ran.
-pub(super) struct LateTags {
-    since: Since,
-    tags: Vec<SmolStr>,
-}
-
-#[cfg_attr(not(feature = "http"), expect(dead_code))]
-enum Since {
-    Tier(Position),
-    /// `None` if the journal could not be read.
-    Store(Option<journal::Position>),
-}
-
-#[cfg(feature = "http")]
-impl Load {
-    /// Lets the body add tags. Call it before the body starts.
-    pub(crate) async fn allow_late_tags(&mut self) {
-        let frame = self.caller.frame(&self.call).clone();
-        let since = match self.call.store() {
-            Some(store) if self.leases.is_some() => {
-                Since::Store(frame.watch(pin!(store.position())).await.ok().flatten())
-            }
-            Some(_) => Since::Store(None),
-            None => Since::Tier(self.call.tier().position()),
-        };
-        self.late_tags = Some(Box::new(LateTags { since, tags: Vec::new() }));
+impl Leader {
+    fn dependency_names(&self) -> impl Iterator<Item = &SmolStr> + Clone {
+        self.dependencies.iter().flat_map(|dependencies| dependencies.names())
     }
 
-    pub(crate) fn add_late_tags(&mut self, tags: &[SmolStr]) {
-        if let Some(late) = &mut self.late_tags {
-            late.tags.extend_from_slice(tags);
-            self.keys.iter_mut().for_each(|key| key.tags.extend_from_slice(tags));
+    /// `None` if it has none, or no value.
+    fn late_names<'a>(&'a self, late_tags: &[SmolStr]) -> Option<Names<'a>> {
+        let has_any =
+            self.value.is_some() && (self.dependencies.is_some() || !late_tags.is_empty());
+        has_any.then(|| Names::default().tags(late_tags).dependencies(self.dependency_names()))
+    }
+
+    fn cells(&self, tier: &Tier, tags: &[SmolStr]) -> Vec<Arc<TagCell>> {
+        tier.journal.cells(tags, self.dependency_names())
+    }
+}
+
+impl Key {
+    fn as_leader(&self) -> Option<&Leader> {
+        match &self.state {
+            State::Loading(leader) => Some(leader),
+            _ => None,
         }
     }
 }
@@ -59,66 +55,93 @@ impl Load {
 impl Load {
     /// Stores the values offered. What is returned, if anything, must be awaited to reach the store.
     pub(crate) fn fill(mut self: Box<Self>) -> Option<Boxed<'static, ()>> {
-        let is_failure =
-            |leader: &mut Leader| leader.value.as_ref().is_some_and(Storable::is_failure);
-        if self.keys.iter_mut().filter_map(Key::leader).any(is_failure) {
+        let mut values = self.keys.iter().filter_map(|key| key.as_leader()?.value.as_ref());
+        if values.any(Storable::is_failure) {
             self.fail();
             return None;
         }
-        self.late_tags.take_if(|late| late.tags.is_empty());
-        self.hand_over(if self.late_tags.is_some() { 0 } else { Sequence::MAX });
-
         let frame = self.caller.frame(&self.call).clone();
+        self.settle(&frame.take_dependencies(), frame.is_tainted());
         if frame.is_tainted() {
             self.release_soon();
             return None;
         }
+
         self.keep_for_outage(|target| matches!(target, Target::Nothing));
-        if self.leases.is_none() {
+        if self.leases.is_some() {
+            return Some(Box::pin(async move { frame.watch(pin!(self.fill_store())).await }));
+        }
+        if self.call.certifier().is_none() {
             self.fill_tier();
             return None;
         }
-        Some(Box::pin(async move { frame.watch(pin!(self.fill_store())).await }))
+        Some(Box::pin(async move {
+            // A failure is counted, and the values are stored without certificates.
+            let _ = frame.watch(pin!(self.certify())).await;
+            self.fill_tier();
+        }))
     }
 
-    /// Settles what the waiters are told. The late tags had not been invalidated by `checked_at`.
-    fn hand_over(&mut self, checked_at: Sequence) {
-        let is_tainted = self.caller.frame(&self.call).is_tainted();
+    /// Gives each value the body's dependencies, and settles what its waiters are told.
+    fn settle(&mut self, of_body: &Dependencies, is_tainted: bool) {
+        let (call, Body { started_at, may_lag, .. }) = (&self.call, &self.body);
         for key in &mut self.keys {
-            let State::Loading(Leader { value, .. }) = &key.state else { continue };
-            let outcome = value.as_ref().map_or(Outcome::Private, |storable| {
-                let handover = key.handover(&storable.value, self.body.started_at, &self.call);
-                Outcome::Value(Handover { is_tainted, checked_at, ..handover })
-            });
-            if let Some(leader) = key.leader() {
-                leader.claim.ends_with(outcome);
+            let value = key.as_leader().and_then(|leader| leader.value.as_ref());
+            let handover = value.map(|storable| key.handover(&storable.value, *started_at, call));
+            let State::Loading(leader) = &mut key.state else { continue };
+            let Some(handover) = handover else {
+                leader.claim.ends_with(Outcome::Private);
+                continue;
+            };
+
+            if !of_body.is_empty() || leader.dependencies.is_some() {
+                let dependencies = Arc::make_mut(leader.dependencies.get_or_insert_default());
+                dependencies.add_all(of_body);
+                dependencies.remove(&key.name);
+                leader.dependencies.take_if(|dependencies| dependencies.is_empty());
+            }
+            let is_checked = leader.dependencies.is_none() && self.late_tags.is_empty();
+            leader.claim.ends_with(Outcome::Value(Handover {
+                dependencies: leader.dependencies.clone(),
+                may_lag: *may_lag,
+                is_tainted,
+                checked_at: if is_checked { Sequence::MAX } else { 0 },
+                ..handover
+            }));
+            if leader.dependencies.as_ref().is_some_and(|all| call.counted(all.check()).is_err()) {
+                leader.value = None;
             }
         }
     }
 
     fn fill_tier(&mut self) {
-        let mut late_cells = Vec::new();
-        if let Some(late) = self.late_tags.take() {
-            let Since::Tier(position) = &late.since else { return };
-            late_cells = self.call.tier().cells(&late.tags);
-            let checked_at = self.call.core.next_sequence();
-            if !position.has_no_change_to(&Names::new(&[], &late.tags)) {
-                return self.call.count(Count::RefusedFill);
-            }
-            self.hand_over(checked_at);
-        }
-
+        let (call, tier) = (&self.call, self.call.tier());
         for Key { name, state, .. } in &mut self.keys {
-            let State::Loading(Leader { claim, target: Target::Tier, value }) = state else {
+            let State::Loading(leader @ Leader { target: Target::Tier, .. }) = state else {
                 continue;
             };
-            let mut cells = claim.tags();
-            cells.extend_from_slice(&late_cells);
-            let entry =
-                value.as_ref().and_then(|value| self.call.resident(name, value, &cells).ok());
+            let mut cells = leader.claim.tags();
+            if leader.late_names(&self.late_tags).is_some() {
+                cells.extend(leader.cells(tier, &self.late_tags));
+                let checked_at = call.core.next_sequence();
+                let is_unchanged = leader
+                    .late_names(&self.late_tags)
+                    .is_some_and(|names| tier.journal.has_no_change(self.body.position, names));
+                if !is_unchanged {
+                    call.count(Count::RefusedFill);
+                    continue;
+                }
+                leader.claim.note_checked(checked_at);
+            }
+
+            let mut entry =
+                leader.value.as_ref().and_then(|value| call.resident(name, value, &cells).ok());
+            if let (Some(entry), Some(certificate)) = (&mut entry, leader.certificate.take()) {
+                entry.certify(certificate);
+            }
             let has_entry = entry.is_some();
-            if !claim.fill(entry) && has_entry {
-                self.call.count(Count::RefusedFill);
+            if !leader.claim.fill(entry) && has_entry {
+                call.count(Count::RefusedFill);
             }
         }
     }
@@ -126,17 +149,17 @@ impl Load {
     async fn fill_store(&mut self) {
         let call = self.call.clone();
         let Some(store) = call.store().map(|store| store.in_lane(Lane::Fill)) else { return };
-        let replaced = match self.try_fill_store(store, &call).await {
-            Ok(replaced) => replaced,
-            Err(_) => {
-                self.leases = None;
-                return self.keep_for_outage(|target| matches!(target, Target::Store(_)));
-            }
+        let Ok(replaced) = self.try_fill_store(store, &call).await else {
+            self.leases = None;
+            return self.keep_for_outage(|target| matches!(target, Target::Store(_)));
         };
+        call.core.tiers.drop_copies(&replaced);
+        if let Some(leases) = self.leases.take() {
+            leases.release(Release::Evicted).await;
+        }
+        self.keys.clear();
         if !replaced.is_empty() {
-            call.core.tier.evict(&replaced);
-            self.keys.clear();
-            store.announce(&replaced).await;
+            store.announce_refresh(&replaced).await;
         }
     }
 
@@ -147,97 +170,123 @@ impl Load {
         call: &Call,
     ) -> Result<Vec<Eviction>, Error> {
         let (now, wall) = (call.core.settings.clock.now(), store.wall());
-        let values = self.keys.iter_mut().filter_map(|key| key.leader()?.value.as_ref());
-        let until = values.map(|value| value.life(wall).kept_until).max();
-
+        let values = self.keys.iter().filter_map(|key| key.as_leader()?.value.as_ref());
+        let until = values.map(|value| value.life(wall).kept_until).max().unwrap_or(0);
         let mut held = self.leases.as_ref().map(|leases| leases.tags()).unwrap_or_default();
-        if let Some(until) = until {
-            if !self.hold_late_tags(store, &mut held, until).await? {
-                call.count(Count::RefusedFill);
-                if let Some(leases) = self.leases.take() {
-                    leases.release(Release::Evicted).await;
-                }
-                return Ok(Vec::new());
-            }
-        }
+        let are_refused = self.check_late_names(store, &mut held, until).await?;
 
-        let (mut keys, mut fills) = (Vec::new(), Vec::new());
-        for key in &self.keys {
-            let State::Loading(Leader { target: Target::Store(turn), value, .. }) = &key.state
-            else {
+        let (mut keys, mut fills, mut unended) = (Vec::new(), Vec::new(), HashSet::new());
+        for (index, key) in self.keys.iter().enumerate() {
+            let Some(leader @ Leader { target: Target::Store(turn), .. }) = key.as_leader() else {
                 continue;
             };
-            let encode = |value| call.encode(store, value, held.versions(&key.tags)).ok();
-            let content = value.as_ref().and_then(encode);
+            if are_refused.contains(&index) {
+                call.count(Count::RefusedFill);
+                unended.extend(turn.lease);
+                continue;
+            }
+            let versions = || match &leader.dependencies {
+                Some(dependencies) => held.versions_with(&key.tags, dependencies),
+                None => held.versions(&key.tags),
+            };
+            let content =
+                leader.value.as_ref().and_then(|value| call.encode(store, value, versions()).ok());
             if content.is_some() || turn.must_be_ended() {
-                keys.push((key, value.as_ref().filter(|_| content.is_some())));
+                keys.push((key, content.is_some()));
                 fills.push((&**turn, content));
             }
         }
         // A tag that is not extended only ends its entries early.
-        let (filled, _) =
-            task::join(store.fill(&fills), store.extend_tags(&held, until.unwrap_or(0))).await;
+        let (filled, _) = task::join(store.fill(&fills), store.extend_tags(&held, until)).await;
         let filled = filled?;
-        if let Some(leases) = self.leases.take() {
-            leases.end();
+        if let Some(leases) = &self.leases {
+            leases.end_all_but(&unended);
         }
 
         let mut replaced = Vec::new();
-        for ((key, value), filled) in keys.into_iter().zip(filled) {
-            match (filled, value) {
-                (Filled::Refused, Some(_)) => call.count(Count::RefusedFill),
-                (Filled::Refused, None) => {}
-                (Filled::New, _) if !call.is_forced() => self.keep_copy(key, value, wall, now),
-                (Filled::New | Filled::Replaced, _) => {
-                    replaced.push(Eviction::Key(key.name.clone()))
+        for ((key, has_value), filled) in keys.into_iter().zip(filled) {
+            match filled {
+                Filled::Refused if has_value => call.count(Count::RefusedFill),
+                Filled::Refused => {}
+                Filled::New if call.is_forced() => replaced.push(Eviction::Key(key.name.clone())),
+                Filled::New if has_value && call.core.settings.local_tier => {
+                    self.keep_copy(key, wall, now)
                 }
+                Filled::New => {}
+                Filled::Replaced => replaced.push(Eviction::Key(key.name.clone())),
             }
         }
         Ok(replaced)
     }
 
-    /// Returns whether the late tags, if there are any, may be used.
-    async fn hold_late_tags(
+    /// Holds the late names, and returns the indices of the keys that one of them rules out.
+    async fn check_late_names(
         &mut self,
         store: Session<'_>,
         held: &mut HeldTags,
         until: Millis,
-    ) -> Result<bool, Error> {
-        let Some(late) = self.late_tags.take() else { return Ok(true) };
-        let Since::Store(Some(position)) = late.since else { return Ok(false) };
-        held.add(store.hold_tags(&late.tags, until).await?);
-
-        let checked_at = self.call.core.next_sequence();
-        let are_unchanged = store.unchanged_since(position, &Names::new(&[], &late.tags)).await?;
-        if are_unchanged {
-            self.hand_over(checked_at);
+    ) -> Result<HashSet<usize>, Error> {
+        let leaders = self.keys.iter().filter_map(Key::as_leader);
+        let late: Vec<_> =
+            leaders.filter(|leader| leader.late_names(&self.late_tags).is_some()).collect();
+        if late.is_empty() {
+            return Ok(HashSet::new());
         }
-        Ok(are_unchanged)
+
+        let (mut changes, mut checked_at) = (None::<Vec<Mark>>, 0);
+        if let Some(position) = self.store_position {
+            let names: Vec<_> = late.iter().flat_map(|leader| leader.dependency_names()).collect();
+            held.add(store.hold_late(&self.late_tags, names.into_iter(), until).await?);
+            checked_at = self.call.core.next_sequence();
+            changes = store.changes_since(position).await?;
+        }
+
+        let mut are_refused = HashSet::new();
+        for (index, leader) in self.keys.iter_mut().map(Key::leader).enumerate() {
+            let Some(leader) = leader else { continue };
+            let Some(names) = leader.late_names(&self.late_tags) else { continue };
+            let is_unchanged =
+                changes.as_ref().is_some_and(|marks| names.are_untouched_by(marks.iter().copied()));
+            if is_unchanged && leader.dependencies.as_ref().is_none_or(|all| held.agree_with(all)) {
+                // A waiter that began during the body builds on this as on a stored entry.
+                leader.claim.note_checked(checked_at);
+                if let Some(dependencies) = &leader.dependencies {
+                    leader.claim.note_dependencies(record::inherited(
+                        &held.versions_with(&[], dependencies),
+                    ));
+                }
+            } else {
+                are_refused.insert(index);
+            }
+        }
+        Ok(are_refused)
     }
 
-    fn keep_copy(&self, key: &Key, value: Option<&Storable>, wall: Millis, now: Millis) {
-        let (Some(value), Some(position)) = (value, &self.body.copy_position) else { return };
+    fn keep_copy(&self, key: &Key, wall: Millis, now: Millis) {
+        let Some(leader @ Leader { value: Some(value), .. }) = key.as_leader() else { return };
         let (call, tier) = (&self.call, &self.call.core.tier);
         let life = call.copy_life(value.life(wall), wall, now);
-        tier.keep_copy(&key.name, call.entry(value, life, &tier.cells(&key.tags)), position);
+        let entry = call.entry(value, life, &leader.cells(tier, &key.tags));
+        tier.keep_copy(&key.name, entry, self.body.position);
     }
 
     /// Keeps values that the store did not get, where `outage_ttl` is set.
     fn keep_for_outage(&self, is_unstored: impl Fn(&Target) -> bool) {
         let core = &self.call.core;
-        let (Some(tier), Some(position)) = (&core.tiers.outage, &self.body.outage_position) else {
-            return;
-        };
+        let Some(tier) = &core.tiers.outage else { return };
         let now = core.settings.clock.now();
         for key in &self.keys {
-            let State::Loading(Leader { target, value: Some(value), .. }) = &key.state else {
+            let Some(leader @ Leader { value: Some(value), .. }) = key.as_leader() else {
                 continue;
             };
-            if is_unstored(target) {
+            if is_unstored(&leader.target) {
                 let ttl = (value.life(now).expires - now).min(core.settings.outage_ttl);
-                let entry =
-                    self.call.entry(value, Lifespan::new(now, ttl, 0), &tier.cells(&key.tags));
-                tier.keep_copy(&key.name, entry, position);
+                let entry = self.call.entry(
+                    value,
+                    Lifespan::new(now, ttl, 0),
+                    &leader.cells(tier, &key.tags),
+                );
+                tier.keep_copy(&key.name, entry, self.body.outage_position);
             }
         }
     }

@@ -10,7 +10,8 @@ use crate::Error;
 use crate::clock::{self, Millis};
 use crate::eviction::Pattern;
 use crate::local::{Entry, Tier};
-use crate::shared::Session;
+use crate::shared::{Fetched, Session};
+use crate::store::record;
 
 /// What is known of an entry without decoding it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,20 +25,37 @@ pub struct EntryInfo {
     pub ttl: Option<Duration>,
     /// Its tags.
     pub tags: Vec<String>,
+    /// The names that it depends on: those that it declared, and those of all that it was built from.
+    pub dependencies: Vec<String>,
     /// The `version` that it was written with.
     pub version: u32,
 }
 
 impl Call {
     pub(crate) async fn has(&self, key: &SmolStr) -> Result<bool, Error> {
+        self.note_asked(key, &[]);
         self.check(key, &[])?;
         if let Some(written) = self.written_in_transaction(key) {
             return Ok(written.is_some());
         }
-        match &self.place {
-            Place::Tier(tier) => Ok(self.trusts(tier).await && self.current(tier, key).is_some()),
-            _ => Ok(self.inspect(key).await?.is_some()),
-        }
+        let inherited = match (&self.place, self.store()) {
+            (_, Some(store)) => {
+                let fetched = store.look_at(key, &[]).await?;
+                let content = fetched.as_ref().and_then(Fetched::content);
+                content
+                    .filter(|it| store.wall() < it.life.expires)
+                    .map(|it| record::inherited(&it.tags))
+            }
+            (Place::Tier(tier), _) if self.trusts(tier).await => {
+                let entry = self.current(tier, key);
+                if entry.is_some() && self.certifier().is_some() {
+                    self.context.taint();
+                }
+                entry.map(|entry| entry.inherited())
+            }
+            _ => None,
+        };
+        Ok(inherited.inspect(|inherited| self.inherit(inherited)).is_some())
     }
 
     pub(crate) async fn inspect(&self, key: &str) -> Result<Option<EntryInfo>, Error> {
@@ -59,7 +77,14 @@ impl Call {
         let encoded =
             entry.value.survey().and_then(|survey| settings.codecs.encode(&entry.value, &survey));
         let size = encoded.map_or(0, |encoded| encoded.bytes.len());
-        Some(info(key, size, settings.clock.now(), entry.expires, entry.tag_names(), entry.version))
+        Some(info(
+            key,
+            size,
+            settings.clock.now(),
+            entry.expires,
+            [sorted(entry.tag_names()), sorted(entry.dependencies())],
+            entry.version,
+        ))
     }
 }
 
@@ -74,29 +99,34 @@ async fn describe_stored(store: Session<'_>, keys: &[&str]) -> Result<Vec<EntryI
             content.value.bytes.len(),
             now,
             content.life.expires,
-            content.tag_names(),
+            [sorted(content.tag_names()), sorted(content.dependencies())],
             content.version,
         ))
     });
     Ok(described.collect())
 }
 
-fn info<'a>(
+fn sorted<'a>(names: impl Iterator<Item = &'a SmolStr>) -> Vec<String> {
+    let mut names: Vec<_> = names.map(SmolStr::to_string).collect();
+    names.sort_unstable();
+    names.dedup();
+    names
+}
+
+fn info(
     key: &str,
     size: usize,
     now: Millis,
     expires: Millis,
-    tags: impl Iterator<Item = &'a SmolStr>,
+    [tags, dependencies]: [Vec<String>; 2],
     version: u32,
 ) -> EntryInfo {
-    let mut tags: Vec<_> = tags.map(SmolStr::to_string).collect();
-    tags.sort_unstable();
-    tags.dedup();
     EntryInfo {
         key: key.to_owned(),
         size: size as u64,
         ttl: clock::time_left(now, expires),
         tags,
+        dependencies,
         version,
     }
 }

@@ -58,11 +58,14 @@ use super::Call;
 use super::caller::Caller;
 use super::lookup::{Age, Cached, Lookup, Query, Source};
 use super::offer::Storable;
-use crate::local::{Claim, Flight, Handover, Heard, Heir, Outcome, Sequence, Start, Waiter};
+use crate::eviction::Dependencies;
+use crate::local::{
+    Certificate, Claim, Flight, Handover, Heard, Heir, Outcome, Sequence, Start, Waiter,
+};
 use crate::shared::{Fetched, LeaseState, Turn, TurnRequest, Way};
 use crate::stats::Count;
-use crate::store::Stamp;
 use crate::store::versions::Versions;
+use crate::store::{Stamp, record};
 use crate::value::Value;
 
 pub(crate) struct Key {
@@ -115,6 +118,9 @@ pub(super) struct Leader {
     pub(super) target: Target,
     /// The body's value, once there is one that may be stored.
     pub(super) value: Option<Storable>,
+    /// What that was built from, if anything.
+    pub(super) dependencies: Option<Arc<Dependencies>>,
+    pub(super) certificate: Option<Certificate>,
 }
 
 /// What a leader may fill.
@@ -187,7 +193,7 @@ impl Key {
                 if let Some(mut claim) = claim {
                     claim.ends_with(self.found_for_waiters(&cached, &source, caller, call));
                 }
-                State::Found(Some(cached.value))
+                State::Found(Some(call.serve(cached)))
             }
             Lookup { cached, source } => {
                 self.cached = cached;
@@ -206,7 +212,12 @@ impl Key {
         call: &Call,
     ) -> Outcome {
         match source {
-            Source::Store(_) => Outcome::Value(Handover {
+            Source::Store(seen) => Outcome::Value(Handover {
+                dependencies: seen
+                    .content()
+                    .map(|content| Arc::new(record::inherited(&content.tags))),
+                // A layered store may have answered with a copy.
+                may_lag: call.context.shared_depth == 0,
                 writer: cached.writer,
                 checked_at: 0,
                 ..self.handover(&cached.value, caller.looked_at, call)
@@ -221,6 +232,8 @@ impl Key {
             version: call.policy.version(),
             writer: call.instance.fingerprint(),
             tags: self.tags.clone(),
+            dependencies: None,
+            may_lag: false,
             is_tainted: false,
             read_at,
             checked_at: Sequence::MAX,
@@ -386,10 +399,19 @@ impl Key {
     fn accept(&mut self, handover: &Handover, is_current: bool, caller: &Caller, call: &Call) {
         let is_valid =
             caller.began < handover.read_at || (is_current && caller.began < handover.checked_at);
+        // A value for the store is not built from one that may lag. A `local` one is sure not to
+        // only if its body started later than this call; otherwise its certificate must say so.
+        let may_lag =
+            handover.may_lag || (call.certifier().is_some() && caller.began >= handover.read_at);
+        let is_valid = is_valid && !(may_lag && call.core.may_lag(&call.context, 0));
         if !is_valid || !handover.suits(&call.reader(&self.tags)) {
             return;
         }
         if let Some(value) = call.convert(handover.value.clone()) {
+            call.context.depend_on(&handover.tags);
+            if let Some(dependencies) = &handover.dependencies {
+                call.inherit(dependencies);
+            }
             if handover.is_tainted {
                 call.context.taint();
             }
@@ -448,7 +470,7 @@ pub(super) enum Obstacle {
 
 impl State {
     fn loading(claim: Claim, target: Target) -> Self {
-        Self::Loading(Leader { claim, target, value: None })
+        Self::Loading(Leader { claim, target, value: None, dependencies: None, certificate: None })
     }
 }
 

@@ -4,16 +4,17 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
+use smol_str::SmolStr;
 use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::caller::Caller;
-use super::fill::LateTags;
 use super::key::{Key, State, Target};
 use super::{Age, Call, Context, Offer};
 use crate::local::{Claim, Frame, Outcome, Position, Sequence, Start};
 use crate::shared::{Leases, Release};
 use crate::stats::Count;
+use crate::store::journal;
 use crate::task::Boxed;
 use crate::value::Value;
 
@@ -26,17 +27,21 @@ pub(crate) struct Load {
     pub(super) caller: Caller,
     pub(super) leases: Option<Leases>,
     pub(super) body: Body,
-    pub(super) late_tags: Option<Box<LateTags>>,
+    /// The store's journal from before the body. `None` if it is not needed, or could not be read.
+    pub(super) store_position: Option<journal::Position>,
+    /// The tags that the body added to its one key.
+    pub(super) late_tags: Vec<SmolStr>,
 }
 
 /// What was noted just before the body started.
 #[derive(Default)]
 pub(super) struct Body {
     pub(super) started_at: Sequence,
-    /// For a copy of the value in the local tier.
-    pub(super) copy_position: Option<Position>,
-    /// For keeping the value under `outage_ttl`.
-    pub(super) outage_position: Option<Position>,
+    /// In the journal of the service's tiers, and in that of the values kept under `outage_ttl`.
+    pub(super) position: Position,
+    pub(super) outage_position: Position,
+    /// It was free to use what this process keeps.
+    pub(super) may_lag: bool,
 }
 
 impl Load {
@@ -49,13 +54,21 @@ impl Load {
             caller,
             leases: None,
             body: Body::default(),
-            late_tags: None,
+            store_position: None,
+            late_tags: Vec::new(),
         }
     }
 
-    /// The value that the load of a single key is to replace.
-    pub(crate) fn cached(&self) -> Option<(&Value, Age)> {
-        self.keys.first()?.cached.as_ref().map(|cached| (&cached.value, cached.age))
+    /// The age of the value that the load of a single key is to replace.
+    pub(crate) fn cached_age(&self) -> Option<Age> {
+        Some(self.keys.first()?.cached.as_ref()?.age)
+    }
+
+    /// That value, for a caller that returns it and leaves the load to run.
+    pub(crate) fn serve_cached(&self) -> Option<Value> {
+        let cached = self.keys.first()?.cached.as_ref()?;
+        self.call.inherit(&cached.inherited);
+        Some(cached.value.clone())
     }
 
     /// Awaits `body` in place, so that the cached calls inside know of this load.
@@ -68,32 +81,30 @@ impl Load {
     }
 
     fn start_body(&mut self) -> (Arc<Frame>, Context, tracing::Span) {
-        let Self { call, keys, caller, body, late_tags, .. } = self;
+        let Self { call, keys, caller, body, .. } = self;
         let core = &call.core;
         call.count(Count::Load);
-        if core.shared.is_some() || late_tags.is_some() {
-            let is_copied = core.settings.local_tier && call.store().is_some();
-            *body = Body {
-                started_at: core.next_sequence(),
-                copy_position: is_copied.then(|| core.tier.position()),
-                outage_position: core.tiers.outage.as_ref().map(|tier| tier.position()),
-            };
+        body.started_at = core.next_sequence();
+        body.position = core.tier.journal.position();
+        if let Some(tier) = &core.tiers.outage {
+            body.outage_position = tier.journal.position();
         }
 
-        let (frame, mut claims) = (caller.frame(call).clone(), 0);
+        let (frame, mut turns) = (caller.frame(call).clone(), 0);
         for leader in keys.iter_mut().filter_map(Key::leader) {
             let versions = match &leader.target {
                 Target::Store(turn) => Some(turn.versions.clone()),
                 Target::Tier | Target::Nothing => None,
             };
+            turns += usize::from(versions.is_some());
             leader.claim.start(Start { at: body.started_at, versions });
-            claims += 1;
         }
-        if claims > 1 && call.store().is_some() {
+        if turns > 1 {
             frame.note_batch();
         }
 
-        let context = Context { frame: Some(frame.clone()), ..call.context.clone() };
+        let context = call.context.inside(&frame, turns > 0);
+        body.may_lag = context.shared_depth == 0;
         let span =
             tracing::debug_span!(target: "cachekit", "load", template = call.site.template());
         (frame, context, span)
@@ -110,6 +121,23 @@ impl Load {
         if let Some(leader) = self.keys.get_mut(index).and_then(Key::leader) {
             leader.value = offer.and_then(|offer| self.call.storable(offer).ok().flatten());
         }
+    }
+
+    /// Names that only the key at `index` depends on. The enclosing load must be told apart.
+    pub(crate) fn depend_on(&mut self, index: usize, names: &[String]) {
+        if let Some(leader) = self.keys.get_mut(index).and_then(Key::leader) {
+            for name in names {
+                Arc::make_mut(leader.dependencies.get_or_insert_default()).add(name, None);
+            }
+        }
+    }
+
+    /// Tags that the body adds to the one key.
+    #[cfg(feature = "http")]
+    pub(crate) fn add_late_tags(&mut self, tags: &[SmolStr]) {
+        self.call.context.depend_on(tags);
+        self.late_tags.extend_from_slice(tags);
+        self.keys.iter_mut().for_each(|key| key.tags.extend_from_slice(tags));
     }
 
     /// The body failed: waiters go on by themselves, and the old values stay.

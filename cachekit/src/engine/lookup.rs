@@ -7,10 +7,11 @@ use smol_str::SmolStr;
 use super::call::{Call, Place};
 use crate::Error;
 use crate::clock::{self, Lifespan, Millis};
-use crate::local::{Entry, Identity, Position, Tier};
+use crate::eviction::Dependencies;
+use crate::local::{Certificate, Entry, Identity, Position, Tier};
 use crate::shared::{Fetched, Session};
 use crate::stats::Count;
-use crate::store::record::Content;
+use crate::store::record::{self, Content};
 use crate::value::{Fingerprint, Value};
 
 /// A key, and the tags that its reader declares.
@@ -27,6 +28,9 @@ pub(super) struct Cached {
     pub(super) value: Value,
     pub(super) age: Age,
     pub(super) writer: Fingerprint,
+    /// What a value built from it depends on. Worked out only inside a load.
+    pub(super) inherited: Dependencies,
+    pub(super) certificate: Option<Certificate>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,7 +72,12 @@ impl Call {
                 Err(error) => (in_outage(), Some(error)),
             },
             (Place::Tier(tier), _) if self.trusts(tier).await => {
-                (queries.iter().map(|&query| self.look_in(tier, query)).collect(), None)
+                let mut lookups: Vec<_> =
+                    queries.iter().map(|&query| self.look_in(tier, query)).collect();
+                if let Some(store) = self.certifier() {
+                    Box::pin(self.check_certificates(store, &mut lookups)).await;
+                }
+                (lookups, None)
             }
             _ => (in_outage(), None),
         }
@@ -88,24 +97,19 @@ impl Call {
     /// The tier that this call's values live in, if it can be read with no more ado.
     pub(super) fn trusted_tier(&self) -> Option<&Tier> {
         let Place::Tier(tier) = &self.place else { return None };
-        let is_current =
-            || tier.is_trusted(clock::uptime()) && !self.core.may_lag(&self.context, 0);
-        (!tier.is_listening() || is_current()).then_some(tier)
+        let is_current = || tier.is_trusted(clock::uptime()) && self.certifier().is_none();
+        (self.core.shared.is_none() || is_current()).then_some(tier)
     }
 
-    /// Whether `tier` has heard the other nodes' evictions.
-    ///
-    /// A service without a local tier starts to listen when it first keeps a value in process.
-    /// A message's delay is harmless to a caller, but not to a value for the store, which would
-    /// keep what it was built from. So inside such a load, this waits for the messages under way.
+    /// Whether `tier` has heard the other nodes' evictions. A service without a local tier starts
+    /// to listen when it first keeps a value in process.
     pub(super) async fn trusts(&self, tier: &Tier) -> bool {
         let Some(shared) = &self.core.shared else { return true };
         if !tier.is_trusted(clock::uptime()) {
             // The listener counts its own failures.
             let _ = Box::pin(shared.listen()).await;
         }
-        let must_catch_up = tier.is_listening() && self.core.may_lag(&self.context, 0);
-        tier.is_trusted(clock::uptime()) && (!must_catch_up || Box::pin(shared.catch_up()).await)
+        tier.is_trusted(clock::uptime())
     }
 
     pub(super) fn look_in(&self, tier: &Tier, query: Query<'_>) -> Lookup {
@@ -120,6 +124,8 @@ impl Call {
                 value: entry.value.clone(),
                 age,
                 writer: entry.writer(),
+                inherited: self.if_nested(|| entry.inherited()),
+                certificate: entry.certificate().cloned(),
             });
             let (entry, after_failure) = (Some(entry.identity()), entry.is_after_failure());
             Some(Lookup { cached, source: Source::Tier { entry, after_failure } })
@@ -152,7 +158,7 @@ impl Call {
     /// must not come back in the next.
     fn forget_outage_value(&self, key: &str) {
         if let Some(tier) = &self.core.tiers.outage {
-            tier.forget(key);
+            tier.drop_copy(key);
         }
     }
 
@@ -178,7 +184,8 @@ impl Call {
         let uncopied = queries.iter().zip(&copies).filter(|(_, copy)| copy.is_none());
         let rest: Vec<_> = uncopied.map(|(&query, _)| query).collect();
 
-        let mut read = self.look_in_store(store, &rest, Some(tier.position())).await?.into_iter();
+        let mut read =
+            self.look_in_store(store, &rest, Some(tier.journal.position())).await?.into_iter();
         Ok(copies.into_iter().filter_map(|copy| copy.or_else(|| read.next())).collect())
     }
 
@@ -192,7 +199,7 @@ impl Call {
         if queries.is_empty() {
             return Ok(Vec::new());
         }
-        let copying = position.as_ref().map(|position| (position, self.core.settings.clock.now()));
+        let copying = position.map(|position| (position, self.core.settings.clock.now()));
         let fetched = store.look(queries).await?;
         let wall = store.wall();
         let decode = |(&query, fetched)| self.decode(query, fetched, wall, copying);
@@ -205,7 +212,7 @@ impl Call {
         (key, tags): Query<'_>,
         fetched: Option<Fetched>,
         wall: Millis,
-        copying: Option<(&Position, Millis)>,
+        copying: Option<(Position, Millis)>,
     ) -> Lookup {
         let Some(fetched) = fetched else { return Lookup::default() };
         self.forget_outage_value(key);
@@ -228,15 +235,20 @@ impl Call {
                     position,
                 );
             }
-            Some(Cached { value, age, writer: content.writer })
+            let inherited = self.if_nested(|| record::inherited(&content.tags));
+            Some(Cached { value, age, writer: content.writer, inherited, certificate: None })
         });
         Lookup { cached, source: Source::Store(fetched) }
+    }
+
+    fn if_nested(&self, inherited: impl FnOnce() -> Dependencies) -> Dependencies {
+        if self.context.dependent().is_some() { inherited() } else { Dependencies::default() }
     }
 
     fn accepts(&self, content: &Content<'_>, tags: &[SmolStr]) -> bool {
         content.version == self.policy.version()
             && self.instance.may_read(content.writer)
-            && tags.iter().all(|tag| content.tag_names().any(|name| name == tag))
+            && tags.iter().all(|tag| content.has_tag(tag))
     }
 
     fn age(&self, life: Lifespan, now: Millis) -> Option<Age> {
@@ -265,10 +277,10 @@ impl Call {
         value: &Value,
         content: &Content<'_>,
         life: Lifespan,
-        since: &Position,
+        since: Position,
     ) {
         let (tier, Ok(survey)) = (&self.core.tier, value.survey()) else { return };
-        let cells = tier.cells(content.tag_names());
+        let cells = tier.journal.cells(content.tag_names(), content.dependencies());
         let entry = Entry::new(
             Arc::clone(value),
             survey.bytes,
@@ -291,6 +303,7 @@ impl Call {
         keys: &[SmolStr],
         tags: &[SmolStr],
     ) -> Result<Vec<Option<Value>>, Error> {
+        keys.iter().for_each(|key| self.note_asked(key, tags));
         keys.iter().try_for_each(|key| self.check(key, &[]))?;
         if matches!(self.place, Place::Nowhere) {
             return Ok(vec![None; keys.len()]);
@@ -299,7 +312,7 @@ impl Call {
         let (lookups, failure) = self.look(&queries).await;
         let value = |(key, lookup): (&SmolStr, Lookup)| match self.written_in_transaction(key) {
             Some(value) => self.convert(value?),
-            None => Some(lookup.cached.filter(|cached| cached.age != Age::Expired)?.value),
+            None => Some(self.serve(lookup.cached.filter(|cached| cached.age != Age::Expired)?)),
         };
         let values: Vec<_> = keys.iter().zip(lookups).map(value).collect();
         if let Some(error) = failure.filter(|_| values.iter().any(Option::is_none)) {
@@ -322,8 +335,9 @@ impl Call {
         Some(all.into_iter().map(|cached| self.serve(cached)).collect())
     }
 
-    /// Counts a value that is returned although it has expired.
+    /// A cached value is about to be returned.
     pub(super) fn serve(&self, cached: Cached) -> Value {
+        self.inherit(&cached.inherited);
         if cached.age == Age::Expired {
             self.count(Count::Stale);
             self.context.taint();

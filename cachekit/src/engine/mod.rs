@@ -2,6 +2,7 @@
 
 mod call;
 mod caller;
+mod certify;
 mod context;
 mod evict;
 mod fill;
@@ -39,7 +40,7 @@ pub(crate) use self::transaction::Transaction;
 use crate::clock::{self, Clock, Millis, NEVER};
 use crate::eviction::Eviction;
 use crate::janitor;
-use crate::local::{Limits, Sequence, Tier, Tiers};
+use crate::local::{Limits, Sequence, ServiceId, Tier, Tiers};
 use crate::shared::{Mirror, Remote, Shared};
 use crate::stats::{BreakerState, Recorder, Stats};
 use crate::value::Codecs;
@@ -163,6 +164,10 @@ impl Core {
         self.default_ttl.store(ttl.map_or(NEVER, clock::millis), SeqCst);
     }
 
+    fn id(&self) -> ServiceId {
+        ServiceId(std::ptr::from_ref(self).addr())
+    }
+
     fn sequence(&self) -> Sequence {
         self.sequence.load(SeqCst)
     }
@@ -188,6 +193,10 @@ fn stats(recorder: &Recorder, tiers: &Tiers, shared: Option<&Shared>) -> Stats {
 impl Mirror for Tiers {
     fn evict(&self, evictions: &[Eviction]) {
         Tiers::evict(self, evictions);
+    }
+
+    fn drop_copies(&self, keys: &[Eviction]) {
+        Tiers::drop_copies(self, keys);
     }
 
     fn trust_until(&self, uptime: Millis) {

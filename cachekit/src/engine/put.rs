@@ -10,8 +10,8 @@ use super::call::{Call, Place};
 use super::offer::Storable;
 use super::{Context, Core, Evictor, Offer};
 use crate::clock::Millis;
-use crate::eviction::{Eviction, EvictionSet, Names};
-use crate::local::{Position, Tier};
+use crate::eviction::{Dependencies, Eviction, EvictionSet, Names};
+use crate::local::{Frame, Position, Tier};
 use crate::shared::{HeldTags, Lane, PUT_WINDOW, Session};
 use crate::stats::Count;
 use crate::store::{Condition, Stamp, Write, journal};
@@ -27,6 +27,8 @@ pub(crate) struct Put {
     tags: Vec<SmolStr>,
     items: Vec<Item>,
     proof: Proof,
+    /// What the body read.
+    dependencies: Dependencies,
     owed: Evictor,
 }
 
@@ -42,16 +44,25 @@ enum Proof {
     /// Nothing does, so the put evicts.
     Lacking,
     Tier(Position),
-    /// The key's stamp and its tags' versions from before the body.
-    Stamp(Stamp, HeldTags),
-    /// The key or the tags come from the result, so only the journal can tell.
-    Journal(journal::Position),
+    Store {
+        /// The key's stamp and its tags' versions, unless they come from the result.
+        pinned: Option<(Stamp, HeldTags)>,
+        /// For those names and the dependencies. `None` if the journal could not be read.
+        position: Option<journal::Position>,
+    },
 }
 
 impl Put {
     pub(crate) fn new(call: Call, tags: Vec<SmolStr>) -> Self {
         let owed = Evictor::new(call.core.clone(), call.site);
-        Self { call, tags, items: Vec::new(), proof: Proof::NotNeeded, owed }
+        Self {
+            call,
+            tags,
+            items: Vec::new(),
+            proof: Proof::NotNeeded,
+            dependencies: Dependencies::default(),
+            owed,
+        }
     }
 
     pub(crate) fn add(&mut self, item: Item) {
@@ -83,9 +94,18 @@ impl Put {
         !matches!(self.proof, Proof::Lacking)
     }
 
-    /// The context for the body, in which nested calls take the same care as inside a load.
-    pub(crate) fn body_context(&self) -> Context {
-        Context { frame: Some(self.call.new_frame()), ..self.call.context.clone() }
+    /// The frame and the context for the body, in which nested calls do as inside a load.
+    pub(crate) fn start_body(&self) -> (Arc<Frame>, Context) {
+        let frame = self.call.new_frame();
+        let context = self.call.context.inside(&frame, matches!(self.proof, Proof::Store { .. }));
+        (frame, context)
+    }
+
+    pub(crate) fn end_body(&mut self, frame: &Frame) {
+        self.dependencies = frame.take_dependencies();
+        if frame.is_tainted() {
+            self.withdraw();
+        }
     }
 
     pub(super) fn is_covered_by(&self, evictions: &EvictionSet) -> bool {
@@ -122,7 +142,7 @@ impl Put {
             self.proof = match (&self.call.place, self.store()) {
                 (_, Some(store)) => self.begin_in_store(store, key).await.unwrap_or(Proof::Lacking),
                 (Place::Tier(tier), _) if self.call.trusts(tier).await => {
-                    Proof::Tier(tier.position())
+                    Proof::Tier(tier.journal.position())
                 }
                 _ => Proof::Lacking,
             };
@@ -130,10 +150,15 @@ impl Put {
     }
 
     async fn begin_in_store(&self, store: Session<'_>, key: Option<&SmolStr>) -> Option<Proof> {
-        let Some(key) = key else { return store.position().await.ok()?.map(Proof::Journal) };
-        let until = self.call.hold_until(store.wall(), PUT_WINDOW);
-        let (stamp, held) = task::join(store.pin(key), store.hold_tags(&self.tags, until)).await;
-        Some(Proof::Stamp(stamp.ok()??, held.ok()?))
+        let pin = async {
+            let until = self.call.hold_until(store.wall(), PUT_WINDOW);
+            let (stamp, held) =
+                task::join(store.pin(key?), store.hold_tags(&self.tags, until)).await;
+            Some((stamp.ok()??, held.ok()?))
+        };
+        let (pinned, position) = task::join(pin, store.position(PUT_WINDOW)).await;
+        let position = position.ok().flatten();
+        (pinned.is_some() || position.is_some()).then_some(Proof::Store { pinned, position })
     }
 
     /// Stores the items, now or at the end of the enclosing transaction.
@@ -147,8 +172,10 @@ impl Put {
                 self.begin(self.items.len() == 1).await;
             }
             self.owed.leave_transaction();
-            transaction.put(self);
-            Ok(())
+            match transaction.put(self) {
+                Some(evictor) => evictor.run().await,
+                None => Ok(()),
+            }
         })
     }
 
@@ -183,12 +210,14 @@ impl Put {
         let mut values = Vec::with_capacity(self.items.len());
         for item in &mut self.items {
             self.call.check(&item.key, &self.tags)?;
+            self.dependencies.remove(&item.key);
             let value = match item.offer.take() {
                 Some(offer) => self.call.storable(offer)?,
                 None => None,
             };
             values.push(value.filter(|value| !(has_body && value.is_failure())));
         }
+        self.call.counted(self.dependencies.check())?;
         Ok((self.may_store() && values.iter().any(Option::is_some)).then_some(values))
     }
 
@@ -197,13 +226,13 @@ impl Put {
             return Ok(false);
         }
         let since = match &self.proof {
-            Proof::Tier(position) => Some(position),
+            Proof::Tier(position) => Some(*position),
             _ => None,
         };
-        let cells = tier.cells(&self.tags);
+        let cells = tier.journal.cells(&self.tags, self.dependencies.names());
         for (Item { key, .. }, value) in self.items.iter().zip(values) {
             let Some(value) = value else {
-                tier.evict(&[Eviction::Key(key.clone())]);
+                self.call.core.tiers.evict(&[Eviction::Key(key.clone())]);
                 continue;
             };
             if !tier.put(key, self.call.resident(key, value, &cells)?, since) {
@@ -221,51 +250,70 @@ impl Put {
         let now = store.wall();
         let until =
             values.iter().flatten().map(|value| value.life(now).kept_until).max().unwrap_or(0);
-        let (held, conditions) = match &self.proof {
-            Proof::Stamp(stamp, held) => (held.clone(), vec![Condition::Stamp(*stamp)]),
-            Proof::Journal(position) => {
-                match self.prove_unchanged(store, *position, until).await? {
-                    Some(proven) => proven,
-                    None => return Ok(self.refused()),
-                }
-            }
-            _ => (store.hold_tags(&self.tags, until).await?, vec![Condition::Always; values.len()]),
+        let Some((held, conditions)) = self.prove(store, until).await? else {
+            return Ok(self.refused());
         };
 
         let mut writes = Vec::<Write>::with_capacity(values.len());
         for ((item, value), condition) in self.items.iter().zip(values).zip(conditions) {
-            let encode = |value| self.call.encode(store, value, held.versions(&self.tags));
+            let encode = |value| {
+                self.call.encode(store, value, held.versions_with(&self.tags, &self.dependencies))
+            };
             let content = value.as_ref().map(encode).transpose()?;
             writes.push(store.entry_write(&item.key, content).only_if(condition));
         }
         // A tag that is not extended only ends its entries early.
-        let replacing = store.replace(self.evictions(), &writes);
+        let replacing = store.replace(self.evictions(), writes);
         let (all_held, _) = task::join(replacing, store.extend_tags(&held, until)).await;
         Ok(all_held? || self.refused())
     }
 
-    /// Holds the tags and pins the keys, and then asks the journal about all that came before.
-    async fn prove_unchanged(
+    /// The versions to record and the condition of each write, unless something came in between.
+    async fn prove(
         &self,
         store: Session<'_>,
-        position: journal::Position,
         until: Millis,
     ) -> Result<Option<(HeldTags, Vec<Condition>)>, Error> {
-        let keys: Vec<_> = self.items.iter().map(|item| item.key.clone()).collect();
-        let pin_all = async {
-            let mut stamps = Vec::new();
-            for keys in keys.chunks(PINS_AT_ONCE) {
-                for stamp in task::join_all(keys.iter().map(|key| store.pin(key)).collect()).await {
-                    stamps.push(stamp?.map(Condition::Stamp));
-                }
-            }
-            Ok::<Option<Vec<_>>, Error>(stamps.into_iter().collect())
+        let Proof::Store { pinned, position } = &self.proof else {
+            let held = store.hold_tags(&self.tags, until).await?;
+            return Ok(Some((held, vec![Condition::Always; self.items.len()])));
         };
-        let (conditions, held) = task::join(pin_all, store.hold_tags(&self.tags, until)).await;
-        let (Some(conditions), held) = (conditions?, held?) else { return Ok(None) };
+        let pinned = pinned.clone().map(|(stamp, held)| (held, vec![Condition::Stamp(stamp)]));
+        if pinned.is_some() && self.dependencies.is_empty() {
+            return Ok(pinned);
+        }
+        let Some(position) = *position else { return Ok(None) };
 
-        let are_unchanged = store.unchanged_since(position, &Names::new(&keys, &self.tags)).await?;
-        Ok(are_unchanged.then_some((held, conditions)))
+        // Whatever was not guarded from the start is held now, and then the journal is asked.
+        let mut names = Names::default().dependencies(self.dependencies.names());
+        let (held, conditions) = match pinned {
+            Some((mut held, conditions)) => {
+                held.add(store.hold_late(&[], self.dependencies.names(), until).await?);
+                (held, conditions)
+            }
+            None => {
+                names = names.keys(self.items.iter().map(|item| &item.key)).tags(&self.tags);
+                let holding = store.hold_late(&self.tags, self.dependencies.names(), until);
+                let (conditions, held) = task::join(self.pin_all(store), holding).await;
+                let Some(conditions) = conditions? else { return Ok(None) };
+                (held?, conditions)
+            }
+        };
+        let changes = store.changes_since(position).await?;
+        let is_unchanged = changes.is_some_and(|marks| names.are_untouched_by(marks));
+        Ok((is_unchanged && held.agree_with(&self.dependencies)).then_some((held, conditions)))
+    }
+
+    async fn pin_all(&self, store: Session<'_>) -> Result<Option<Vec<Condition>>, Error> {
+        let mut stamps = Vec::new();
+        for items in self.items.chunks(PINS_AT_ONCE) {
+            for stamp in
+                task::join_all(items.iter().map(|item| store.pin(&item.key)).collect()).await
+            {
+                stamps.push(stamp?.map(Condition::Stamp));
+            }
+        }
+        Ok(stamps.into_iter().collect())
     }
 
     fn refused(&self) -> bool {

@@ -41,10 +41,9 @@ impl Call {
             }
             (Place::Tier(tier), _) if self.trusts(tier).await => {
                 let now = self.core.settings.clock.now();
-                let entry = self.resident(&key, &storable, &tier.cells(&tags))?;
-                Ok(tier.put_if_absent(&key, entry, |other: &Entry| {
-                    now < other.expires && other.is_live()
-                }))
+                let entry = self.resident(&key, &storable, &tier.journal.cells(&tags, []))?;
+                let counts = |other: &Entry| now < other.expires && other.is_live();
+                Ok(tier.put_if_absent(&key, entry, counts))
             }
             _ => Ok(false),
         }
@@ -67,7 +66,7 @@ impl Call {
             let held = store.hold_tags(tags, storable.life(now).kept_until).await?;
             let content = self.encode(store, storable, held.versions(tags))?;
             let write = store.entry_write(key, Some(content)).only_if(seen.unchanged());
-            if store.replace(&[Eviction::Key(key.into())], &[write]).await? {
+            if store.replace(&[Eviction::Key(key.into())], vec![write]).await? {
                 return Ok(true);
             }
         }

@@ -13,7 +13,7 @@ use super::load::Load;
 use super::lookup::{Age, Lookup, Source};
 use crate::random;
 use crate::shared::{LEASE, Leases, Release};
-use crate::task::Boxed;
+use crate::task::{self, Boxed};
 
 /// Another node's lease is polled after an eighth of the time waited so far, within these bounds.
 const QUICKEST_POLL: Duration = Duration::from_millis(2);
@@ -62,7 +62,7 @@ impl Load {
                 } else {
                     Box::pin(self.look(Key::needs_lookup)).await;
                 }
-                if !self.keys.iter().all(Key::is_resolved) {
+                if !self.keys.iter().all(Key::is_resolved) || self.call.certifier().is_some() {
                     Box::pin(self.finish_resolving()).await;
                 }
             }));
@@ -98,8 +98,12 @@ impl Load {
             } else if self.keys.iter().any(Key::is_leasing) {
                 self.take_turns().await;
             } else {
-                return;
+                break;
             }
+        }
+        if let Some(store) = self.call.certifier().filter(|_| self.keys.iter().any(Key::is_leading))
+        {
+            self.store_position = store.position(LEASE).await.ok().flatten();
         }
     }
 
@@ -148,12 +152,16 @@ impl Load {
     }
 
     async fn take_turns(&mut self) {
-        let Self { call, keys, caller, leases, .. } = self;
+        let Self { call, keys, caller, leases, store_position, .. } = self;
         let requests: Vec<_> = keys.iter_mut().filter_map(Key::turn_request).collect();
         let turns = match call.store() {
             Some(store) => {
                 let leases = leases.insert(Leases::new(store, call.max_wait()));
-                store.take_turns(leases, requests, call.hold_until(store.wall(), LEASE)).await.ok()
+                let taking =
+                    store.take_turns(leases, requests, call.hold_until(store.wall(), LEASE));
+                let (turns, position) = task::join(taking, store.position(LEASE)).await;
+                *store_position = position.ok().flatten();
+                turns.ok()
             }
             None => None,
         };

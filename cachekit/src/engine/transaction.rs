@@ -13,7 +13,8 @@ const PUTS_AT_ONCE: usize = 64;
 
 pub(crate) struct Transaction {
     outer: Option<Arc<Transaction>>,
-    held: Mutex<Vec<Change>>,
+    /// `None` once it has ended, which a task that `propagate` let in may outlive.
+    held: Mutex<Option<Vec<Change>>>,
 }
 
 /// Dropping a change evicts what it concerns.
@@ -41,15 +42,35 @@ impl Change {
 
 impl Transaction {
     pub(crate) fn inside(outer: Option<Arc<Self>>) -> Self {
-        Self { outer, held: Mutex::default() }
+        Self { outer, held: Mutex::new(Some(Vec::new())) }
     }
 
-    pub(super) fn evict(&self, evictor: Evictor) {
-        lock_registry(&self.held).push(Change::Evict(evictor));
+    /// The innermost of `transaction` and those around it that has not ended.
+    pub(super) fn still_open(transaction: Option<Arc<Self>>) -> Option<Arc<Self>> {
+        std::iter::successors(transaction, |it| it.outer.clone())
+            .find(|it| lock_registry(&it.held).is_some())
     }
 
-    pub(super) fn put(&self, put: Put) {
-        lock_registry(&self.held).push(Change::Put(Box::new(put)));
+    /// Gives the evictor back if no transaction is open any more.
+    pub(super) fn evict(&self, evictor: Evictor) -> Option<Evictor> {
+        self.hold(vec![Change::Evict(evictor)]).pop().map(Change::withdrawn)
+    }
+
+    /// If no transaction is open any more, nobody can tell whether the put's value was committed,
+    /// so it becomes an eviction, which is given back.
+    pub(super) fn put(&self, put: Put) -> Option<Evictor> {
+        self.hold(vec![Change::Put(Box::new(put))]).pop().map(Change::withdrawn)
+    }
+
+    /// Adds `changes` to the innermost open transaction. Returns them if there is none.
+    fn hold(&self, mut changes: Vec<Change>) -> Vec<Change> {
+        for transaction in std::iter::successors(Some(self), |it| it.outer.as_deref()) {
+            if let Some(held) = &mut *lock_registry(&transaction.held) {
+                held.append(&mut changes);
+                break;
+            }
+        }
+        changes
     }
 
     /// What the transaction has made of `key`, if anything. A tag may be any key's.
@@ -60,7 +81,7 @@ impl Transaction {
             Eviction::Matching(pattern) => pattern.matcher()(key),
         };
         let held = lock_registry(&self.held);
-        let mut own = held.iter().rev().filter(|change| Arc::ptr_eq(change.core(), core));
+        let mut own = held.iter().flatten().rev().filter(|change| Arc::ptr_eq(change.core(), core));
         let latest = own.find_map(|change| match change {
             Change::Put(put) => put.written(key),
             Change::Evict(evictor) => evictor.evictions.iter().any(covers).then_some(None),
@@ -69,38 +90,30 @@ impl Transaction {
         latest.or_else(|| self.outer.as_ref()?.written(core, key))
     }
 
-    /// The database did not commit, so the values of the puts were never true.
-    pub(crate) fn roll_back(&self) {
-        let mut held = lock_registry(&self.held);
-        *held = held.drain(..).map(|change| Change::Evict(change.withdrawn())).collect();
+    /// Ends it, and returns the changes unless the outer transaction takes them. If the database
+    /// did not commit, the values of the puts were never true.
+    fn end(&self, has_committed: bool) -> Vec<Change> {
+        let mut held = lock_registry(&self.held).take().unwrap_or_default();
+        if !has_committed {
+            held = held.into_iter().map(|change| Change::Evict(change.withdrawn())).collect();
+        }
+        self.hold(held)
+    }
+
+    /// Its future was dropped. Dropping the changes starts their evictions.
+    pub(crate) fn cancel(&self) {
+        self.end(false);
     }
 
     /// Carries out what was held back, or leaves it to the outer transaction.
-    pub(crate) async fn finish(&self) {
-        let mut held = self.pass_outward();
+    pub(crate) async fn finish(&self, has_committed: bool) {
+        let mut held = self.end(has_committed);
         while let Some(core) = held.first().map(|change| change.core().clone()) {
             let (own, others) =
                 held.into_iter().partition(|change| Arc::ptr_eq(change.core(), &core));
             held = others;
             carry_out(own).await;
         }
-    }
-
-    /// Gives the changes to the outer transaction if there is one, and otherwise returns them.
-    fn pass_outward(&self) -> Vec<Change> {
-        let mut held = std::mem::take(&mut *lock_registry(&self.held));
-        if let Some(outer) = &self.outer {
-            lock_registry(&outer.held).append(&mut held);
-        }
-        held
-    }
-}
-
-impl Drop for Transaction {
-    /// A cancelled inner transaction still waits for the outer one's commit.
-    fn drop(&mut self) {
-        self.roll_back();
-        self.pass_outward();
     }
 }
 

@@ -11,6 +11,9 @@ use super::Eviction;
 const KEY: u16 = 0xffff;
 const TAG: u16 = 0xfffe;
 
+/// Only in process: the key's value was replaced by a load, which evicts nothing but its copies.
+const COPY: u16 = 0xfffd;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Mark(pub(crate) u64);
 
@@ -21,7 +24,7 @@ impl Mark {
             Eviction::Key(key) => Self::of_key(key),
             Eviction::Tag(tag) => Self::new(TAG, tag.as_bytes()),
             Eviction::Matching(pattern) => {
-                let length = pattern.prefix.len().min(usize::from(TAG - 1));
+                let length = pattern.prefix.len().min(usize::from(COPY - 1));
                 Self::new(length as u16, &pattern.prefix.as_bytes()[..length])
             }
         }
@@ -29,6 +32,10 @@ impl Mark {
 
     pub(crate) fn of_key(key: &str) -> Self {
         Self::new(KEY, key.as_bytes())
+    }
+
+    pub(crate) fn of_copy(key: &str) -> Self {
+        Self::new(COPY, key.as_bytes())
     }
 
     /// The hash is 64-bit FNV-1a, with its top two bytes folded into the bottom two.
@@ -44,31 +51,47 @@ impl Mark {
     }
 }
 
-/// The keys and tags that somebody asks a journal about.
+/// What somebody asks a journal about.
+#[derive(Default)]
 pub(crate) struct Names<'a> {
-    keys: &'a [SmolStr],
-    /// Sorted.
+    /// Those that a prefix may cover.
+    keys: SmallVec<[&'a SmolStr; 2]>,
     marks: SmallVec<[Mark; 4]>,
 }
 
 impl<'a> Names<'a> {
-    pub(crate) fn new<'t>(
-        keys: &'a [SmolStr],
-        tags: impl IntoIterator<Item = &'t SmolStr>,
-    ) -> Self {
-        let mut marks: SmallVec<_> = keys.iter().map(|key| Mark::of_key(key)).collect();
-        marks.extend(tags.into_iter().map(|tag| Mark::new(TAG, tag.as_bytes())));
-        marks.sort_unstable();
-        Self { keys, marks }
+    pub(crate) fn keys(mut self, keys: impl IntoIterator<Item = &'a SmolStr>) -> Self {
+        for key in keys {
+            self.keys.push(key);
+            self.marks.push(Mark::of_key(key));
+        }
+        self
     }
 
-    pub(crate) fn are_touched_by(&self, mark: Mark) -> bool {
-        match mark.kind() {
-            KEY | TAG => self.marks.binary_search(&mark).is_ok(),
+    pub(crate) fn tags<'t>(mut self, tags: impl IntoIterator<Item = &'t SmolStr>) -> Self {
+        self.marks.extend(tags.into_iter().map(|tag| Mark::new(TAG, tag.as_bytes())));
+        self
+    }
+
+    /// Each stands for both the key and the tag of its name.
+    pub(crate) fn dependencies(self, names: impl Iterator<Item = &'a SmolStr> + Clone) -> Self {
+        self.keys(names.clone()).tags(names)
+    }
+
+    pub(crate) fn copy_of(mut self, key: &str) -> Self {
+        self.marks.push(Mark::of_copy(key));
+        self
+    }
+
+    pub(crate) fn are_untouched_by(mut self, marks: impl IntoIterator<Item = Mark>) -> bool {
+        self.marks.sort_unstable();
+        let touches = |mark: Mark| match mark.kind() {
+            KEY | TAG | COPY => self.marks.binary_search(&mark).is_ok(),
             length => self.keys.iter().any(|key| {
                 let prefix = key.as_bytes().get(..usize::from(length));
                 prefix.is_some_and(|prefix| Mark::new(length, prefix) == mark)
             }),
-        }
+        };
+        !marks.into_iter().any(touches)
     }
 }

@@ -1,5 +1,6 @@
 //! What an eviction names.
 
+mod dependencies;
 mod mark;
 mod set;
 
@@ -8,6 +9,7 @@ use std::fmt;
 use smol_str::SmolStr;
 use wildmatch::WildMatch;
 
+pub(crate) use self::dependencies::Dependencies;
 pub(crate) use self::mark::{Mark, Names};
 pub(crate) use self::set::EvictionSet;
 use crate::key;
@@ -54,15 +56,6 @@ impl Pattern {
 impl Eviction {
     pub(crate) fn all() -> Self {
         Self::Matching(Pattern::default())
-    }
-
-    /// Whether these must be carried out twice, once on each side of the journal's entry.
-    ///
-    /// One entry may be built from another that goes with it. If the outer goes first, a reader
-    /// can rebuild it from the inner, and only a second pass removes that. A single key has no
-    /// such pair.
-    pub(crate) fn need_two_passes(evictions: &[Self]) -> bool {
-        !matches!(evictions, [Self::Key(_)])
     }
 
     /// Refuses a target too long for any entry to have been stored under it.

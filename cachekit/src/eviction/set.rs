@@ -41,6 +41,10 @@ impl EvictionSet {
         self.tags.contains(tag)
     }
 
+    pub(crate) fn covers_dependency(&self, name: &str) -> bool {
+        self.covers_key(name) || self.covers_tag(name)
+    }
+
     pub(crate) fn patterns(&self) -> usize {
         self.patterns.len()
     }

@@ -10,7 +10,7 @@ use smol_str::SmolStr;
 use super::miss::run_body;
 use super::{Shape, Subject, Verdict};
 use crate::Options;
-use crate::engine::{Call, Key, Load};
+use crate::engine::{Call, Context, Key, Load};
 use crate::value::Form;
 
 #[diagnostic::on_unimplemented(
@@ -99,6 +99,7 @@ impl<Id: Clone, T> Keys<Id, T> {
 
     pub fn finish(self) -> Batch<Id, T> {
         let Self { call, keys, mut batch, .. } = self;
+        keys.iter().for_each(|(key, (_, tags))| call.note_asked(key, tags));
         if call.may_load() {
             let mut usable = smallvec::SmallVec::with_capacity(keys.len());
             for (key, (position, tags)) in
@@ -195,6 +196,27 @@ impl<Id: Clone, T> Batch<Id, T> {
             }
         }
         Break(shape.err(error))
+    }
+
+    /// Makes each loaded id depend on the names that `add_names` gives for it and its value.
+    pub fn depend(
+        &mut self,
+        map: &impl IdMap<Id = Id, Value = T>,
+        add_names: impl Fn(&Id, Option<&T>, &mut Vec<String>),
+    ) {
+        let context = Context::current();
+        for (id, index) in &self.ids {
+            let load = self.load.as_deref_mut().zip(*index);
+            if load.as_ref().is_some_and(|(load, index)| load.keys[*index].is_found()) {
+                continue;
+            }
+            let mut names = Vec::new();
+            add_names(id, map.value(id), &mut names);
+            context.depend_on(&names);
+            if let Some((load, index)) = load {
+                load.depend_on(index, &names);
+            }
+        }
     }
 
     /// Offers each loaded value for storing, and adds the cached ones to `map`.

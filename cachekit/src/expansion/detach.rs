@@ -87,10 +87,9 @@ impl<T> Miss<T> {
 
     fn hand_off(&mut self, runtime: Handle, soft: Option<Box<SoftTimeout>>) -> Option<Plan<T>> {
         let load = self.load.as_mut()?;
-        let (cached, age) = load.cached()?;
-        let meanwhile = match age {
+        let meanwhile = match load.cached_age()? {
             Age::Due if load.call.policy.background => {
-                Meanwhile::Return(self.form.recover(cached.clone())?)
+                Meanwhile::Return(self.form.recover(load.serve_cached()?)?)
             }
             _ => Meanwhile::Wait(soft?),
         };

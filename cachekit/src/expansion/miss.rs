@@ -42,6 +42,7 @@ pub struct Loaded<T> {
 }
 
 fn open(call: Call, key: &str, tags: Vec<smol_str::SmolStr>) -> Option<Box<Load>> {
+    call.note_asked(key, &tags);
     let usable = call.may_load() && call.check(key, &tags).is_ok();
     usable.then(|| Box::new(Load::new(call, [Key::new(key.into(), tags)].into())))
 }

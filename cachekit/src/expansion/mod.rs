@@ -31,7 +31,7 @@ pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};
 pub use self::subject::Subject;
 pub use self::target::Target;
 pub use self::write::{Evict, Put};
-pub use crate::key::{Argument, Key, RenderAny, RenderFast};
+pub use crate::key::{Argument, Key, KeySet, NotOptional, Reach, RenderAny, RenderFast};
 pub use crate::options::Placement;
 pub use crate::stats::Site;
 pub use crate::value::{Form, Instance};

@@ -9,6 +9,7 @@ use super::{Subject, Target, Verdict};
 use crate::Options;
 use crate::engine::{self, Evictor, Item};
 use crate::eviction::{Eviction, Pattern};
+use crate::key::KeySet;
 use crate::stats::Site;
 use crate::value::Form;
 
@@ -42,12 +43,9 @@ impl<T> Put<T> {
     }
 
     pub async fn run<F: Future>(&mut self, body: Pin<&mut F>) -> F::Output {
-        let context = self.put.body_context();
-        let frame = context.frame.clone();
+        let (frame, context) = self.put.start_body();
         let output = context.enter(body).await;
-        if frame.is_some_and(|frame| frame.is_tainted()) {
-            self.put.withdraw();
-        }
+        self.put.end_body(&frame);
         output
     }
 
@@ -72,26 +70,27 @@ impl Evict {
     }
 
     /// `position` is the target's among those written. Targets from the result come in late.
-    fn add(&mut self, position: usize, eviction: Eviction) {
+    fn add(&mut self, position: usize, names: KeySet, eviction: fn(&str) -> Eviction) {
         if let Some(Evictor { evictions, .. }) = self.0.as_deref_mut() {
-            evictions.insert(position.min(evictions.len()), eviction);
+            let at = position.min(evictions.len());
+            evictions.splice(at..at, names.into_iter().map(|name| eviction(&name)));
         }
     }
 
-    pub fn key(&mut self, position: usize, key: &str) {
-        self.add(position, Eviction::Key(key.into()));
+    pub fn key(&mut self, position: usize, keys: KeySet) {
+        self.add(position, keys, |key| Eviction::Key(key.into()));
     }
 
-    pub fn tag(&mut self, position: usize, tag: &str) {
-        self.add(position, Eviction::Tag(tag.into()));
+    pub fn tag(&mut self, position: usize, tags: KeySet) {
+        self.add(position, tags, |tag| Eviction::Tag(tag.into()));
     }
 
-    pub fn prefix(&mut self, position: usize, prefix: &str) {
-        self.add(position, Eviction::Matching(Pattern::prefix(prefix)));
+    pub fn prefix(&mut self, position: usize, prefixes: KeySet) {
+        self.add(position, prefixes, |prefix| Eviction::Matching(Pattern::prefix(prefix)));
     }
 
-    pub fn pattern(&mut self, position: usize, pattern: &str) {
-        self.add(position, Eviction::Matching(Pattern::glob("", pattern)));
+    pub fn pattern(&mut self, position: usize, patterns: KeySet) {
+        self.add(position, patterns, |pattern| Eviction::Matching(Pattern::glob("", pattern)));
     }
 
     /// The body returned an error.

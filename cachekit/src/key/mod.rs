@@ -4,6 +4,7 @@
 
 mod digest;
 mod part;
+mod set;
 
 use std::fmt::{self, Write};
 
@@ -12,6 +13,7 @@ use serde::Serialize;
 
 pub(crate) use self::part::Integer;
 pub use self::part::{Argument, RenderAny, RenderFast};
+pub use self::set::{KeySet, NotOptional, Reach};
 use crate::random;
 
 /// The longest key or tag.
@@ -59,6 +61,24 @@ impl Key {
         match digest::of(value) {
             Ok(digest) => self.verbatim(&Hex(&digest)),
             Err(_) => self.make_unique(),
+        }
+    }
+
+    /// Appends a placeholder that has been rendered, in lower case.
+    pub fn lowered(&mut self, part: &Self) {
+        let (mut characters, mut buffer) = (part.as_str().chars(), [0; 4]);
+        while let Some(character) = characters.next() {
+            if character == '%' {
+                // An encoded byte keeps its upper-case digits.
+                let encoded = [character].into_iter().chain(characters.by_ref().take(2));
+                encoded.for_each(|character| self.literal(character.encode_utf8(&mut buffer)));
+            } else if character.is_alphabetic() {
+                character
+                    .to_lowercase()
+                    .for_each(|lower| self.escaped(lower.encode_utf8(&mut buffer)));
+            } else {
+                self.literal(character.encode_utf8(&mut buffer));
+            }
         }
     }
 

@@ -6,7 +6,9 @@ use std::fmt::Display;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use super::Key;
+use super::{Key, KeySet};
+
+pub(super) const NONE: &str = "%none";
 
 /// An argument of a key. `Kind` keeps the blanket implementations apart and is always inferred.
 #[diagnostic::on_unimplemented(
@@ -19,6 +21,9 @@ use super::Key;
 pub trait Part<Kind> {
     const IS_OPTION: bool;
     fn write(&self, key: &mut Key);
+
+    /// If it is a list, adds the text of each item.
+    fn list(&self, _: &mut KeySet) {}
 }
 
 #[derive(Debug)]
@@ -43,11 +48,16 @@ impl<C: Container<Kind> + ?Sized, Kind> Part<Nested<Kind>> for C {
     fn write(&self, key: &mut Key) {
         self.write_items(key);
     }
+
+    fn list(&self, items: &mut KeySet) {
+        self.list_items(items);
+    }
 }
 
 pub trait Container<Kind> {
     const IS_OPTION: bool = false;
     fn write_items(&self, key: &mut Key);
+    fn list_items(&self, items: &mut KeySet);
 }
 
 impl<T: Part<Kind>, Kind> Container<Kind> for Option<T> {
@@ -55,11 +65,17 @@ impl<T: Part<Kind>, Kind> Container<Kind> for Option<T> {
 
     // `Some(5)` is written as `5`, so that a function taking a plain id can evict it.
     fn write_items(&self, key: &mut Key) {
-        let Some(value) = self else { return key.literal("%none") };
+        let Some(value) = self else { return key.literal(NONE) };
         if T::IS_OPTION {
             key.literal("%some");
         }
         value.write(key);
+    }
+
+    fn list_items(&self, items: &mut KeySet) {
+        if let Some(value) = self {
+            value.list(items);
+        }
     }
 }
 
@@ -78,17 +94,29 @@ impl<T: Part<Kind>, Kind> Container<Kind> for [T] {
         }
         key.literal("]");
     }
+
+    fn list_items(&self, items: &mut KeySet) {
+        self.iter().for_each(|item| items.add_part(item));
+    }
 }
 
 impl<T: Part<Kind>, Kind> Container<Kind> for Vec<T> {
     fn write_items(&self, key: &mut Key) {
         self.as_slice().write_items(key);
     }
+
+    fn list_items(&self, items: &mut KeySet) {
+        self.as_slice().list_items(items);
+    }
 }
 
 impl<T: Part<Kind>, Kind, const N: usize> Container<Kind> for [T; N] {
     fn write_items(&self, key: &mut Key) {
         self.as_slice().write_items(key);
+    }
+
+    fn list_items(&self, items: &mut KeySet) {
+        self.as_slice().list_items(items);
     }
 }
 
@@ -99,6 +127,10 @@ macro_rules! container_pointers {
 
             fn write_items(&self, key: &mut Key) {
                 (**self).write_items(key);
+            }
+
+            fn list_items(&self, items: &mut KeySet) {
+                (**self).list_items(items);
             }
         }
     )*};

@@ -2,8 +2,10 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::tags::TagCell;
+use super::tags::{Kind, TagCell};
 use crate::clock::{Lifespan, Millis};
+use crate::eviction::{Dependencies, Names};
+use crate::store::record::TagVersion;
 use crate::value::{Fingerprint, Instance, Value};
 
 /// An entry's share of the tables, and the allocator's header on its value.
@@ -29,7 +31,13 @@ struct Rare {
     more_tags: Vec<Arc<TagCell>>,
     /// The last attempt to replace the value failed.
     after_failure: bool,
+    certificate: Option<Certificate>,
 }
+
+/// The versions that an entry's names had in the store, held as a load for the store would hold
+/// them. While they are current, nothing that the entry was built from has been evicted, whether
+/// or not this node has heard.
+pub(crate) type Certificate = Arc<[TagVersion]>;
 
 /// What a reader requires of an entry, apart from its age.
 #[derive(Clone, Copy)]
@@ -39,7 +47,15 @@ pub(crate) struct Reader<'a, Tag> {
     pub(crate) tags: &'a [Tag],
 }
 
+impl Rare {
+    fn new(kept_until: Millis) -> Self {
+        let writer = Fingerprint::default();
+        Self { kept_until, writer, more_tags: Vec::new(), after_failure: false, certificate: None }
+    }
+}
+
 impl Entry {
+    /// `tags` are the cells of its tags, and then those of its dependencies.
     pub(crate) fn new(
         value: Value,
         bytes: usize,
@@ -53,12 +69,7 @@ impl Entry {
         let is_rare = life.kept_until != life.expires
             || writer != Fingerprint::default()
             || !more_tags.is_empty();
-        let rare = || Rare {
-            kept_until: life.kept_until,
-            writer,
-            more_tags: more_tags.to_vec(),
-            after_failure: false,
-        };
+        let rare = || Rare { writer, more_tags: more_tags.to_vec(), ..Rare::new(life.kept_until) };
         Self {
             value,
             aged_from: life.aged_from,
@@ -86,6 +97,17 @@ impl Entry {
         }
     }
 
+    pub(crate) fn certify(&mut self, certificate: Certificate) {
+        let bytes = u32::try_from(size_of_val(&*certificate)).unwrap_or(u32::MAX);
+        self.bytes = self.bytes.saturating_add(bytes);
+        self.rare.get_or_insert_with(|| Box::new(Rare::new(self.expires))).certificate =
+            Some(certificate);
+    }
+
+    pub(crate) fn certificate(&self) -> Option<&Certificate> {
+        self.rare.as_ref()?.certificate.as_ref()
+    }
+
     pub(crate) fn is_after_failure(&self) -> bool {
         self.rare.as_ref().is_some_and(|rare| rare.after_failure)
     }
@@ -106,7 +128,9 @@ impl Entry {
         self.version == reader.version
             && self.rare.as_ref().is_none_or(|rare| reader.instance.may_read(rare.writer))
             && self.is_live()
-            && reader.tags.iter().all(|wanted| self.any_tag(|cell| cell.name == wanted.as_ref()))
+            && reader.tags.iter().all(|wanted| {
+                self.any_tag(|cell| cell.kind == Kind::Tag && cell.name == wanted.as_ref())
+            })
     }
 
     #[inline]
@@ -125,9 +149,33 @@ impl Entry {
         })
     }
 
-    pub(crate) fn tag_names(&self) -> impl Iterator<Item = &SmolStr> {
+    fn names(&self, kind: Kind) -> impl Iterator<Item = &SmolStr> + Clone {
         let more = self.rare.iter().flat_map(|rare| &rare.more_tags);
-        self.first_tag.iter().chain(more).map(|cell| &cell.name)
+        self.first_tag
+            .iter()
+            .chain(more)
+            .filter(move |cell| cell.kind == kind)
+            .map(|cell| &cell.name)
+    }
+
+    pub(crate) fn tag_names(&self) -> impl Iterator<Item = &SmolStr> {
+        self.names(Kind::Tag)
+    }
+
+    pub(crate) fn dependencies(&self) -> impl Iterator<Item = &SmolStr> + Clone {
+        self.names(Kind::Dependency)
+    }
+
+    /// What a value depends on that is built from this one, besides its key.
+    pub(crate) fn inherited(&self) -> Dependencies {
+        let mut dependencies = Dependencies::default();
+        self.tag_names().chain(self.dependencies()).for_each(|name| dependencies.add(name, None));
+        dependencies
+    }
+
+    /// All that it would go with, if it were stored under `key`.
+    pub(super) fn all_names<'a>(&'a self, key: &'a SmolStr) -> Names<'a> {
+        Names::default().keys([key]).tags(self.tag_names()).dependencies(self.dependencies())
     }
 
     pub(crate) fn identity(&self) -> Identity {

@@ -32,6 +32,7 @@ use super::shard::{HashedKey, Shard};
 use super::tags::TagCell;
 use super::{Frame, Patience, Tier};
 use crate::clock::Millis;
+use crate::eviction::Dependencies;
 use crate::store::Stamp;
 use crate::store::versions::Versions;
 use crate::sync::{Mutex, RwLockWriteGuard};
@@ -110,6 +111,9 @@ pub(crate) struct Handover {
     pub(crate) version: u32,
     pub(crate) writer: Fingerprint,
     pub(crate) tags: Vec<SmolStr>,
+    pub(crate) dependencies: Option<Arc<Dependencies>>,
+    /// Its body was free to use what this process keeps, which may lag behind other nodes.
+    pub(crate) may_lag: bool,
     /// It was built from an expired value.
     pub(crate) is_tainted: bool,
     /// It is no older than this, so any caller that began earlier may take it.
@@ -204,7 +208,7 @@ impl Tier {
         tags: &[SmolStr],
     ) -> Vec<Arc<TagCell>> {
         match destination {
-            Destination::Tier => self.cells(tags),
+            Destination::Tier => self.journal.cells(tags, []),
             Destination::Store => Vec::new(),
         }
     }
@@ -310,6 +314,20 @@ impl Claim {
 
     pub(crate) fn ends_with(&mut self, outcome: Outcome) {
         self.outcome = Some(outcome);
+    }
+
+    /// None of the value's late names had been evicted by `checked_at`.
+    pub(crate) fn note_checked(&mut self, checked_at: Sequence) {
+        if let Some(Outcome::Value(handover)) = &mut self.outcome {
+            handover.checked_at = checked_at;
+        }
+    }
+
+    /// The value's dependencies, now with the versions that they have in the store.
+    pub(crate) fn note_dependencies(&mut self, dependencies: Dependencies) {
+        if let Some(Outcome::Value(handover)) = &mut self.outcome {
+            handover.dependencies = Some(Arc::new(dependencies));
+        }
     }
 
     /// Stores `entry`, or with `None` removes the one that this load was to replace. Returns false

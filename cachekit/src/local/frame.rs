@@ -1,6 +1,9 @@
 //! One run of a body, as the cached calls inside it and the callers waiting for it see it.
 //!
-//! Frames keep waiters out of two traps.
+//! A frame collects what its body depends on. Each name goes to every frame around it too, since
+//! those bodies are built from this one.
+//!
+//! Frames also keep waiters out of two traps.
 //!
 //! **A circle.** A load that calls a cached function waits for whoever leads that key, who may in
 //! turn be waiting for this load. So a waiter first writes into each frame around it whom it waits
@@ -18,18 +21,25 @@ use std::task::{Context, Wake, Waker};
 
 use tokio::time::Instant;
 
+use crate::eviction::Dependencies;
 use crate::sync::lock_registry;
 
 pub(crate) struct Frame {
     parent: Option<Arc<Frame>>,
-    /// How many of this load and those around it write to a store.
-    shared_depth: u32,
+    service: ServiceId,
+    /// False inside `untracked`.
+    is_tracked_by_parent: bool,
+    dependencies: Mutex<Dependencies>,
     is_tainted: AtomicBool,
     holds_up_a_batch: AtomicBool,
     /// The leaders that calls inside this frame are waiting for.
     awaited: Mutex<Vec<Arc<Frame>>>,
     leader: Mutex<Leader>,
 }
+
+/// Tells the services of one process apart.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct ServiceId(pub(crate) usize);
 
 struct Leader {
     waker: Option<Waker>,
@@ -46,11 +56,16 @@ enum Activity {
 }
 
 impl Frame {
-    pub(crate) fn new(parent: Option<Arc<Self>>, writes_to_store: bool) -> Arc<Self> {
-        let outer_depth = parent.as_ref().map_or(0, |parent| parent.shared_depth);
+    pub(crate) fn new(
+        service: ServiceId,
+        parent: Option<Arc<Self>>,
+        is_tracked_by_parent: bool,
+    ) -> Arc<Self> {
         Arc::new(Self {
             parent,
-            shared_depth: outer_depth + u32::from(writes_to_store),
+            service,
+            is_tracked_by_parent,
+            dependencies: Mutex::default(),
             is_tainted: AtomicBool::new(false),
             holds_up_a_batch: AtomicBool::new(false),
             awaited: Mutex::default(),
@@ -67,9 +82,33 @@ impl Frame {
         self.chain().any(|frame| std::ptr::eq(frame, other))
     }
 
-    #[inline]
-    pub(crate) fn shared_depth(&self) -> u32 {
-        self.shared_depth
+    /// This frame and those that depend on whatever it does.
+    fn dependents(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |frame| {
+            frame.parent.as_deref().filter(|_| frame.is_tracked_by_parent)
+        })
+    }
+
+    pub(crate) fn depend_on(&self, name: &str) {
+        for frame in self.dependents() {
+            lock_registry(&frame.dependencies).add(name, None);
+        }
+    }
+
+    /// Takes on the dependencies of a value that came from `service`.
+    pub(crate) fn inherit(&self, service: ServiceId, inherited: &Dependencies) {
+        for frame in self.dependents() {
+            let mut dependencies = lock_registry(&frame.dependencies);
+            if frame.service == service {
+                dependencies.add_all(inherited);
+            } else {
+                dependencies.add_all(&inherited.without_versions());
+            }
+        }
+    }
+
+    pub(crate) fn take_dependencies(&self) -> Dependencies {
+        std::mem::take(&mut lock_registry(&self.dependencies))
     }
 
     /// Keeps this load and those around it from storing what they build on an expired value.

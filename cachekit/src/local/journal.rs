@@ -1,81 +1,112 @@
 //! "What changed since my load began?", in process.
 //!
-//! Whoever will want to know takes a [`Position`] first: a put, a load that learns its tags late,
-//! or a read whose result is to be copied from the store. While any position is held, each write
-//! and eviction leaves its mark here. Otherwise they leave nothing, and cost one atomic read.
+//! Every write and eviction leaves its mark here, and in the same step kills the cells of its
+//! names. Whoever will want to know takes a [`Position`] first: a load, a put, or a read whose
+//! result is to be copied from the store. Afterwards it holds the cells of its names and then reads
+//! the marks. So it either sees the mark, or holds a cell that is dead or about to be.
 //!
-//! An eviction leaves its mark before it removes its entries, and a writer reads the marks under
-//! the lock of its key. So the writer either sees the mark or loses its entry to the removal.
+//! A service's tiers share one journal, since an entry in one may be built from an entry in another.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Tier;
-use crate::eviction::{Mark, Names};
-use crate::sync::{AtomicU64, Mutex};
+use smol_str::SmolStr;
+
+use super::tags::{Kind, TagCell, TagTable};
+use crate::eviction::{Eviction, Mark, Names};
+use crate::sync::{AtomicBool, AtomicU64, Mutex};
 
 /// A position further back than this counts as changed.
 const CAPACITY: usize = 65_536;
 
-#[derive(Default)]
-pub(super) struct Journal {
-    positions: AtomicU64,
-    marks: Mutex<Marks>,
+pub(crate) struct Journal {
+    tags: Arc<TagTable>,
+    dependencies: Arc<TagTable>,
+    /// The latest marks.
+    marks: Mutex<VecDeque<Mark>>,
+    /// How many there have ever been. It changes under the lock, once the cells are dead.
+    count: AtomicU64,
+    has_dead_cells: AtomicBool,
 }
 
-#[derive(Default)]
-struct Marks {
-    /// How many came before those that are kept.
-    dropped: u64,
-    kept: VecDeque<Mark>,
-}
-
-/// A point in a tier's journal.
-pub(crate) struct Position {
-    tier: Arc<Tier>,
-    at: u64,
-}
+/// A point in a journal.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Position(u64);
 
 impl Journal {
-    pub(super) fn note(&self, new: impl IntoIterator<Item = Mark>) {
-        if self.positions.load(SeqCst) == 0 {
-            return;
-        }
+    pub(super) fn new() -> Arc<Self> {
+        Arc::new(Self {
+            tags: TagTable::new(Kind::Tag),
+            dependencies: TagTable::new(Kind::Dependency),
+            marks: Mutex::default(),
+            count: AtomicU64::new(0),
+            has_dead_cells: AtomicBool::new(false),
+        })
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        Position(self.count.load(SeqCst))
+    }
+
+    /// Whether none of `names` was evicted or written `since`. Hold their cells first.
+    pub(crate) fn has_no_change(&self, since: Position, names: Names<'_>) -> bool {
+        let marks = self.marks.lock();
+        let added = usize::try_from(self.count.load(SeqCst) - since.0).unwrap_or(usize::MAX);
+        let first = marks.len().checked_sub(added);
+        first.is_some_and(|first| names.are_untouched_by(marks.range(first..).copied()))
+    }
+
+    pub(crate) fn cells<'a>(
+        &self,
+        tags: impl IntoIterator<Item = &'a SmolStr>,
+        dependencies: impl IntoIterator<Item = &'a SmolStr>,
+    ) -> Vec<Arc<TagCell>> {
+        let tags = tags.into_iter().map(|tag| self.tags.cell(tag));
+        tags.chain(dependencies.into_iter().map(|name| self.dependencies.cell(name))).collect()
+    }
+
+    /// Marks the evictions, and kills all that is tagged with them or depends on them.
+    pub(super) fn note(&self, evictions: &[Eviction]) {
         let mut marks = self.marks.lock();
-        for mark in new {
-            if marks.kept.len() == CAPACITY {
-                marks.kept.pop_front();
-                marks.dropped += 1;
-            }
-            marks.kept.push_back(mark);
+        let mut has_killed = false;
+        for eviction in evictions {
+            has_killed |= match eviction {
+                Eviction::Key(key) => self.dependencies.invalidate(key),
+                Eviction::Tag(tag) => self.tags.invalidate(tag) | self.dependencies.invalidate(tag),
+                Eviction::Matching(pattern) => {
+                    self.dependencies.invalidate_matching(pattern.matcher())
+                }
+            };
+            push(&mut marks, Mark::of(eviction));
+        }
+        self.count.fetch_add(evictions.len() as u64, SeqCst);
+        if has_killed {
+            self.has_dead_cells.store(true, SeqCst);
         }
     }
-}
 
-impl Tier {
-    pub(crate) fn position(self: &Arc<Self>) -> Position {
-        let marks = self.journal.marks.lock();
-        self.journal.positions.fetch_add(1, SeqCst);
-        Position { tier: self.clone(), at: marks.dropped + marks.kept.len() as u64 }
+    /// Keeps a copy of `key` that is on its way from being kept.
+    pub(super) fn note_replaced(&self, key: &str) {
+        let mut marks = self.marks.lock();
+        push(&mut marks, Mark::of_copy(key));
+        self.count.fetch_add(1, SeqCst);
+    }
+
+    /// Whether any cell has been killed since the last call.
+    pub(super) fn take_dead_cells(&self) -> bool {
+        self.has_dead_cells.swap(false, SeqCst)
+    }
+
+    pub(super) fn shrink(&self) {
+        self.tags.shrink();
+        self.dependencies.shrink();
     }
 }
 
-impl Position {
-    /// Whether none of `names` was evicted or written since. Hold the tags' cells first.
-    pub(crate) fn has_no_change_to(&self, names: &Names<'_>) -> bool {
-        let marks = self.tier.journal.marks.lock();
-        let Some(first) = self.at.checked_sub(marks.dropped) else { return false };
-        !marks.kept.range(first as usize..).any(|&mark| names.are_touched_by(mark))
+fn push(marks: &mut VecDeque<Mark>, mark: Mark) {
+    if marks.len() == CAPACITY {
+        marks.pop_front();
     }
-}
-
-impl Drop for Position {
-    fn drop(&mut self) {
-        let mut marks = self.tier.journal.marks.lock();
-        if self.tier.journal.positions.fetch_sub(1, SeqCst) == 1 {
-            marks.dropped += marks.kept.len() as u64;
-            marks.kept = VecDeque::new();
-        }
-    }
+    marks.push_back(mark);
 }

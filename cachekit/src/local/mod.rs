@@ -18,20 +18,19 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use smol_str::SmolStr;
 
-pub(crate) use self::entry::{Entry, Identity, Reader};
+pub(crate) use self::entry::{Certificate, Entry, Identity, Reader};
 pub(crate) use self::flight::{Claim, Destination, Flight, Handover, Outcome, Sequence, Start};
-pub(crate) use self::frame::Frame;
+pub(crate) use self::frame::{Frame, ServiceId};
 use self::journal::Journal;
 pub(crate) use self::journal::Position;
 pub(crate) use self::limits::Limits;
 use self::limits::ShardLimits;
 use self::shard::{HashedKey, Shard};
 pub(crate) use self::tags::TagCell;
-use self::tags::TagTable;
 pub(crate) use self::tiers::Tiers;
 pub(crate) use self::waiter::{Heard, Heir, Patience, Waiter};
 use crate::clock::{Millis, NEVER};
-use crate::sync::{AtomicBool, AtomicU64, RwLock};
+use crate::sync::{AtomicU64, RwLock};
 use crate::{Error, codec};
 
 #[repr(align(128))]
@@ -42,33 +41,28 @@ pub(crate) struct Tier {
     limits: ShardLimits,
     /// The uptime until which this tier is known to have heard other nodes' evictions.
     trusted_until: AtomicU64,
-    tags: Arc<TagTable>,
-    has_dead_tags: AtomicBool,
-    /// Boxed apart from what each hit reads.
-    journal: Box<Journal>,
+    pub(crate) journal: Arc<Journal>,
 }
 
 impl Tier {
-    pub(crate) fn new(limits: Limits) -> Self {
+    fn new(limits: Limits) -> Self {
         let (shards, limits) = limits.split();
-        Self::with_shards(shards, limits)
+        Self::with_shards(shards, limits, Journal::new())
     }
 
     /// A tier with the same bounds that is cheap to create, for one request.
-    fn unsharded(limits: Limits) -> Self {
+    fn unsharded(limits: Limits, journal: Arc<Journal>) -> Self {
         let (shards, mut limits) = limits.split();
         limits.weight *= shards as u64;
-        Self::with_shards(1, limits)
+        Self::with_shards(1, limits, journal)
     }
 
-    fn with_shards(shards: usize, limits: ShardLimits) -> Self {
+    fn with_shards(shards: usize, limits: ShardLimits, journal: Arc<Journal>) -> Self {
         Self {
             shards: (0..shards).map(|_| Padded(RwLock::new(Shard::new(limits)))).collect(),
             limits,
             trusted_until: AtomicU64::new(NEVER),
-            tags: Arc::default(),
-            has_dead_tags: AtomicBool::new(false),
-            journal: Box::default(),
+            journal,
         }
     }
 
@@ -102,13 +96,6 @@ impl Tier {
         Some(passing.map(|(key, _)| key.0.clone()).collect())
     }
 
-    pub(crate) fn cells<'a>(
-        &self,
-        tags: impl IntoIterator<Item = &'a SmolStr>,
-    ) -> Vec<Arc<TagCell>> {
-        tags.into_iter().map(|tag| self.tags.cell(tag)).collect()
-    }
-
     pub(crate) fn check_fits(&self, key: &str, entry: &Entry) -> Result<(), Error> {
         let ShardLimits { least_weight, .. } = self.limits;
         match (shard::weight(key, entry, least_weight), self.limits.heaviest()) {
@@ -120,11 +107,6 @@ impl Tier {
     #[inline]
     pub(crate) fn is_trusted(&self, uptime: Millis) -> bool {
         uptime < self.trusted_until.load(SeqCst)
-    }
-
-    /// Whether it has other nodes' evictions to hear.
-    pub(crate) fn is_listening(&self) -> bool {
-        self.trusted_until.load(SeqCst) != NEVER
     }
 
     pub(crate) fn trust_until(&self, uptime: Millis) {

@@ -1,50 +1,35 @@
 //! Entries leaving the tier: by eviction, or by the janitor's sweep.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use smol_str::SmolStr;
 
 use super::Tier;
 use super::entry::Entry;
 use super::shard::{HashedKey, Shard};
 use crate::clock::{Millis, NEVER};
-use crate::eviction::{Eviction, Mark, Pattern};
+use crate::eviction::{Eviction, Pattern};
 use crate::sync::RwLock;
 
 /// How many entries go under one hold of the write lock, which stalls that shard's hits.
 const REMOVALS_PER_LOCK: usize = 64;
 
 impl Tier {
-    /// Takes the same steps as an eviction from a store, and for the same reasons.
-    pub(crate) fn evict(&self, evictions: &[Eviction]) {
-        if Eviction::need_two_passes(evictions) {
-            self.remove_all(evictions);
-        }
-        self.journal.note(evictions.iter().map(Mark::of));
-        self.remove_all(evictions);
-    }
-
-    /// Evicts one key, and takes no write lock if it is absent.
-    pub(crate) fn forget(&self, key: &str) {
-        self.journal.note([Mark::of_key(key)]);
+    /// Drops what is under `key` and nothing that was built from it. It takes no write lock if
+    /// there is nothing.
+    pub(crate) fn drop_copy(&self, key: &str) {
+        self.journal.note_replaced(key);
         if self.peek(key, |_| Some(())).is_some() {
             self.remove(key);
         }
     }
 
-    fn remove_all(&self, evictions: &[Eviction]) {
+    /// Removes entries by their keys. Tags and dependencies are the journal's part.
+    pub(super) fn remove_all(&self, evictions: &[Eviction]) {
         for eviction in evictions {
             match eviction {
                 Eviction::Key(key) => self.remove(key),
-                Eviction::Tag(tag) => self.invalidate(tag),
+                Eviction::Tag(_) => {}
                 Eviction::Matching(pattern) => self.remove_matching(pattern),
             }
-        }
-    }
-
-    fn invalidate(&self, tag: &str) {
-        if self.tags.invalidate(tag) {
-            self.has_dead_tags.store(true, SeqCst);
         }
     }
 
@@ -77,8 +62,8 @@ impl Tier {
     }
 
     /// Drops the entries that can never be served again.
-    pub(crate) fn sweep(&self, now: Millis) {
-        let has_dead_tags = self.has_dead_tags.swap(false, SeqCst);
+    pub(super) fn sweep(&self, now: Millis) {
+        let has_dead_tags = self.journal.take_dead_cells();
         for lock in self.shards().filter(|lock| has_dead_tags || lock.read().next_sweep <= now) {
             lock.write().next_sweep = NEVER;
             let earliest = std::cell::Cell::new(NEVER);
@@ -91,6 +76,7 @@ impl Tier {
             let mut shard = lock.write();
             shard.next_sweep = shard.next_sweep.min(earliest.get());
         }
+        self.journal.shrink();
     }
 }
 

@@ -1,4 +1,5 @@
-//! Tags in process. Entries share one cell per tag, so invalidating a tag is one store.
+//! Tags and dependencies in process. The entries that have one share its cell, so evicting it is
+//! one store, however many they are.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,8 +9,15 @@ use smol_str::SmolStr;
 
 use crate::sync::{AtomicBool, Mutex};
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Tag,
+    Dependency,
+}
+
 pub(crate) struct TagCell {
     pub(super) name: SmolStr,
+    pub(super) kind: Kind,
     live: AtomicBool,
     table: Weak<TagTable>,
 }
@@ -24,35 +32,66 @@ impl TagCell {
 impl Drop for TagCell {
     fn drop(&mut self) {
         let Some(table) = self.table.upgrade() else { return };
-        let mut cells = table.0.lock();
+        let mut cells = table.cells.lock();
         if cells.get(&self.name).is_some_and(|cell| cell.strong_count() == 0) {
             cells.remove(&self.name);
         }
     }
 }
 
-/// The live cell of each tag that an entry or a load holds.
-#[derive(Default)]
-pub(super) struct TagTable(Mutex<HashMap<SmolStr, Weak<TagCell>, foldhash::fast::RandomState>>);
+/// The live cell of each name that an entry or a load holds.
+pub(super) struct TagTable {
+    kind: Kind,
+    cells: Mutex<HashMap<SmolStr, Weak<TagCell>, foldhash::fast::RandomState>>,
+}
 
 impl TagTable {
+    pub(super) fn new(kind: Kind) -> Arc<Self> {
+        Arc::new(Self { kind, cells: Mutex::default() })
+    }
+
     pub(super) fn cell(self: &Arc<Self>, name: &SmolStr) -> Arc<TagCell> {
-        let mut cells = self.0.lock();
+        let mut cells = self.cells.lock();
         cells.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let table = Arc::downgrade(self);
-            let cell = Arc::new(TagCell { name: name.clone(), live: AtomicBool::new(true), table });
+            let (table, live) = (Arc::downgrade(self), AtomicBool::new(true));
+            let cell = Arc::new(TagCell { name: name.clone(), kind: self.kind, live, table });
             cells.insert(name.clone(), Arc::downgrade(&cell));
             cell
         })
     }
 
-    /// Returns whether anything held the tag.
+    /// Returns whether anything held the name.
     pub(super) fn invalidate(&self, name: &str) -> bool {
-        let mut cells = self.0.lock();
-        let cell = cells.remove(name).and_then(|cell| cell.upgrade());
-        // Under the lock, so that a second invalidation cannot return while the cell is live.
-        cell.iter().for_each(|cell| cell.live.store(false, SeqCst));
+        let mut cells = self.cells.lock();
+        let cell = cells.remove(name).and_then(kill);
+        // A cell takes the lock when it is dropped.
         drop(cells);
         cell.is_some()
     }
+
+    /// Returns whether anything held one of the names.
+    pub(super) fn invalidate_matching(&self, matches: impl Fn(&str) -> bool) -> bool {
+        let (mut cells, mut killed) = (self.cells.lock(), Vec::new());
+        cells.retain(|name, cell| {
+            let is_doomed = matches(name);
+            if is_doomed {
+                killed.extend(kill(cell.clone()));
+            }
+            !is_doomed
+        });
+        drop(cells);
+        !killed.is_empty()
+    }
+
+    /// Gives back the room of names that have gone.
+    pub(super) fn shrink(&self) {
+        let mut cells = self.cells.lock();
+        if cells.capacity() > 4 * cells.len().max(64) {
+            cells.shrink_to_fit();
+        }
+    }
+}
+
+fn kill(cell: Weak<TagCell>) -> Option<Arc<TagCell>> {
+    cell.upgrade().inspect(|cell| cell.live.store(false, SeqCst))
 }

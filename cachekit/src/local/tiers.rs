@@ -10,6 +10,7 @@ use crate::sync::Mutex;
 pub(crate) struct Tiers {
     pub(crate) main: Arc<Tier>,
     /// Values that were loaded while the store was out of reach, where `outage_ttl` is set.
+    /// Nothing is built from them, and they have a journal of their own.
     pub(crate) outage: Option<Arc<Tier>>,
     requests: Mutex<Vec<Weak<Tier>>>,
     limits: Limits,
@@ -27,7 +28,7 @@ impl Tiers {
     }
 
     pub(crate) fn open_request_tier(&self) -> Arc<Tier> {
-        let tier = Arc::new(Tier::unsharded(self.limits));
+        let tier = Arc::new(Tier::unsharded(self.limits, self.main.journal.clone()));
         let mut requests = self.requests.lock();
         if requests.len() == requests.capacity() {
             requests.retain(|tier| tier.strong_count() > 0);
@@ -54,16 +55,28 @@ impl Tiers {
         self.evict_except(evictions, None);
     }
 
-    /// Request tiers go before and after the others: either may be refilled from the other.
+    /// The journal is told before the entries go, so that a put with a late key cannot slip in
+    /// behind. It is told again afterwards, for the loads that read one of them in between.
     pub(crate) fn evict_except(&self, evictions: &[Eviction], spared: Option<&Arc<Tier>>) {
-        let evict = |tier: &Arc<Tier>| {
+        let note = || self.lasting().for_each(|tier| tier.journal.note(evictions));
+        note();
+        for tier in self.request_tiers().iter().chain(self.lasting()) {
             if !spared.is_some_and(|spared| Arc::ptr_eq(spared, tier)) {
-                tier.evict(evictions);
+                tier.remove_all(evictions);
             }
-        };
-        self.request_tiers().iter().for_each(evict);
-        self.lasting().for_each(evict);
-        self.request_tiers().iter().for_each(evict);
+        }
+        note();
+    }
+
+    /// Loads have replaced the values of these keys in the store.
+    pub(crate) fn drop_copies(&self, keys: &[Eviction]) {
+        for eviction in keys {
+            match eviction {
+                Eviction::Key(key) => self.lasting().for_each(|tier| tier.drop_copy(key)),
+                // A key that was too long for a message.
+                widened => self.evict(std::slice::from_ref(widened)),
+            }
+        }
     }
 }
 

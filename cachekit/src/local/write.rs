@@ -5,13 +5,13 @@ use smol_str::SmolStr;
 use super::entry::Entry;
 use super::shard::{Displaced, HashedKey, Shard};
 use super::{Position, Tier};
-use crate::eviction::{Mark, Names};
+use crate::eviction::Eviction;
 
 impl Tier {
-    /// Stores `entry`, unless its key or one of its tags has changed `since`.
-    pub(crate) fn put(&self, key: &SmolStr, entry: Entry, since: Option<&Position>) -> bool {
+    /// Stores `entry`, unless its key, one of its tags or one of its dependencies has changed `since`.
+    pub(crate) fn put(&self, key: &SmolStr, entry: Entry, since: Option<Position>) -> bool {
         let mut shard = self.shard(HashedKey::new(key)).write();
-        if since.is_some_and(|since| !is_unchanged(key, &entry, since)) {
+        if since.is_some_and(|since| !self.journal.has_no_change(since, entry.all_names(key))) {
             return false;
         }
         let _garbage = self.replace(&mut shard, key, entry);
@@ -37,9 +37,9 @@ impl Tier {
     }
 
     /// Keeps a copy of a value that was read `since`, unless an eviction may have overtaken the read.
-    pub(crate) fn keep_copy(&self, key: &SmolStr, entry: Entry, since: &Position) {
+    pub(crate) fn keep_copy(&self, key: &SmolStr, entry: Entry, since: Position) {
         let mut shard = self.shard(HashedKey::new(key)).write();
-        if is_unchanged(key, &entry, since) {
+        if self.journal.has_no_change(since, entry.all_names(key).copy_of(key)) {
             let _garbage = shard.insert(key.clone(), entry);
             drop(shard);
         }
@@ -47,12 +47,8 @@ impl Tier {
 
     /// To everybody else, a write is an eviction.
     fn replace(&self, shard: &mut Shard, key: &SmolStr, entry: Entry) -> Displaced {
-        self.journal.note([Mark::of_key(key)]);
+        self.journal.note(&[Eviction::Key(key.clone())]);
         shard.void_flights(key);
         shard.insert(key.clone(), entry)
     }
-}
-
-fn is_unchanged(key: &SmolStr, entry: &Entry, since: &Position) -> bool {
-    since.has_no_change_to(&Names::new(std::slice::from_ref(key), entry.tag_names()))
 }

@@ -66,7 +66,8 @@ impl CacheService {
     }
 
     /// Runs `future` with this service in place of the global and the named ones, so that tests
-    /// running in parallel do not share entries. Tasks that it spawns are outside the scope.
+    /// running in parallel do not share entries. Tasks that it spawns are outside the scope,
+    /// unless they use [`propagate`](crate::propagate).
     pub fn scope<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
         let service = Some(self.core.clone());
         scoped(move |outer| Context { service, ..outer }, future)

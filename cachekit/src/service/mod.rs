@@ -24,7 +24,9 @@ pub use self::global::target;
 pub use self::group::Group;
 #[cfg(feature = "cron")]
 pub use self::schedule::{Cron, Schedule};
-pub use self::scopes::{TransactionOutcome, bypass, deferred, refresh, request_scope};
+pub use self::scopes::{
+    TransactionOutcome, bypass, deferred, depends_on, propagate, refresh, request_scope, untracked,
+};
 use crate::engine::{Core, Settings};
 use crate::{Error, Stats};
 

@@ -1,4 +1,5 @@
-//! Wrappers that change how the cached calls inside a future behave. None crosses a spawn.
+//! Wrappers that change how the cached calls inside a future behave. None crosses a spawn
+//! without [`propagate`].
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -26,6 +27,61 @@ pub fn bypass<F: Future>(future: F) -> impl Future<Output = F::Output> {
 
 fn in_mode<F: Future>(mode: Mode, future: F) -> impl Future<Output = F::Output> {
     scoped(move |outer| Context { mode: outer.mode.max(mode), ..outer }, future)
+}
+
+/// Makes the value that is being loaded depend on `names`. Outside a load it does nothing.
+///
+/// The entry then goes when the key or the tag of any of these names is evicted or written, or
+/// when a prefix, a pattern or `clear` covers it. No entry need exist under the name. Cached calls
+/// in the body are dependencies already; this is for what the body reads by other means.
+///
+/// ```
+/// # #[derive(Clone, serde::Serialize, serde::Deserialize)] struct User { id: u64 }
+/// # async fn query_members(team: u64) -> Vec<User> { Vec::new() }
+/// #[cachekit::cacheable("members:{team}")]
+/// async fn members(team: u64) -> Vec<User> {
+///     let users = query_members(team).await;
+///     cachekit::depends_on(users.iter().map(|user| cachekit::key!("user:{user.id}")));
+///     users
+/// }
+/// ```
+///
+/// A value that depends on more than 4,096 names, or on one of over 16 KiB, is returned and counted
+/// as oversized, and not stored.
+pub fn depends_on(names: impl IntoIterator<Item: AsRef<str>>) {
+    Context::current().depend_on(names);
+}
+
+/// Keeps what `future` reads from becoming a dependency of the enclosing load.
+///
+/// ```
+/// # #[cachekit::cacheable("token")] async fn token() -> String { String::new() }
+/// # async fn fetch_rate(token: &str) -> f64 { 1.0 }
+/// #[cachekit::cacheable("rate", ttl = 60)]
+/// async fn rate() -> f64 {
+///     // A new token makes no rate wrong.
+///     fetch_rate(&cachekit::untracked(token()).await).await
+/// }
+/// ```
+pub fn untracked<F: Future>(future: F) -> impl Future<Output = F::Output> {
+    scoped(|outer| Context { is_untracked: true, ..outer }, future)
+}
+
+/// Makes `future` keep the scopes and the load that this is called in, wherever it is polled.
+///
+/// A spawned task starts with none, so what it reads would be no dependency of the load that
+/// spawned it. Only what it has read by the time that load's body ends counts.
+///
+/// ```
+/// # #[cachekit::cacheable("user:{id}")] async fn user(id: u64) -> String { String::new() }
+/// #[cachekit::cacheable("greeting:{id}")]
+/// async fn greeting(id: u64) -> Result<String, tokio::task::JoinError> {
+///     let name = tokio::spawn(cachekit::propagate(user(id))).await?;
+///     Ok(format!("Hello, {name}"))
+/// }
+/// ```
+pub fn propagate<F: Future>(future: F) -> impl Future<Output = F::Output> {
+    Context::current().enter(future)
 }
 
 /// Gives `request` entries a place to live: they are shared inside `future` and freed with it.
@@ -76,14 +132,14 @@ pub fn deferred<F: Future<Output: TransactionOutcome>>(
         let transaction = Some(Arc::new(Transaction::inside(outer.transaction.clone())));
         Context { transaction, ..outer }
     };
-    scoped(begin, Deferred::Running { future })
+    scoped(begin, Deferred::Running { future, open: None })
 }
 
 pin_project! {
     /// Runs a future, and then finishes the transaction that it is polled in.
     #[project = DeferredParts]
     enum Deferred<F: Future> {
-        Running { #[pin] future: F },
+        Running { #[pin] future: F, open: Option<Open> },
         Finishing { finish: Boxed<'static, ()>, output: Option<F::Output> },
     }
 }
@@ -94,9 +150,10 @@ impl<F: Future<Output: TransactionOutcome>> Future for Deferred<F> {
     fn poll(mut self: Pin<&mut Self>, task: &mut std::task::Context<'_>) -> Poll<F::Output> {
         loop {
             match self.as_mut().project() {
-                DeferredParts::Running { future } => {
+                DeferredParts::Running { future, open } => {
+                    open.get_or_insert_with(|| Open(Context::current().transaction));
                     let output = ready!(future.poll(task));
-                    let finish = Box::pin(finish(output.committed()));
+                    let finish = Box::pin(finish(open.take(), output.committed()));
                     self.set(Self::Finishing { finish, output: Some(output) });
                 }
                 DeferredParts::Finishing { finish, output } => {
@@ -108,12 +165,21 @@ impl<F: Future<Output: TransactionOutcome>> Future for Deferred<F> {
     }
 }
 
-async fn finish(has_committed: bool) {
-    let Some(transaction) = Context::current().transaction else { return };
-    if !has_committed {
-        transaction.roll_back();
+/// Cancels a transaction that is dropped before it has finished.
+struct Open(Option<Arc<Transaction>>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        if let Some(transaction) = &self.0 {
+            transaction.cancel();
+        }
     }
-    transaction.finish().await;
+}
+
+async fn finish(open: Option<Open>, has_committed: bool) {
+    if let Some(Open(Some(transaction))) = &open {
+        transaction.finish(has_committed).await;
+    }
 }
 
 /// What a [`deferred`] future may return: a `Result`, or `()`.

@@ -18,11 +18,25 @@ impl Session<'_> {
         }
     }
 
+    /// Tells the others to drop their copies of keys that a load has replaced. If that fails, it is
+    /// retried as an eviction, which also takes what they built from those keys in process.
+    pub(crate) async fn announce_refresh(self, keys: &[Eviction]) {
+        let is_down = self.shared.retries.messages.is_failing.load(SeqCst);
+        if is_down || self.publish_each(Message::refreshing(self.shared.node, keys)).await.is_err()
+        {
+            self.shared.retry_later(keys, Step::Announce);
+        }
+    }
+
     pub(super) async fn publish_all(self, evictions: &[Eviction]) -> Result<(), Error> {
         if self.shared.remote.backplane.is_none() {
             return Ok(());
         }
-        for message in Message::announcing(self.shared.node, evictions) {
+        self.publish_each(Message::announcing(self.shared.node, evictions)).await
+    }
+
+    async fn publish_each(self, messages: Vec<String>) -> Result<(), Error> {
+        for message in messages {
             match self.publish(&message).await {
                 // A user who may not publish now may not later either.
                 Err(error) if error.kind() == ErrorKind::Unsupported => break,

@@ -1,11 +1,14 @@
 //! Evicting from the store.
 //!
-//! An eviction tells the journal, deletes its records, and then tells the other nodes. A load that
-//! learns a name late first holds that name's record and then reads the journal, so it either
-//! finds the name there or loses its record to the delete.
+//! An eviction tells the journal and then deletes: the entry or the tag's version, and the version
+//! that the name has as a dependency. A load that learns a name late first holds its version and
+//! then reads the journal, so it either finds the name there or loses the version to the delete.
 //!
-//! Anything but a single key is also deleted once before all that. Otherwise a load could begin
-//! just after the journal was told, and be built from an entry that was about to go.
+//! Both steps are then taken again. A load that began just after the journal was told could still
+//! read the entry that was about to go, and the second round does the same for such a load. No third
+//! is needed: whatever is built from that load's value inherits its versions, and goes with them.
+//!
+//! Where the store can do it all at once, nothing comes in between and one round is enough.
 
 use std::sync::Arc;
 
@@ -73,22 +76,30 @@ impl Session<'_> {
                 return committed.map(drop).map_err(Unfinished::at(Step::Delete));
             }
         }
-        if Eviction::need_two_passes(evictions) {
-            self.delete(evictions).await?;
-        }
         // The journal may be on a dead shard, which must not keep the records on the others.
+        let noted = self.note(evictions).await;
+        self.delete(evictions).await?;
+        match noted {
+            Ok(()) => self.second_round(evictions).await,
+            Err(error) => {
+                self.announce(evictions).await;
+                Err(Unfinished { lacks: Step::Journal, error })
+            }
+        }
+    }
+
+    /// Finishes evictions that lack [`Step::Journal`], and deletes nothing while they still do.
+    pub(super) async fn apply_from_journal(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
+        self.note(evictions).await.map_err(Unfinished::at(Step::Journal))?;
+        self.delete(evictions).await?;
+        self.second_round(evictions).await
+    }
+
+    async fn second_round(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
         let noted = self.note(evictions).await;
         self.delete(evictions).await?;
         self.announce(evictions).await;
         noted.map_err(Unfinished::at(Step::Journal))
-    }
-
-    /// Finishes evictions that lack [`Step::Journal`].
-    pub(super) async fn apply_from_journal(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
-        self.note(evictions).await.map_err(Unfinished::at(Step::Journal))?;
-        self.delete(evictions).await?;
-        self.announce(evictions).await;
-        Ok(())
     }
 
     /// Tells the journal of `noted`, applies `writes` and announces `announced` in one round trip.
@@ -131,10 +142,21 @@ impl Session<'_> {
     fn deletes(self, evictions: &[Eviction]) -> Vec<Write> {
         let store_key = |eviction: &Eviction| match eviction {
             Eviction::Key(key) => Some(self.keyspace().entry(key)),
-            Eviction::Tag(name) => Some(self.keyspace().tag(&Tag::Named(name.clone()))),
+            Eviction::Tag(name) => Some(self.keyspace().tag(&Tag::named(name))),
             Eviction::Matching(_) => None,
         };
-        distinct_deletes(evictions.iter().filter_map(store_key).collect())
+        let own = evictions.iter().filter_map(store_key);
+        distinct_deletes(own.chain(self.dependency_keys(evictions)).collect())
+    }
+
+    /// Where the keys and the tags among `evictions` have their versions as dependencies.
+    pub(super) fn dependency_keys(self, evictions: &[Eviction]) -> impl Iterator<Item = String> {
+        evictions.iter().filter_map(move |eviction| match eviction {
+            Eviction::Key(name) | Eviction::Tag(name) => {
+                Some(self.keyspace().tag(&Tag::Dependency(name.clone())))
+            }
+            Eviction::Matching(_) => None,
+        })
     }
 
     /// One pass over all the records.
@@ -162,9 +184,11 @@ impl Session<'_> {
 
         // The tags of entries without a TTL would otherwise stay for a month after a clear.
         if *pattern == Pattern::default() {
-            self.delete_listed(&keyspace.tag(&Tag::Named("".into())), &|_| true).await?;
+            return self.delete_listed(&keyspace.tag(&Tag::named("")), &|_| true).await;
         }
-        Ok(())
+        let is_doomed = |key: &str| keyspace.dependency_of(key).is_some_and(&matches);
+        self.delete_listed(&keyspace.tag(&Tag::Dependency(pattern.prefix.clone())), &is_doomed)
+            .await
     }
 
     async fn delete_listed(

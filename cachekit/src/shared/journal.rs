@@ -1,10 +1,10 @@
 //! "What changed since my load began?", on a store.
 //!
-//! A lease guards the names that a load knows beforehand. For those that it learns only from its
-//! result, it notes the journal's position before the body. Afterwards it holds the records of
-//! those names, and then reads on from that position.
+//! A lease guards the names that a load knows beforehand. Its dependencies it learns only while
+//! the body runs, or from the result. So it notes the journal's position before the body.
+//! Afterwards it holds the versions of those names, and then reads on from that position.
 //!
-//! Only such loads create a journal and keep it alive; without one, an eviction has nothing to
+//! Loads and puts create the journal and keep it alive; without one, an eviction has nothing to
 //! tell. A journal that is missing, new or overrun says that everything has changed. So the store
 //! may lose it at any time, and deleting it is always a safe way to tell it.
 
@@ -13,8 +13,10 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tokio::time::Instant;
 
-use super::{PUT_WINDOW, Session};
-use crate::eviction::{Eviction, Mark, Names};
+use super::Session;
+use crate::clock::Millis;
+use crate::eviction::{Eviction, Mark};
+use crate::stats::UPKEEP;
 use crate::store::journal::{CAPACITY, Journal, Position};
 use crate::store::{Condition, Write};
 use crate::sync::lock_registry;
@@ -53,35 +55,42 @@ impl Appender {
 }
 
 impl Session<'_> {
-    /// The end of the journal, which then lasts for [`PUT_WINDOW`]. `None` if it kept changing.
-    pub(crate) async fn position(self) -> Result<Option<Position>, Error> {
+    /// The end of the journal, which then lasts for at least `lasting`. `None` if it kept changing.
+    pub(crate) async fn position(self, lasting: Millis) -> Result<Option<Position>, Error> {
+        let (session, history) = (Self { site: &UPKEEP, ..self }, &self.shared.history);
         let (key, now) = (self.keyspace().journal(), self.wall());
-        let expires = now + 2 * PUT_WINDOW;
-        let seen = self.read_or_create(Journal::new(expires).write(&key, None, now)).await?;
+        let new = Journal::new(now + 2 * lasting);
 
-        let Some(mut journal) = seen.as_deref().and_then(Journal::decode) else {
-            let journal = Journal::new(expires);
-            let is_replaced = self.write_one(journal.write(&key, seen.as_deref(), now)).await?;
-            return Ok(is_replaced.then(|| journal.end()));
-        };
-        if journal.expires < now + PUT_WINDOW {
-            // If an eviction gets in first, the next load extends it.
-            journal.expires = expires;
-            self.write_one(journal.write(&key, seen.as_deref(), now)).await?;
+        let mut seen = None;
+        if history.last_read().is_some_and(|(_, expires)| now < expires) {
+            seen = session.read_one(&key).await?;
         }
+        if seen.is_none() {
+            seen = session.read_or_create(new.write(&key, None, now)).await?;
+        }
+        let Some(mut journal) = seen.as_deref().and_then(Journal::decode) else {
+            let is_replaced = session.write_one(new.write(&key, seen.as_deref(), now)).await?;
+            return Ok(is_replaced.then(|| new.end()));
+        };
+
+        if journal.expires < now + lasting {
+            // If an eviction gets in first, the next load extends it.
+            journal.expires = new.expires;
+            session.write_one(journal.write(&key, seen.as_deref(), now)).await?;
+        }
+        history.absorb(&journal);
         Ok(Some(journal.end()))
     }
 
-    /// Whether none of `names` was evicted or written since `position`. Hold their records first.
-    pub(crate) async fn unchanged_since(
+    /// What was evicted or written since `position`, if that can be told. Hold the records of the
+    /// names in question first.
+    pub(crate) async fn changes_since(
         self,
         position: Position,
-        names: &Names<'_>,
-    ) -> Result<bool, Error> {
+    ) -> Result<Option<Vec<Mark>>, Error> {
         let bytes = self.read_one(&self.keyspace().journal()).await?;
         let journal = bytes.as_deref().and_then(Journal::decode);
-        let marks = journal.as_ref().and_then(|journal| journal.since(position));
-        Ok(marks.is_some_and(|mut marks| !marks.any(|mark| names.are_touched_by(mark))))
+        Ok(journal.and_then(|journal| self.shared.history.since(position, &journal)))
     }
 
     /// The record that nodes of the first release watch for tags, if `evictions` must delete it.

@@ -21,12 +21,15 @@ use crate::store::record::{self, Counter, Record, TagVersion};
 use crate::store::versions::{Generation, Turns};
 use crate::store::{Condition, Stamp, Write};
 use crate::sync::lock_registry;
-use crate::task::OwnedTask;
+use crate::task::{self, OwnedTask};
 
 /// How long a lease outlives its holder.
 pub(crate) const LEASE: Millis = 4_000;
 
 const RENEWAL: Millis = 1_000;
+
+/// How often a node reads the journal while one of its loads runs.
+const JOURNAL_POLL: Duration = Duration::from_millis(250);
 
 /// How long an old value's record is kept for the sake of a load that outlasts it.
 const OLD_VALUE_KEPT: Duration = Duration::from_secs(300);
@@ -112,6 +115,8 @@ impl Lease {
 pub(super) struct Held {
     leases: Vec<Lease>,
     pub(super) tags: HeldTags,
+    /// The load has a position in the journal.
+    pub(super) needs_journal: bool,
     /// The store keys of the entries without a value that the load has a turn for.
     pub(super) generations: Vec<(String, Generation)>,
 }
@@ -128,7 +133,9 @@ impl Leases {
     pub(crate) fn new(session: Session<'_>, max_wait: Duration) -> Self {
         let (shared, held, overdue) =
             (session.shared.clone(), Arc::default(), Instant::now() + max_wait);
-        let renewal = shared.spawn(renew(Arc::downgrade(&shared), Arc::clone(&held), overdue));
+        let renewing = renew(Arc::downgrade(&shared), Arc::clone(&held), overdue);
+        let following = follow_journal(Arc::downgrade(&shared), Arc::clone(&held));
+        let renewal = shared.spawn(task::race(renewing, following));
         Self { shared, held, overdue, _renewal: renewal.into() }
     }
 
@@ -166,9 +173,9 @@ impl Leases {
         Ok(won)
     }
 
-    /// The fill has ended the leases.
-    pub(crate) fn end(self) {
-        lock_registry(&self.held).leases.clear();
+    /// Fills have ended the leases, apart from those with these stamps.
+    pub(crate) fn end_all_but(&self, unended: &HashSet<Stamp>) {
+        lock_registry(&self.held).leases.retain(|lease| unended.contains(&lease.stamp));
     }
 
     /// A lease that cannot be released lapses.
@@ -176,7 +183,7 @@ impl Leases {
         let _errand = self.shared.errand();
         let writes = self.releases(release);
         let _ = self.shared.session(&UPKEEP, Lane::Fill).write(&writes).await;
-        self.end();
+        lock_registry(&self.held).leases.clear();
     }
 
     /// Releases the leases without waiting, and drops `afterwards` once that is done.
@@ -229,6 +236,20 @@ async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>, overdue: Instant) {
         others.retain(|(key, _)| !renewed.contains(key.as_str()));
         let _ = keep_generations(session, others).await;
         let _ = session.extend_tags(&tags, now + LEASE).await;
+    }
+}
+
+/// Keeps the journal alive for a slow load, and reads it before it is overrun.
+async fn follow_journal(shared: Weak<Shared>, held: Arc<Mutex<Held>>) {
+    loop {
+        tokio::time::sleep(JOURNAL_POLL).await;
+        let Some(shared) = shared.upgrade() else { return };
+        let is_recent =
+            shared.history.last_read().is_some_and(|(at, _)| at.elapsed() < JOURNAL_POLL / 2);
+        if !is_recent && lock_registry(&held).needs_journal {
+            // A failure is counted, and at worst the fill is refused.
+            let _ = shared.session(&UPKEEP, Lane::Fill).position(LEASE).await;
+        }
     }
 }
 

@@ -162,6 +162,24 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// For each list of versions, whether all of them are current.
+    pub(crate) async fn are_current(self, lists: &[&[TagVersion]]) -> Result<Vec<bool>, Error> {
+        let all: Vec<_> = lists.iter().copied().flatten().collect();
+        let evicting = self.ask_backlog(&all, |undeleted, tagged| covers(undeleted, &tagged.tag));
+        let found =
+            self.read_tags(&Vec::from_iter(all.iter().map(|tagged| tagged.tag.clone()))).await?;
+
+        let is_current = |index: usize| {
+            evicting.get(index) != Some(&true) && found[index].has_version(all[index].version)
+        };
+        let mut next = 0;
+        let check = |list: &&[TagVersion]| {
+            next += list.len();
+            (next - list.len()..next).all(is_current)
+        };
+        Ok(lists.iter().map(check).collect())
+    }
+
     async fn with_other_tags(
         self,
         entries: Vec<Option<Vec<u8>>>,
@@ -178,19 +196,15 @@ impl Session<'_> {
             Vec::from_iter(record.tags().filter(needs_reading).map(|tagged| tagged.tag.clone()))
         };
         let unsure: Vec<_> = entries.iter().map(unsure).collect();
-        let evicting_by_tag = self.ask_backlog(&unsure, |undeleted, tags| {
-            tags.iter().filter_map(Tag::name).any(|name| undeleted.covers_tag(name))
-        });
+        let evicting_by_tag = self
+            .ask_backlog(&unsure, |undeleted, tags| tags.iter().any(|tag| covers(undeleted, tag)));
 
         let mut unsure: Vec<_> = unsure.into_iter().flatten().collect();
         if !unsure.is_empty() {
             unsure.sort_unstable();
             unsure.dedup();
-            let keys: Vec<_> = unsure.iter().map(|tag| self.keyspace().tag(tag)).collect();
-            let found = Box::pin(self.read(&keys)).await?;
-            tags.extend(
-                unsure.into_iter().zip(found.iter().map(Option::as_deref).map(TagRecord::of)),
-            );
+            let found = Box::pin(self.read_tags(&unsure)).await?;
+            tags.extend(unsure.into_iter().zip(found));
         }
 
         let tags = Some(Arc::new(tags));
@@ -209,5 +223,13 @@ impl Session<'_> {
             |undeleted: &EvictionSet| items.iter().map(|item| covers(undeleted, item)).collect();
         let answers = self.shared.retries.evictions.backlog.undeleted(ask);
         answers.inspect(|_| self.shared.wake_retries()).unwrap_or_default()
+    }
+}
+
+fn covers(evictions: &EvictionSet, tag: &Tag) -> bool {
+    match tag {
+        Tag::Named(name) => evictions.covers_tag(name),
+        Tag::Dependency(name) => evictions.covers_dependency(name),
+        Tag::Everything => false,
     }
 }

@@ -5,30 +5,20 @@ use crate::eviction::{Eviction, Pattern};
 
 const MAX_BYTES: usize = 4_000;
 
-/// Leaves room for the sender and the brackets.
-const MAX_ITEM_BYTES: usize = MAX_BYTES - 32;
+/// Leaves room for the sender, the brackets and [`REFRESH`].
+const MAX_ITEM_BYTES: usize = MAX_BYTES - 64;
+
+/// Says that the keys in its message were only refreshed. It has the form of a heartbeat because
+/// the first release ignores others' heartbeats, and would clear its tier for any new kind of item.
+const REFRESH: &str = r#"["heartbeat","refresh"],"#;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Message {
     pub(crate) sender: Option<u64>,
     pub(crate) evictions: Vec<Eviction>,
-    pub(crate) heartbeat: Option<Heartbeat>,
-}
-
-/// A message that a node sends to itself.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Heartbeat {
-    /// Its uptime at the time.
-    pub(super) sent: Millis,
-    /// Counts its heartbeats.
-    pub(super) number: u64,
-}
-
-impl Heartbeat {
-    fn parse(text: &str) -> Option<Self> {
-        let (sent, number) = text.split_once('/')?;
-        Some(Self { sent: sent.parse().ok()?, number: number.parse().ok()? })
-    }
+    /// The sender's uptime when it sent this heartbeat.
+    pub(crate) heartbeat: Option<Millis>,
+    pub(crate) is_refresh: bool,
 }
 
 impl Message {
@@ -41,7 +31,8 @@ impl Message {
         for item in &items {
             let eviction = match item.iter().map(String::as_str).collect::<Vec<_>>()[..] {
                 ["heartbeat", sent] => {
-                    message.heartbeat = Heartbeat::parse(sent);
+                    message.heartbeat = sent.parse().ok();
+                    message.is_refresh |= sent == "refresh";
                     continue;
                 }
                 ["key", key] => Eviction::Key(key.into()),
@@ -55,11 +46,19 @@ impl Message {
         message
     }
 
-    pub(super) fn heartbeat(sender: u64, Heartbeat { sent, number }: Heartbeat) -> String {
-        format!(r#"[{sender},[["heartbeat","{sent}/{number}"]]]"#)
+    pub(super) fn heartbeat(sender: u64, uptime: Millis) -> String {
+        format!(r#"[{sender},[["heartbeat","{uptime}"]]]"#)
     }
 
     pub(super) fn announcing(sender: u64, evictions: &[Eviction]) -> Vec<String> {
+        Self::listing(sender, "", evictions)
+    }
+
+    pub(super) fn refreshing(sender: u64, keys: &[Eviction]) -> Vec<String> {
+        Self::listing(sender, REFRESH, keys)
+    }
+
+    fn listing(sender: u64, first: &str, evictions: &[Eviction]) -> Vec<String> {
         let mut bodies: Vec<String> = Vec::new();
         for item in evictions.iter().map(item) {
             match bodies.last_mut().filter(|body| body.len() + item.len() < MAX_ITEM_BYTES) {
@@ -67,7 +66,7 @@ impl Message {
                 None => bodies.push(item),
             }
         }
-        bodies.iter().map(|body| format!("[{sender},[{body}]]")).collect()
+        bodies.iter().map(|body| format!("[{sender},[{first}{body}]]")).collect()
     }
 }
 

@@ -9,6 +9,7 @@ mod backlog;
 mod breaker;
 mod evict;
 mod gate;
+mod history;
 mod journal;
 mod lease;
 mod listener;
@@ -32,6 +33,7 @@ use tokio::task::JoinHandle;
 use self::breaker::Breaker;
 use self::gate::Gates;
 pub(crate) use self::gate::Lane;
+use self::history::History;
 use self::journal::Appender;
 pub(crate) use self::lease::{LEASE, Leases, Release};
 use self::listener::Listener;
@@ -71,6 +73,7 @@ pub(crate) struct Shared {
     node: u64,
     gates: Gates,
     appender: Appender,
+    history: History,
     listener: Listener,
 }
 
@@ -93,12 +96,13 @@ impl Shared {
             node: random::u64(),
             gates: Gates::default(),
             appender: Appender::default(),
+            history: History::default(),
             listener: Listener::new(mirror),
         }
     }
 
     pub(crate) fn session<'a>(self: &'a Arc<Self>, site: &'static Site, lane: Lane) -> Session<'a> {
-        Session { shared: self, site, lane }
+        Session { shared: self, site, lane, skips_copies: false }
     }
 
     fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {

@@ -35,30 +35,47 @@ impl Session<'_> {
 
     /// Makes each write as an eviction of the key at the same index would be made, and returns
     /// whether all of them held.
-    pub(crate) async fn replace(self, keys: &[Eviction], writes: &[Write]) -> Result<bool, Error> {
+    pub(crate) async fn replace(
+        self,
+        keys: &[Eviction],
+        mut writes: Vec<Write>,
+    ) -> Result<bool, Error> {
         let _errand = self.shared.errand();
         let mut all_held = true;
-        for (some_keys, some) in keys.chunks(WRITES_PER_CALL).zip(writes.chunks(WRITES_PER_CALL)) {
-            match self.commit(some_keys, some, some_keys).await {
-                Some(applied) => all_held &= !applied?.contains(&false),
-                None => return self.replace_in_steps(keys, writes).await,
-            }
+        for some_keys in keys.chunks(WRITES_PER_CALL) {
+            let mut some: Vec<_> = writes.drain(..some_keys.len()).collect();
+            some.extend(self.dependency_keys(some_keys).map(Write::delete));
+            let Some(applied) = self.commit(some_keys, &some, some_keys).await else {
+                some.truncate(some_keys.len());
+                some.append(&mut writes);
+                return self.replace_in_steps(keys, some).await;
+            };
+            all_held &= !applied?.contains(&false);
         }
         Ok(all_held)
     }
 
-    async fn replace_in_steps(self, keys: &[Eviction], writes: &[Write]) -> Result<bool, Error> {
+    /// In the two rounds of an eviction, of which the second leaves the new entries alone.
+    async fn replace_in_steps(
+        self,
+        keys: &[Eviction],
+        mut writes: Vec<Write>,
+    ) -> Result<bool, Error> {
+        let dependencies: Vec<_> = self.dependency_keys(keys).map(Write::delete).collect();
+        writes.extend_from_slice(&dependencies);
         self.note(keys).await?;
-        let applied = self.write(writes).await?;
-        if applied.contains(&true) {
-            self.announce(keys).await;
-        }
+        let applied = self.write(&writes).await?;
+
+        self.note(keys).await?;
+        self.write(&dependencies).await?;
+        self.announce(keys).await;
         Ok(!applied.contains(&false))
     }
 
     /// Leaves room for the lease that a node of the first release adds to the record.
     pub(crate) fn check_fits(self, content: &Content<'_>) -> Result<(), Error> {
-        let names: usize = content.tag_names().map(|name| name.len()).sum();
+        let names: usize =
+            content.tag_names().chain(content.dependencies()).map(|name| name.len()).sum();
         let overhead = 128 + content.value.codec.len() + 2 * (names + 32 * content.tags.len());
         let limit = self.shared.remote.store.max_record_bytes().saturating_sub(overhead);
         match content.value.bytes.len() {

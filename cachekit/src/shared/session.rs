@@ -9,7 +9,7 @@ use tracing::Instrument;
 use super::{Lane, Shared};
 use crate::clock::{self, Millis, Timed};
 use crate::stats::Site;
-use crate::store::{self, Keyspace, Page, StoreFuture, Write};
+use crate::store::{self, Keyspace, Page, Sealed, StoreFuture, Write};
 use crate::{Error, ErrorKind, task};
 
 /// Batches are cut to what even a store without pipelining does within one deadline.
@@ -22,6 +22,7 @@ pub(crate) struct Session<'a> {
     pub(super) shared: &'a Arc<Shared>,
     pub(super) site: &'static Site,
     pub(super) lane: Lane,
+    pub(super) skips_copies: bool,
 }
 
 impl<'a> Session<'a> {
@@ -33,6 +34,19 @@ impl<'a> Session<'a> {
         Self { lane, ..self }
     }
 
+    /// Its reads pass over the copies that a layered store keeps, which may lag.
+    pub(crate) fn skipping_copies(self) -> Self {
+        Self { skips_copies: true, ..self }
+    }
+
+    fn start_read<'k>(self, keys: &'k [String]) -> StoreFuture<'k, Vec<Option<Vec<u8>>>>
+    where
+        'a: 'k,
+    {
+        let store = &self.shared.remote.store;
+        if self.skips_copies { store.read_latest(keys, Sealed(())) } else { store.read(keys) }
+    }
+
     pub(crate) fn wall(self) -> Millis {
         self.shared.clock.wall()
     }
@@ -40,8 +54,7 @@ impl<'a> Session<'a> {
     pub(super) async fn read(self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>, Error> {
         let mut records = Vec::new();
         for keys in keys.chunks(READS_PER_CALL) {
-            let read =
-                self.call("read", keys.len(), || self.shared.remote.store.read(keys)).await?;
+            let read = self.call("read", keys.len(), || self.start_read(keys)).await?;
             let read = self.counted(store::one_each(read, keys.len()))?;
             if records.is_empty() {
                 records = read;
@@ -53,9 +66,7 @@ impl<'a> Session<'a> {
     }
 
     pub(super) async fn read_one(self, key: &String) -> Result<Option<Vec<u8>>, Error> {
-        let read = self
-            .call("read", 1, || self.shared.remote.store.read(std::slice::from_ref(key)))
-            .await?;
+        let read = self.call("read", 1, || self.start_read(std::slice::from_ref(key))).await?;
         Ok(self.counted(store::one_each(read, 1))?.pop().flatten())
     }
 

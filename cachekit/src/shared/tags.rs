@@ -7,6 +7,7 @@ use smol_str::SmolStr;
 
 use super::Session;
 use crate::clock::{self, Millis};
+use crate::eviction::Dependencies;
 use crate::store::record::{Counter, Record, Tag, TagVersion};
 use crate::store::versions::fresh_stamp;
 use crate::store::{Condition, Stamp, Write};
@@ -53,7 +54,28 @@ pub(crate) struct HeldTags(BTreeMap<Tag, TagRecord>);
 impl HeldTags {
     /// The versions that an entry with these tags records.
     pub(crate) fn versions(&self, names: &[SmolStr]) -> Vec<TagVersion> {
-        let tags = names.iter().cloned().map(Tag::Named).chain([Tag::Everything]);
+        self.versions_of(names.iter().map(|name| Tag::named(name)).chain([Tag::Everything]))
+    }
+
+    /// The same for an entry that also has `dependencies`.
+    pub(crate) fn versions_with(
+        &self,
+        names: &[SmolStr],
+        dependencies: &Dependencies,
+    ) -> Vec<TagVersion> {
+        let mut versions = self.versions(names);
+        versions.extend(self.versions_of(dependencies.names().cloned().map(Tag::Dependency)));
+        versions
+    }
+
+    /// Whether the entries that `dependencies` came from had the versions that are held now.
+    pub(crate) fn agree_with(&self, dependencies: &Dependencies) -> bool {
+        dependencies.agree_with(|name, version| {
+            self.has(&TagVersion { tag: Tag::Dependency(name.clone()), version })
+        })
+    }
+
+    fn versions_of(&self, tags: impl Iterator<Item = Tag>) -> Vec<TagVersion> {
         let held = |tag| Some(TagVersion { version: self.0.get(&tag)?.counter?.value, tag });
         tags.filter_map(held).collect()
     }
@@ -73,7 +95,7 @@ impl HeldTags {
 impl Session<'_> {
     /// The distinct tags of an entry with these names.
     pub(super) fn with_implied<'n>(self, names: impl IntoIterator<Item = &'n SmolStr>) -> Vec<Tag> {
-        let mut tags: Vec<_> = names.into_iter().cloned().map(Tag::Named).collect();
+        let mut tags: Vec<_> = names.into_iter().map(|name| Tag::named(name)).collect();
         tags.sort_unstable();
         tags.dedup();
         if !self.shared.remote.store.can_list() {
@@ -90,6 +112,27 @@ impl Session<'_> {
     ) -> Result<HeldTags, Error> {
         self.hold(self.with_implied(names).into_iter().map(|tag| (tag, None)).collect(), until)
             .await
+    }
+
+    /// [`hold_tags`](Self::hold_tags), for names that were learnt late. There may be many, and most
+    /// have a version already, so they are read first.
+    pub(crate) async fn hold_late<'n>(
+        self,
+        tags: &[SmolStr],
+        dependencies: impl Iterator<Item = &'n SmolStr>,
+        until: Millis,
+    ) -> Result<HeldTags, Error> {
+        let mut tags = self.with_implied(tags);
+        tags.extend(dependencies.cloned().map(Tag::Dependency));
+        tags.sort_unstable();
+        tags.dedup();
+        let found = self.read_tags(&tags).await?;
+        self.hold(tags.into_iter().zip(found.into_iter().map(Some)).collect(), until).await
+    }
+
+    pub(super) async fn read_tags(self, tags: &[Tag]) -> Result<Vec<TagRecord>, Error> {
+        let keys: Vec<_> = tags.iter().map(|tag| self.keyspace().tag(tag)).collect();
+        Ok(self.read(&keys).await?.iter().map(Option::as_deref).map(TagRecord::of).collect())
     }
 
     /// [`hold_tags`](Self::hold_tags), for tags of which some have just been read.

@@ -19,7 +19,7 @@ use crate::Error;
 use crate::clock::{self, Millis};
 use crate::store::record::{Content, Record};
 use crate::store::versions::{Turns, Versions};
-use crate::store::{Condition, Write};
+use crate::store::{Condition, Stamp, Write};
 use crate::sync::lock_registry;
 
 /// How long a side lease's record remembers its turn, and that its load failed.
@@ -49,6 +49,8 @@ pub(crate) struct Turn {
     /// The store key of the entry.
     key: String,
     pub(crate) versions: Arc<Versions>,
+    /// The stamp of its lease, if it has one of its own.
+    pub(crate) lease: Option<Stamp>,
     number: u16,
     way: Way,
     /// The entry's record as last seen.
@@ -123,12 +125,14 @@ impl Session<'_> {
                 Way::Share | Way::ShareAndReplace => self.shared_turn(&request, &held),
                 Way::Lease => {
                     let (turn, lease, over) = self.next_turn(request, &held);
+                    let turn = Turn { lease: Some(lease.stamp), ..turn };
                     wanted.push((lease, over));
                     Some(turn)
                 }
             });
         }
         lock_registry(&leases.held).tags = held;
+        lock_registry(&leases.held).needs_journal = true;
 
         let mut won = leases.acquire(self, wanted).await?.into_iter();
         for turn in &mut turns {
@@ -187,6 +191,7 @@ impl Session<'_> {
         Turn {
             key: self.keyspace().entry(request.key),
             versions: Arc::new(Versions { generation, tags: held.versions(request.tags) }),
+            lease: None,
             number: leased,
             way: request.way,
             current,

@@ -27,3 +27,6 @@ pub struct Committed {
     /// False if the server refused a message.
     pub(crate) published: bool,
 }
+
+/// An argument that only this crate can make or name.
+pub struct Sealed(pub(crate) ());

@@ -31,6 +31,14 @@ pub(crate) struct Position {
     count: u32,
 }
 
+impl Position {
+    /// How many marks lie between `earlier` and this. `None` if it is not earlier in this journal.
+    pub(crate) fn after(self, earlier: Self) -> Option<usize> {
+        let marks = self.count.wrapping_sub(earlier.count);
+        (self.id == earlier.id && marks < u32::MAX / 2).then_some(marks as usize)
+    }
+}
+
 impl Journal {
     pub(crate) fn new(expires: Millis) -> Self {
         Self { id: random::u64(), expires, count: 0, ring: Vec::new() }
@@ -50,10 +58,15 @@ impl Journal {
 
     /// The marks added since `position`. `None` if some of them are not here.
     pub(crate) fn since(&self, position: Position) -> Option<impl Iterator<Item = Mark>> {
-        let added = self.count.wrapping_sub(position.count) as usize;
-        let is_whole = self.id == position.id && added <= self.ring.len();
-        let ring = self.ring.iter().copied().cycle();
-        is_whole.then(|| ring.skip(position.count as usize % CAPACITY).take(added))
+        let added = self.end().after(position).filter(|&added| added <= self.ring.len())?;
+        Some(self.ring.iter().copied().cycle().skip(position.count as usize % CAPACITY).take(added))
+    }
+
+    /// Every mark that it still has, oldest first.
+    pub(crate) fn marks(&self) -> impl Iterator<Item = Mark> {
+        let oldest =
+            Position { count: self.count.wrapping_sub(self.ring.len() as u32), ..self.end() };
+        self.since(oldest).into_iter().flatten()
     }
 
     /// The write that puts this journal in place of `seen`.

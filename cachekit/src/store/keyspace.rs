@@ -1,6 +1,6 @@
 use crate::Error;
 use crate::key::Key;
-use crate::store::record::Tag;
+use crate::store::record::{DEPENDENCY, Tag};
 
 const MAX_NAMESPACE_BYTES: usize = 256;
 
@@ -33,8 +33,14 @@ impl Keyspace {
     pub(crate) fn tag(&self, tag: &Tag) -> String {
         match tag {
             Tag::Named(name) => [&self.0, "#tag:", name].concat(),
+            Tag::Dependency(name) => [&self.0, "#tag:", DEPENDENCY, name].concat(),
             Tag::Everything => self.bookkeeping("everything"),
         }
+    }
+
+    /// The name whose version, as a dependency, is under `store_key`.
+    pub(crate) fn dependency_of<'a>(&self, store_key: &'a str) -> Option<&'a str> {
+        store_key.strip_prefix(&self.0)?.strip_prefix("#tag:")?.strip_prefix(DEPENDENCY)
     }
 
     /// Where the lease of `key` is kept while the entry still has a value.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::keyspace::is_entry_key;
 use super::record::Record;
 use super::versions::fresh_stamp;
-use super::{Backplane, Condition, Page, Stamp, Store, StoreFuture, Write, one_each};
+use super::{Backplane, Condition, Page, Sealed, Stamp, Store, StoreFuture, Write, one_each};
 use crate::Error;
 
 /// A cursor into the upper store starts with this; one into the lower store, with the other.
@@ -150,6 +150,14 @@ impl Store for LayeredStore {
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
         Box::pin(self.write_through(writes))
+    }
+
+    fn read_latest<'a>(
+        &'a self,
+        keys: &'a [String],
+        sealed: Sealed,
+    ) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        self.lower.read_latest(keys, sealed)
     }
 
     fn can_list(&self) -> bool {

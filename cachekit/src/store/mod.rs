@@ -41,7 +41,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 pub use self::backplane::{Backplane, Subscription};
-pub(crate) use self::commit::{Commit, Committed};
+pub(crate) use self::commit::{Commit, Committed, Sealed};
 #[cfg(feature = "disk")]
 pub use self::disk::DiskStore;
 #[cfg(feature = "etcd")]
@@ -125,6 +125,16 @@ pub trait Store: Send + Sync + 'static {
     fn commit<'a>(&'a self, _: &'a Commit<'a>) -> Option<StoreFuture<'a, Committed>> {
         None
     }
+
+    /// Not public API: a read that no copy answers, for a built-in store that keeps copies.
+    #[doc(hidden)]
+    fn read_latest<'a>(
+        &'a self,
+        keys: &'a [String],
+        _: Sealed,
+    ) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        self.read(keys)
+    }
 }
 
 /// One page of a listing.
@@ -196,6 +206,14 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 
     fn warnings(&self) -> StoreFuture<'_, Vec<String>> {
         (**self).warnings()
+    }
+
+    fn read_latest<'a>(
+        &'a self,
+        keys: &'a [String],
+        sealed: Sealed,
+    ) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        (**self).read_latest(keys, sealed)
     }
 
     fn commit<'a>(&'a self, commit: &'a Commit<'a>) -> Option<StoreFuture<'a, Committed>> {

@@ -4,6 +4,7 @@ use smol_str::SmolStr;
 
 use crate::clock::{Lifespan, Millis};
 use crate::codec::{Compression, Encoded};
+use crate::eviction::Dependencies;
 use crate::store::Stamp;
 use crate::value::Fingerprint;
 
@@ -13,6 +14,10 @@ const HAS_LEASE: u8 = 1;
 const HAS_CONTENT: u8 = 2;
 const HAS_COUNTER: u8 = 4;
 const AFTER_FAILURE: u8 = 8;
+
+/// A dependency is written as a tag with this before its name, so that the first release checks it
+/// too. No encoded argument starts like this.
+pub(super) const DEPENDENCY: &str = "%dep:";
 
 /// A record with nothing in it is a marker: it only lends its stamp to a conditional write.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -57,6 +62,8 @@ pub(crate) struct TagVersion {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Tag {
     Named(SmolStr),
+    /// A dependency, whose version goes when the key or the tag of this name is evicted.
+    Dependency(SmolStr),
     /// On every entry of a store that cannot list keys.
     Everything,
 }
@@ -158,15 +165,46 @@ impl Content<'_> {
     }
 
     pub(crate) fn tag_names(&self) -> impl Iterator<Item = &SmolStr> {
-        self.tags.iter().filter_map(|tagged| tagged.tag.name())
+        self.tags.iter().filter_map(|tagged| match &tagged.tag {
+            Tag::Named(name) => Some(name),
+            Tag::Dependency(_) | Tag::Everything => None,
+        })
+    }
+
+    pub(crate) fn dependencies(&self) -> impl Iterator<Item = &SmolStr> {
+        self.tags.iter().filter_map(|tagged| match &tagged.tag {
+            Tag::Dependency(name) => Some(name),
+            Tag::Named(_) | Tag::Everything => None,
+        })
+    }
+
+    pub(crate) fn has_tag(&self, name: &str) -> bool {
+        self.tags.iter().any(|tagged| match &tagged.tag {
+            Tag::Named(own) => own == name,
+            Tag::Dependency(own) => name.strip_prefix(DEPENDENCY) == Some(own),
+            Tag::Everything => false,
+        })
     }
 }
 
+/// What a value depends on that is built from a record with these tags.
+pub(crate) fn inherited(tags: &[TagVersion]) -> Dependencies {
+    let mut dependencies = Dependencies::default();
+    for TagVersion { tag, version } in tags {
+        match tag {
+            Tag::Named(name) => dependencies.add(name, None),
+            Tag::Dependency(name) => dependencies.add(name, Some(*version)),
+            Tag::Everything => {}
+        }
+    }
+    dependencies
+}
+
 impl Tag {
-    pub(crate) fn name(&self) -> Option<&SmolStr> {
-        match self {
-            Self::Named(name) => Some(name),
-            Self::Everything => None,
+    pub(crate) fn named(name: &str) -> Self {
+        match name.strip_prefix(DEPENDENCY) {
+            Some(name) => Self::Dependency(name.into()),
+            None => Self::Named(name.into()),
         }
     }
 }
@@ -197,6 +235,12 @@ impl Writer {
                 Tag::Named(name) => {
                     self.fixed(&[1]);
                     self.sized(name.as_bytes());
+                }
+                Tag::Dependency(name) => {
+                    self.fixed(&[1]);
+                    self.length(DEPENDENCY.len() + name.len());
+                    self.fixed(DEPENDENCY.as_bytes());
+                    self.fixed(name.as_bytes());
                 }
             }
         }
@@ -241,7 +285,7 @@ impl<'a> Reader<'a> {
             let version = self.u128()?;
             let tag = match self.fixed()? {
                 [0] => Tag::Everything,
-                [1] => Tag::Named(self.text()?.into()),
+                [1] => Tag::named(self.text()?),
                 _ => return None,
             };
             tags.push(TagVersion { tag, version });

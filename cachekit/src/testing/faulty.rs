@@ -3,7 +3,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::Error;
-use crate::store::{Backplane, Page, Store, StoreFuture, Subscription, Write};
+use crate::store::{Backplane, Page, Sealed, Store, StoreFuture, Subscription, Write};
 use crate::sync::lock_registry;
 
 /// How the calls of a [`FaultyStore`] go wrong.
@@ -111,6 +111,14 @@ impl Store for FaultyStore {
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
         self.injector.run(|| self.store.write(writes))
+    }
+
+    fn read_latest<'a>(
+        &'a self,
+        keys: &'a [String],
+        sealed: Sealed,
+    ) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        self.injector.run(|| self.store.read_latest(keys, sealed))
     }
 
     fn can_list(&self) -> bool {

@@ -136,7 +136,6 @@ impl ResponseCacheLayer {
         B: Body<Data = Bytes>,
         F: Future<Output = Result<Reply<B>, E>>,
     {
-        load.allow_late_tags().await;
         let request_headers = request.headers.clone();
         let produce = async {
             let mut response = forward(request).await?;
