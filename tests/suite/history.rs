@@ -45,7 +45,9 @@ fn no_read_is_stale_on_redis_where_plain_cache_aside_has_some() {
     let tally = run(Subject::Cachekit);
     assert_consistent(&tally);
     assert!(tally.stale_fallbacks > 0, "{tally}");
-    assert!(!run(Subject::Control).stale_reads.is_empty());
+    for control in [Subject::Control, Subject::Untracked] {
+        assert!(!run(control).stale_reads.is_empty(), "{control:?}");
+    }
 }
 
 #[test]

@@ -65,8 +65,8 @@ scenarios! {
     async fn a_name_is_found_wherever_the_journal_wraps_and_assumed_once_it_is_overrun(d) {
         let others = |count| d.b.delete_many((0..count).map(|id| format!("other:{id}")));
         for _ in 0..3 {
-            assert!(survives(&d.a, others(700)).await);
-            assert!(!survives(&d.a, async { (others(400).await, d.b.delete("user:7").await, others(400).await) }).await);
+            assert!(survives(&d.a, others(500)).await);
+            assert!(!survives(&d.a, async { (others(200).await, d.b.delete("user:7").await, others(200).await) }).await);
         }
         let overrun = if d.store.is_some() { 2_000 } else { 70_000 };
         assert!(!survives(&d.a, async { (d.b.delete("user:7").await, others(overrun).await) }).await);

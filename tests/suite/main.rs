@@ -8,6 +8,7 @@ mod attributes;
 mod batches;
 mod codecs;
 mod config;
+mod dependencies;
 mod direct;
 mod evictions;
 mod examples;

@@ -47,12 +47,11 @@ server_tests! {
                 proxy.round_trips() - before
             }};
         }
-        // The first use of each script sends its source.
-        cache.scope(async { (plain(0).await, evict(0).await) }).await;
+        // The first use of each script sends its source, and the first put extends the journal.
+        cache.scope(async { (plain(0).await, evict(0).await, put(0).await) }).await;
         assert_eq!(watch.next().await.unwrap().len(), 3);
         proxy.hold_replies();
 
-        // The second time round there is a journal to keep.
         for id in [1, 2] {
             let tag = format!("a:{id}");
             assert_eq!([trips!(cache.delete("key")), trips!(cache.invalidate_tags(["t"])), trips!(cache.set("key", 1, secs(60)))], [1, 1, 1]);

@@ -1,6 +1,6 @@
 //! Short runs of the simulation. docs/testing.md has the long one.
 
-use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, run};
+use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, Violation, run};
 
 const OPERATIONS: u64 = 3_000;
 
@@ -38,4 +38,11 @@ fn a_store_that_breaks_its_contract_is_caught() {
             "{defect:?}: {report}"
         );
     }
+}
+
+#[test]
+fn without_tracking_there_are_stale_reads() {
+    let report = run_all((0..2).map(|seed| Scenario::from_seed(seed).without_tracking()));
+    let is_stale = |found: &Violation| found.promise == Promise::EvictedMeansGone;
+    assert!(report.violations.iter().any(is_stale), "{report}");
 }

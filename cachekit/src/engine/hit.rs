@@ -1,6 +1,5 @@
 //! The fast path: a fresh value of the right type in the local tier. Outside a load it never
-//! allocates, and
-//! whatever it does not answer is looked at again by the general path.
+//! allocates, and whatever it does not answer is looked at again by the general path.
 
 use super::{Context, Core, Mode};
 use crate::clock::{self, Millis};

@@ -47,11 +47,7 @@ impl Call {
                     .map(|it| record::inherited(&it.tags))
             }
             (Place::Tier(tier), _) if self.trusts(tier).await => {
-                let entry = self.current(tier, key);
-                if entry.is_some() && self.certifier().is_some() {
-                    self.context.taint();
-                }
-                entry.map(|entry| entry.inherited())
+                self.current(tier, key).map(|entry| entry.inherited())
             }
             _ => None,
         };

@@ -2,7 +2,6 @@
 
 mod call;
 mod caller;
-mod certify;
 mod context;
 mod evict;
 mod fill;

@@ -1,12 +1,12 @@
 //! Evicting from the store.
 //!
-//! An eviction tells the journal and then deletes: the entry or the tag's version, and the version
-//! that the name has as a dependency. A load that learns a name late first holds its version and
-//! then reads the journal, so it either finds the name there or loses the version to the delete.
+//! An eviction has two rounds, and each tells the journal and then deletes. A load that learns a name
+//! late first holds its record and then reads the journal, so it either finds the name there or
+//! loses the record to the delete.
 //!
-//! Both steps are then taken again. A load that began just after the journal was told could still
-//! read the entry that was about to go, and the second round does the same for such a load. No third
-//! is needed: whatever is built from that load's value inherits its versions, and goes with them.
+//! The first round deletes the entry or the tag's version, and the second the version that the name
+//! has as a dependency. So a load that begins after the second note cannot read the old entry. It
+//! can still read a dependent of it, but then inherits that one's versions, and goes with them.
 //!
 //! Where the store can do it all at once, nothing comes in between and one round is enough.
 
@@ -21,6 +21,16 @@ use crate::store::{self, Commit, Write};
 
 /// More than this are carried out in several goes, so that a failure repeats only one.
 const EVICTIONS_AT_ONCE: usize = 1024;
+
+/// Which of a name's records one pass deletes.
+#[derive(Clone, Copy, PartialEq)]
+enum Records {
+    /// The entry, or the tag's version.
+    Own,
+    /// Its version as a dependency.
+    Dependencies,
+    All,
+}
 
 /// An eviction that failed part of the way.
 pub(super) struct Unfinished {
@@ -70,34 +80,36 @@ impl Session<'_> {
 
     pub(super) async fn apply(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
         if !evictions.iter().any(|eviction| matches!(eviction, Eviction::Matching(_))) {
-            let mut deletes = self.deletes(evictions);
+            let mut deletes = self.deletes(evictions, Records::All);
             deletes.extend(self.tag_epoch_for(evictions).map(Write::delete));
             if let Some(committed) = self.commit(evictions, &deletes, evictions).await {
                 return committed.map(drop).map_err(Unfinished::at(Step::Delete));
             }
         }
         // The journal may be on a dead shard, which must not keep the records on the others.
-        let noted = self.note(evictions).await;
-        self.delete(evictions).await?;
-        match noted {
-            Ok(()) => self.second_round(evictions).await,
-            Err(error) => {
-                self.announce(evictions).await;
-                Err(Unfinished { lacks: Step::Journal, error })
-            }
+        if let Err(error) = self.note(evictions).await {
+            self.delete(evictions, Records::All).await?;
+            self.announce(evictions).await;
+            return Err(Unfinished { lacks: Step::Journal, error });
         }
+        self.finish(evictions).await
     }
 
     /// Finishes evictions that lack [`Step::Journal`], and deletes nothing while they still do.
     pub(super) async fn apply_from_journal(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
         self.note(evictions).await.map_err(Unfinished::at(Step::Journal))?;
-        self.delete(evictions).await?;
-        self.second_round(evictions).await
+        self.finish(evictions).await
     }
 
-    async fn second_round(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
+    /// All that follows the first note in the journal.
+    async fn finish(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
+        self.delete(evictions, Records::Own).await?;
         let noted = self.note(evictions).await;
-        self.delete(evictions).await?;
+        // Of several entries, one may have been rebuilt from another without depending on it: by
+        // the first release, or under `untracked`.
+        let is_one_key = matches!(evictions, [Eviction::Key(_)]);
+        self.delete(evictions, if is_one_key { Records::Dependencies } else { Records::All })
+            .await?;
         self.announce(evictions).await;
         noted.map_err(Unfinished::at(Step::Journal))
     }
@@ -139,14 +151,20 @@ impl Session<'_> {
     }
 
     /// The deletes of the keys and the tags among `evictions`.
-    fn deletes(self, evictions: &[Eviction]) -> Vec<Write> {
+    fn deletes(self, evictions: &[Eviction], records: Records) -> Vec<Write> {
         let store_key = |eviction: &Eviction| match eviction {
             Eviction::Key(key) => Some(self.keyspace().entry(key)),
             Eviction::Tag(name) => Some(self.keyspace().tag(&Tag::named(name))),
             Eviction::Matching(_) => None,
         };
-        let own = evictions.iter().filter_map(store_key);
-        distinct_deletes(own.chain(self.dependency_keys(evictions)).collect())
+        let mut keys = Vec::new();
+        if records != Records::Dependencies {
+            keys.extend(evictions.iter().filter_map(store_key));
+        }
+        if records != Records::Own {
+            keys.extend(self.dependency_keys(evictions));
+        }
+        distinct_deletes(keys)
     }
 
     /// Where the keys and the tags among `evictions` have their versions as dependencies.
@@ -159,13 +177,12 @@ impl Session<'_> {
         })
     }
 
-    /// One pass over all the records.
-    async fn delete(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
+    async fn delete(self, evictions: &[Eviction], records: Records) -> Result<(), Unfinished> {
         let pass = async {
-            self.write(&self.deletes(evictions)).await?;
+            self.write(&self.deletes(evictions, records)).await?;
             for eviction in evictions {
                 if let Eviction::Matching(pattern) = eviction {
-                    self.delete_matching(pattern).await?;
+                    self.delete_matching(pattern, records).await?;
                 }
             }
             Ok(())
@@ -173,14 +190,19 @@ impl Session<'_> {
         pass.await.map_err(Unfinished::at(Step::Delete))
     }
 
-    async fn delete_matching(self, pattern: &Pattern) -> Result<(), Error> {
+    async fn delete_matching(self, pattern: &Pattern, records: Records) -> Result<(), Error> {
         let keyspace = self.keyspace();
         if !self.shared.remote.store.can_list() {
             return self.write_one(Write::delete(keyspace.tag(&Tag::Everything))).await.map(drop);
         }
         let matches = pattern.matcher();
         let is_doomed = |key: &str| keyspace.key_of(key).is_some_and(&matches);
-        self.delete_listed(&keyspace.entry(&pattern.prefix), &is_doomed).await?;
+        if records != Records::Dependencies {
+            self.delete_listed(&keyspace.entry(&pattern.prefix), &is_doomed).await?;
+        }
+        if records == Records::Own {
+            return Ok(());
+        }
 
         // The tags of entries without a TTL would otherwise stay for a month after a clear.
         if *pattern == Pattern::default() {

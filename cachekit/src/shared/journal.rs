@@ -30,9 +30,16 @@ const ATTEMPTS: usize = 32;
 #[derive(Default)]
 pub(super) struct Appender {
     waiting: Mutex<Vec<Weak<Addition>>>,
-    writing: tokio::sync::Mutex<()>,
+    writing: tokio::sync::Mutex<Option<Written>>,
     /// There was a journal last time, so it is read at once rather than asked for first.
     expects_journal: AtomicBool,
+}
+
+/// The journal as this node left it. An eviction's second note follows its first so soon that it
+/// need not read the journal again.
+struct Written {
+    bytes: Vec<u8>,
+    useful_until: Instant,
 }
 
 struct Addition {
@@ -106,33 +113,26 @@ impl Session<'_> {
             return committed.map(drop);
         }
 
-        let (key, expects_journal) =
-            (self.keyspace().journal(), &self.shared.appender.expects_journal);
-        let (exists, seen) = if expects_journal.load(SeqCst) {
-            let (written, seen) = task::join(self.write(&writes), self.read_one(&key)).await;
-            let seen = written.and(seen)?;
-            (seen.is_some(), seen)
-        } else {
-            // This changes nothing, and holds only if there is no journal.
-            writes.push(Write::delete(key).only_if(Condition::Absent));
-            (self.write(&writes).await?.last() != Some(&true), None)
-        };
-        expects_journal.store(exists, SeqCst);
-        if exists {
-            self.append(evictions.iter().map(Mark::of).collect(), seen).await?;
+        let expects_journal = &self.shared.appender.expects_journal;
+        if expects_journal.load(SeqCst) {
+            let (written, appended) = task::join(self.write(&writes), self.append(evictions)).await;
+            return written.and(appended);
         }
-        Ok(())
+        // This changes nothing, and holds only if there is no journal.
+        writes.push(Write::delete(self.keyspace().journal()).only_if(Condition::Absent));
+        if self.write(&writes).await?.last() == Some(&true) {
+            return Ok(());
+        }
+        expects_journal.store(true, SeqCst);
+        self.append(evictions).await
     }
 
-    /// `seen` is the journal, if it has just been read.
-    async fn append(self, marks: Vec<Mark>, seen: Option<Vec<u8>>) -> Result<(), Error> {
+    async fn append(self, evictions: &[Eviction]) -> Result<(), Error> {
         let appender = &self.shared.appender;
-        let addition = appender.join(marks);
-        let (writing, seen) = match appender.writing.try_lock() {
-            Ok(writing) => (Some(writing), seen),
-            Err(_) => {
-                (clock::within(self.shared.remote.timeout, appender.writing.lock()).await, None)
-            }
+        let addition = appender.join(evictions.iter().map(Mark::of).collect());
+        let mut writing = match appender.writing.try_lock() {
+            Ok(writing) => Some(writing),
+            Err(_) => clock::within(self.shared.remote.timeout, appender.writing.lock()).await,
         };
         if addition.is_written.load(SeqCst) {
             return Ok(());
@@ -141,8 +141,11 @@ impl Session<'_> {
         let additions = appender.unwritten();
         let marks: Vec<_> =
             additions.iter().flat_map(|addition| &addition.marks).copied().collect();
-        let may_fit = writing.is_some() && marks.len() < CAPACITY;
-        if !may_fit || !self.try_append(&marks, seen).await? {
+        let is_appended = match writing.as_deref_mut() {
+            Some(written) if marks.len() < CAPACITY => self.try_append(&marks, written).await?,
+            _ => false,
+        };
+        if !is_appended {
             self.write_one(Write::delete(self.keyspace().journal())).await?;
         }
         for addition in additions {
@@ -152,21 +155,41 @@ impl Session<'_> {
     }
 
     /// Returns false if the journal must be deleted instead.
-    async fn try_append(self, marks: &[Mark], mut seen: Option<Vec<u8>>) -> Result<bool, Error> {
+    async fn try_append(
+        self,
+        marks: &[Mark],
+        written: &mut Option<Written>,
+    ) -> Result<bool, Error> {
         let (key, began) = (self.keyspace().journal(), Instant::now());
         let has_time = |_: &usize| began.elapsed() < self.shared.remote.timeout / 2;
         for _ in (0..ATTEMPTS).take_while(has_time) {
             let attempt = Instant::now();
-            if seen.is_none() {
-                seen = self.read_one(&key).await?;
-            }
-            let Some(bytes) = seen.take() else { return Ok(true) };
+            let remembered = written.take().filter(|written| attempt <= written.useful_until);
+            let is_remembered = remembered.is_some();
+            let seen = match remembered {
+                Some(written) => Some(written.bytes),
+                None => self.read_one(&key).await?,
+            };
+            let Some(bytes) = seen else {
+                self.shared.appender.expects_journal.store(false, SeqCst);
+                return Ok(true);
+            };
             let Some(mut journal) = Journal::decode(&bytes) else { break };
             for &mark in marks {
                 journal.push(mark);
             }
-            match self.write_one(journal.write(&key, Some(&bytes), self.wall())).await {
-                Ok(true) => return Ok(true),
+
+            let write = journal.write(&key, Some(&bytes), self.wall());
+            let bytes = write.record().map(<[u8]>::to_vec);
+            match self.write_one(write).await {
+                Ok(true) => {
+                    let useful_until = Instant::now() + 2 * attempt.elapsed();
+                    // A node that never had to read would leave the others no gap to write in.
+                    let bytes = bytes.filter(|_| !is_remembered);
+                    *written = bytes.map(|bytes| Written { bytes, useful_until });
+                    return Ok(true);
+                }
+                Ok(false) if is_remembered => {}
                 // Nodes in step with each other would have the same loser every time.
                 Ok(false) => {
                     tokio::time::sleep(attempt.elapsed().mul_f64(random::fraction())).await

@@ -55,19 +55,13 @@ impl Session<'_> {
         Ok(all_held)
     }
 
-    /// In the two rounds of an eviction, of which the second leaves the new entries alone.
-    async fn replace_in_steps(
-        self,
-        keys: &[Eviction],
-        mut writes: Vec<Write>,
-    ) -> Result<bool, Error> {
-        let dependencies: Vec<_> = self.dependency_keys(keys).map(Write::delete).collect();
-        writes.extend_from_slice(&dependencies);
+    /// In the two rounds of an eviction.
+    async fn replace_in_steps(self, keys: &[Eviction], writes: Vec<Write>) -> Result<bool, Error> {
         self.note(keys).await?;
         let applied = self.write(&writes).await?;
 
         self.note(keys).await?;
-        self.write(&dependencies).await?;
+        self.write(&Vec::from_iter(self.dependency_keys(keys).map(Write::delete))).await?;
         self.announce(keys).await;
         Ok(!applied.contains(&false))
     }

@@ -24,6 +24,8 @@ pub enum Subject {
     Cachekit,
     /// cachekit with its local tier, where reads may lag.
     Tiered,
+    /// cachekit with nested calls `untracked`, which shows that their entries need the tracking.
+    Untracked,
     /// Plain cache-aside, which shows that the checker can fail.
     Control,
 }

@@ -31,7 +31,7 @@ pub async fn run_node(store: Option<Arc<dyn Store>>, ledger: Arc<Ledger>, plan: 
             .clone()
             .filter(|_| plan.subject == Subject::Control)
             .map(|store| CacheAside { store, ledger: ledger.clone() });
-        let items = Items { cache: cache.clone(), ledger: ledger.clone() };
+        let items = Items { cache: cache.clone(), ledger: ledger.clone(), subject: plan.subject };
         Caller {
             items,
             control,
@@ -103,6 +103,7 @@ impl Caller {
             (_, 3..=4) => {
                 items.get_in_background(group, id, luck).await.map(|version| vec![version])
             }
+            (_, 5..=7) => items.site(group, id, luck).await.map(|version| vec![version]),
             _ => items.get(group, id, luck).await.map(|version| vec![version]),
         };
         let versions = versions.unwrap_or_else(|DatabaseDown| {
@@ -147,7 +148,9 @@ impl Caller {
     async fn evict(&self, id: u64, kind: u8) -> Option<u64> {
         let (cache, group, version) = (&self.items.cache, group(id), self.items.ledger.write(id));
         let evicted = match kind {
-            ..80 => cache.delete(format!("item:{group}:{id}")).await,
+            ..72 => cache.delete(format!("item:{group}:{id}")).await,
+            // A version could overwrite a newer one. Text is a miss to the item's readers.
+            72..80 => cache.set(format!("item:{group}:{id}"), "text".to_owned(), None).await,
             80..90 => cache.invalidate_tags([format!("group:{group}")]).await,
             90..94 => cache.delete_prefix(format!("item:{group}:")).await,
             94..99 => cache.delete_matching(format!("i*:?:{id}")).await,

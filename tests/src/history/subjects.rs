@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cachekit::store::Write;
-use cachekit::{CacheService, Store, cache_put, cacheable, cacheable_many};
+use cachekit::{CacheService, Store, cache_put, cacheable, cacheable_many, untracked};
 
-use super::Ledger;
+use super::{Ledger, Subject};
 
 /// An item's group gives it its prefix and its tag.
 pub(super) fn group(id: u64) -> u64 {
@@ -38,6 +38,7 @@ pub(super) struct DatabaseDown;
 pub(super) struct Items {
     pub(super) cache: CacheService,
     pub(super) ledger: Arc<Ledger>,
+    pub(super) subject: Subject,
 }
 
 impl Items {
@@ -76,6 +77,26 @@ impl Items {
     #[cacheable_many("item:{group}:{ids}", tags = ["group:{group}"], ttl = 60, cache = self.cache)]
     pub(super) async fn get_many(&self, group: u64, ids: &[u64], luck: Luck) -> HashMap<u64, u64> {
         luck.pass(ids.iter().map(|&id| (id, self.ledger.read(id))).collect()).await
+    }
+
+    /// An odd item is read past the cache, and named afterwards.
+    #[cacheable("page:{id}", ttl = 60, cache = self.cache)]
+    async fn page(&self, group: u64, id: u64, luck: Luck) -> Result<u64, DatabaseDown> {
+        if id.is_multiple_of(2) {
+            return luck.pass(self.get(group, id, luck).await).await;
+        }
+        let version = self.load(id, luck).await;
+        cachekit::depends_on([format!("item:{group}:{id}"), format!("group:{group}")]);
+        version
+    }
+
+    /// No writer evicts this or the page.
+    #[cacheable("site:{id}", ttl = 60, cache = self.cache)]
+    pub(super) async fn site(&self, group: u64, id: u64, luck: Luck) -> Result<u64, DatabaseDown> {
+        let page = self.page(group, id, luck);
+        let version =
+            if self.subject == Subject::Untracked { untracked(page).await } else { page.await };
+        luck.pass(version).await
     }
 
     #[cache_put("item:{group}:{id}", tags = ["group:{group}"], ttl = 60, cache = self.cache)]

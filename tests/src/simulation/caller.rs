@@ -17,6 +17,8 @@ use super::world::World;
 /// How long an eviction whose caller was cancelled may take to land on a healthy store.
 const LANDING: u64 = 500;
 
+const WITH_THE_ITEM: [View; 4] = [View::Item, View::Page, View::Joined, View::Site];
+
 pub(super) async fn make_calls(world: &Arc<World>, operations: u64) {
     let (mut random, mut calls) = (world.recorder.random(), JoinSet::new());
     for number in 0..operations {
@@ -92,8 +94,10 @@ impl Caller {
                 self.read(View::Item.of(id)).await;
             }
             57..65 => self.read_items(group(id)).await,
-            65..80 => self.read(View::Page.of(id)).await,
-            80..92 => self.read(View::Web.of(id)).await,
+            65..73 => self.read(View::Page.of(id)).await,
+            73..78 => self.read(View::Joined.of(id)).await,
+            78..84 => self.read(View::Site.of(id)).await,
+            84..92 => self.read(View::Web.of(id)).await,
             92..97 => self.read(View::Path.of(id % 6)).await,
             _ => self.read_paths(id % 2 * 3).await,
         }
@@ -116,7 +120,9 @@ impl Caller {
                     cachekit::refresh(Box::pin(service.item(id))).await
                 }
                 View::Item => service.item(id).await,
-                View::Page => service.page(group(id), id).await,
+                View::Page => service.page(id).await,
+                View::Joined => service.joined(group(id), id).await,
+                View::Site => service.site(id).await,
                 View::Web => service.web(id).await,
                 View::Path => service.path(id).await,
             };
@@ -165,7 +171,7 @@ impl Caller {
         }
     }
 
-    /// Changes a row, and evicts its entries from the inside out.
+    /// Changes a row, and evicts its item and its HTTP page.
     async fn write(&mut self, id: u64) {
         let world = self.service.world.clone();
         let change = match (self.random.u16(..1000), world.flavour(id)) {
@@ -196,12 +202,16 @@ impl Caller {
             return;
         };
         self.acknowledge(item, row);
+        self.acknowledge(View::Joined.of(id), row);
 
-        let page = View::Page.of(id);
+        // What was built from a `local` entry can outrun the message, so it is evicted as well.
+        let built_on_it = [View::Page, View::Site].map(|view| view.of(id));
+        let needs_eviction = world.is_local(item) && world.cluster.is_some();
         let deleted = async { cache.delete(format!("page:{id}")).await.ok() };
-        if self.evict(Reach::Only(vec![page]), deleted).await.is_some() {
-            self.acknowledge(page, row);
+        if !needs_eviction || self.evict(Reach::Only(built_on_it.into()), deleted).await.is_some() {
+            built_on_it.into_iter().for_each(|entry| self.acknowledge(entry, row));
         }
+
         let web = View::Web.of(id);
         let invalidated = async { cache.invalidate_tags([format!("row:{id}")]).await.ok() };
         if self.evict(Reach::Only(vec![web]), invalidated).await.is_some() {
@@ -240,13 +250,14 @@ impl Caller {
 
     fn reach(&self, change: Change, id: u64) -> Reach {
         let can_list = self.service.world.scenario.store.is_none_or(|store| store.can_list);
-        let in_group = |view: View| (0..8).map(move |at| view.of(group(id) * 8 + at));
+        let of_row = |id| WITH_THE_ITEM.map(|view| view.of(id));
+        let in_group = (0..8).flat_map(|at| of_row(group(id) * 8 + at));
         match change {
             Change::Clear => Reach::Everything,
             Change::Prefix | Change::Pattern if !can_list => Reach::Everything,
-            Change::Tag => Reach::Only(in_group(View::Item).chain(in_group(View::Page)).collect()),
-            Change::Prefix => Reach::Only(in_group(View::Item).collect()),
-            _ => Reach::Only(vec![View::Item.of(id)]),
+            Change::Tag | Change::Prefix => Reach::Only(in_group.collect()),
+            Change::Pattern => Reach::Pattern(of_row(id).into()),
+            _ => Reach::Only(of_row(id).into()),
         }
     }
 
@@ -258,9 +269,12 @@ impl Caller {
         let (span, mut log) = (recorder.since(began), recorder.log());
         log.writes.push(span);
         let span = if outcome.is_some() { span } else { span.extended(LANDING) };
+        if matches!(reach, Reach::Pattern(_)) {
+            log.patterns.push(span);
+        }
         match reach {
             Reach::Everything => log.wipes.push(span),
-            Reach::Only(entries) => {
+            Reach::Only(entries) | Reach::Pattern(entries) => {
                 for entry in entries {
                     log.of(entry).evictions.push(span);
                 }
@@ -279,5 +293,7 @@ impl Caller {
 /// The entries that an eviction is allowed to take.
 enum Reach {
     Only(Vec<Entry>),
+    /// And the loads under way that depend on any item.
+    Pattern(Vec<Entry>),
     Everything,
 }

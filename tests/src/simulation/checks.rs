@@ -95,12 +95,12 @@ impl<'a> History<'a> {
         // A nested call's trouble is also that of the calls around it, and the reverse.
         let is_related = |other: &Entry| match (entry.view, other.view) {
             (View::Path, View::Path) => true,
-            (View::Item | View::Page, View::Item | View::Page) => other.id == entry.id,
-            _ => *other == entry,
+            (View::Web | View::Path, _) | (_, View::Web | View::Path) => *other == entry,
+            _ => other.id == entry.id,
         };
         let related = whole.entries.iter().filter(|(other, _)| is_related(other));
         let mut troubles: Vec<_> = related.flat_map(|(_, log)| log.troubles.clone()).collect();
-        if entry.view == View::Page {
+        if matches!(entry.view, View::Page | View::Site) {
             // What is built from an expired value is not stored.
             let item = View::Item.of(entry.id);
             let reloads = whole.entries.get(&item).filter(|_| lifetime(world, item) < 1_000);
@@ -108,16 +108,23 @@ impl<'a> History<'a> {
         }
         let troubles = troubles.into_iter().map(|span| span.extended(POLL));
         let lag = if world.scenario.has_store_faults { 0 } else { world.lag(entry) };
-        let evictions = log.evictions.iter().chain(&whole.wipes);
         let loads = Timeline::new(log.loads.iter().map(|load| load.span));
         let backlogs = Timeline::new(whole.backlogs.iter().copied());
         let retried = |&span: &Span| Span {
             to: backlogs.touching(span).fold(span.to, |to, it| to.max(it.to)),
             ..span
         };
+        let calls = Timeline::new(
+            log.loads.iter().map(|load| Span { from: load.asked, to: load.span.to + FILL }),
+        );
+        let patterns = whole
+            .patterns
+            .iter()
+            .filter(|span| entry.view.is_dependent() && calls.touches(retried(span)));
+        let evictions = log.evictions.iter().chain(&whole.wipes).chain(patterns);
         let in_effect = |span: Span| match entry.view {
-            // A load learns that its late tag was evicted only when it ends, and waiters after that.
-            View::Web => {
+            // A load learns that a late name was evicted only when it ends, and waiters after that.
+            View::Web | View::Page | View::Joined | View::Site => {
                 let voided = loads.touching(span).map(|load| load.to + FILL).max();
                 Span { to: voided.unwrap_or(0).max(span.to + lag), ..span }
             }
@@ -229,7 +236,9 @@ impl Checker<'_> {
     fn calls_are_quick(&mut self, history: &History<'_>, queueing: &Timeline) {
         for read in &history.log.reads {
             let (took, seen) = (read.span.length(), (history.entry, read));
-            let body = history.loads.longest_touching(read.span);
+            // A caller can still be waiting for a load whose body has just ended.
+            let from = read.span.from.saturating_sub(FILL);
+            let body = history.loads.longest_touching(Span { from, ..read.span });
             let store_call = self.round_trip() + queueing.longest_touching(read.span);
 
             if history.troubles.touches(read.span) {
@@ -327,7 +336,7 @@ impl Checker<'_> {
 
         // The checks of the log see whether these are right, and whether the repeats hit.
         for id in (0..8).flat_map(|id| [id; 3]) {
-            for view in [View::Item, View::Page, View::Web] {
+            for view in [View::Item, View::Page, View::Joined, View::Site, View::Web] {
                 Caller::new(self.world, u64::MAX).read(view.of(id)).await;
             }
         }

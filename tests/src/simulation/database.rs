@@ -29,6 +29,10 @@ pub(super) enum View {
     Item,
     /// Built from the item, by a nested call.
     Page,
+    /// Reads the row itself, and names the item as a dependency from its result.
+    Joined,
+    /// Built from the page or the joined row, so three deep.
+    Site,
     /// An HTTP response, whose tag is known only once it has been built.
     Web,
     /// A link in a chain of nested calls, single and batched. It is never written.
@@ -43,6 +47,13 @@ pub(super) struct Entry {
 }
 
 impl View {
+    /// Those that no writer evicts, since they depend on the item.
+    pub(super) const DEPENDENT: [Self; 3] = [Self::Page, Self::Joined, Self::Site];
+
+    pub(super) fn is_dependent(self) -> bool {
+        Self::DEPENDENT.contains(&self)
+    }
+
     pub(super) fn of(self, id: u64) -> Entry {
         Entry { view: self, id }
     }

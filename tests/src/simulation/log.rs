@@ -82,6 +82,8 @@ pub(super) struct Log {
     pub(super) backlogs: Vec<Span>,
     /// When something evicted the whole namespace, or made the store lose records.
     pub(super) wipes: Vec<Span>,
+    /// The journal knows a pattern only by its prefix, which is that of every item.
+    pub(super) patterns: Vec<Span>,
     /// Each store call that took longer than its messages do, because it queued for a connection.
     pub(super) queueing: Vec<Span>,
 }

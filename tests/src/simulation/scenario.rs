@@ -25,6 +25,14 @@ pub struct Scenario {
     pub(super) has_failing_bodies: bool,
     pub(super) has_hung_bodies: bool,
     pub(super) has_store_faults: bool,
+    pub(super) tracking: Tracking,
+}
+
+/// Whether a page's nested call becomes its dependency.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Tracking {
+    On,
+    Off,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +71,13 @@ impl Scenario {
             has_failing_bodies: random.bool(),
             has_hung_bodies: random.u8(..3) == 0,
             has_store_faults: store.is_some() && random.bool(),
+            tracking: Tracking::On,
         }
+    }
+
+    /// The same with nested calls `untracked`, to show that the checks can fail.
+    pub fn without_tracking(self) -> Self {
+        Self { tracking: Tracking::Off, ..self }
     }
 
     /// The same with a store that breaks its contract, to show that the checks can fail.

@@ -8,12 +8,12 @@ use axum::body::Body;
 use axum::http::{Request, StatusCode};
 use axum::response::IntoResponse;
 use cachekit::http::{ResponseCacheLayer, ResponseTags};
-use cachekit::{CacheService, cache_evict, cache_put, cacheable, cacheable_many};
+use cachekit::{CacheService, cache_evict, cache_put, cacheable, cacheable_many, untracked};
 use tower::{Layer, ServiceExt};
 
 use super::database::{Entry, Flavour, Row, View, group};
 use super::log::{Load, Manner};
-use super::scenario::MAX_WAIT;
+use super::scenario::{MAX_WAIT, Tracking};
 use super::sleep;
 use super::world::World;
 
@@ -153,9 +153,34 @@ impl Service {
         self.load(View::Item, ids, read).await
     }
 
-    #[cacheable("page:{id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
-    pub(super) async fn page(&self, group: u64, id: u64) -> Result<Row, Down> {
-        self.load(View::Page, &[id], async { self.nested().item(id).await }).await
+    #[cacheable("page:{id}", ttl = 20, cache = self.cache)]
+    pub(super) async fn page(&self, id: u64) -> Result<Row, Down> {
+        let read = async {
+            match self.world.scenario.tracking {
+                Tracking::On => self.nested().item(id).await,
+                Tracking::Off => untracked(self.nested().item(id)).await,
+            }
+        };
+        self.load(View::Page, &[id], read).await
+    }
+
+    #[cacheable(
+        "joined:{id}", depends_on = ["item:{group}:{result.id}", "group:{group}"],
+        ttl = 20, cache = self.cache,
+    )]
+    pub(super) async fn joined(&self, group: u64, id: u64) -> Result<Row, Down> {
+        self.load_row(View::Joined, id).await
+    }
+
+    #[cacheable("site:{id}", ttl = 20, cache = self.cache)]
+    pub(super) async fn site(&self, id: u64) -> Result<Row, Down> {
+        let read = async {
+            match id % 3 {
+                0 => self.nested().joined(group(id), id).await,
+                _ => self.nested().page(id).await,
+            }
+        };
+        self.load(View::Site, &[id], read).await
     }
 
     /// Each of three in a row is built from the one before.

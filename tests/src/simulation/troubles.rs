@@ -32,7 +32,8 @@ pub(super) async fn inflict(world: Arc<World>) {
             begin_fault(&world, cluster, length, &mut random);
         }
         if scenario.has_deadlines && !scenario.has_store_faults && random.u8(..4) == 0 {
-            evict_in_bulk(&world).await;
+            // In a task of its own, so that it is logged even if the run ends first.
+            tokio::spawn(evict_in_bulk(world.clone())).await.unwrap();
         }
         sleep(length).await;
         end(&world);
@@ -41,7 +42,7 @@ pub(super) async fn inflict(world: Arc<World>) {
 
 /// Evicts more keys than the retry queue holds, twice, and cancels the first. Nobody reads those
 /// keys, so this is no excuse for losing any entry.
-async fn evict_in_bulk(world: &World) {
+async fn evict_in_bulk(world: Arc<World>) {
     let (node, began) = (&world.nodes[0], world.recorder.now());
     let bulk = || node.delete_many((0..10_001).map(|id| format!("unread:{id}")));
     let _cancelled = tokio::time::timeout(Duration::ZERO, bulk()).await;
@@ -50,11 +51,13 @@ async fn evict_in_bulk(world: &World) {
         sleep(10).await;
     }
 
-    // A page that is being built cannot tell whether its tag was among so many names.
+    // A load under way cannot tell whether one of its late names was among so many.
     let (span, mut log) = (world.recorder.since(began), world.recorder.log());
     log.backlogs.push(span);
     for id in 0..world.scenario.rows {
-        log.of(View::Web.of(id)).evictions.push(span);
+        for view in View::DEPENDENT.into_iter().chain([View::Web]) {
+            log.of(view.of(id)).evictions.push(span);
+        }
     }
 }
 
