@@ -30,7 +30,11 @@ pub(super) async fn list(target: &Target, pattern: &str, format: Format) -> anyh
 
 fn describe(entry: &EntryInfo) -> serde_json::Value {
     let ttl_ms = entry.ttl.map(|ttl| ttl.as_millis() as u64);
-    json!({ "key": entry.key, "bytes": entry.size, "ttl_ms": ttl_ms, "tags": entry.tags, "dependencies": entry.dependencies, "version": entry.version })
+    let mut described = json!({ "key": entry.key, "bytes": entry.size, "ttl_ms": ttl_ms, "tags": entry.tags, "version": entry.version });
+    if !entry.dependencies.is_empty() {
+        described["dependencies"] = json!(entry.dependencies);
+    }
+    described
 }
 
 fn row(entry: &EntryInfo) -> String {

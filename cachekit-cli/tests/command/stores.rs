@@ -110,6 +110,10 @@ async fn tour(url: &str) {
         (cache.keys("*").await.unwrap().len(), neighbour.has("user:1").await.unwrap()),
         (0, true)
     );
+
+    cache.wrap_value("page", None, async || cachekit::depends_on(["user:1"])).await;
+    assert_eq!(ran(&["list", "--json"]).json()["dependencies"], json!(["user:1"]));
+    assert!(ran(&["list"]).succeeds().contains("(depends on user:1)"));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
