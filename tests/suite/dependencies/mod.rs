@@ -43,7 +43,5 @@ impl Change {
 }
 
 async fn dependencies_of(cache: &CacheService, key: &str) -> Vec<String> {
-    let mut names = cache.inspect(key).await.unwrap().expect("no such entry").dependencies;
-    names.sort();
-    names
+    cache.inspect(key).await.unwrap().expect("no such entry").dependencies
 }
