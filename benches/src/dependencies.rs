@@ -7,8 +7,8 @@ use cachekit_tests::server;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::remote::for_each_store;
 use crate::rounds::{block_on, percentile, timed};
+use crate::stores::for_each_store;
 
 /// Each dependent has this many names, and each name is evicted once.
 const SAMPLES: u64 = 9;

@@ -8,9 +8,10 @@ use anyhow::Context;
 use cachekit::{CacheService, cacheable};
 
 use crate::rounds::block_on;
+use crate::workload::read_trace;
 
 #[cacheable("item:{id}")]
-async fn item(id: i64) -> i64 {
+async fn item(id: u64) -> u64 {
     id
 }
 
@@ -20,12 +21,7 @@ pub(crate) fn run(traces: &[PathBuf]) -> anyhow::Result<()> {
         if traces.is_empty() { ": pass --trace FILE" } else { "" }
     );
     for path in traces {
-        let text =
-            std::fs::read_to_string(path).with_context(|| format!("cannot read {path:?}"))?;
-        let key = |(line, number): (&str, usize)| {
-            line.trim().parse().with_context(|| format!("{path:?}, line {number}"))
-        };
-        let trace = text.lines().zip(1..).map(key).collect::<anyhow::Result<Vec<i64>>>()?;
+        let trace = read_trace(path)?;
         for percent in [1, 10] {
             let capacity =
                 NonZeroUsize::new(trace.iter().collect::<HashSet<_>>().len() * percent / 100)
@@ -42,7 +38,7 @@ pub(crate) fn run(traces: &[PathBuf]) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn ours(trace: &[i64], capacity: NonZeroUsize) -> anyhow::Result<usize> {
+fn ours(trace: &[u64], capacity: NonZeroUsize) -> anyhow::Result<usize> {
     block_on(async {
         let cache = CacheService::builder().max_entries(capacity.get() as u64).build().await?;
         cache.install();
@@ -54,9 +50,9 @@ fn ours(trace: &[i64], capacity: NonZeroUsize) -> anyhow::Result<usize> {
 }
 
 /// Its upkeep runs after each insert; otherwise it holds more than its capacity.
-fn moka(trace: &[i64], capacity: NonZeroUsize) -> usize {
+fn moka(trace: &[u64], capacity: NonZeroUsize) -> usize {
     let cache = moka::sync::Cache::new(capacity.get() as u64);
-    let is_hit = |&&id: &&i64| {
+    let is_hit = |&&id: &&u64| {
         let is_hit = cache.get(&id).is_some();
         if !is_hit {
             cache.insert(id, ());
@@ -67,7 +63,7 @@ fn moka(trace: &[i64], capacity: NonZeroUsize) -> usize {
     trace.iter().filter(is_hit).count()
 }
 
-fn lru(trace: &[i64], capacity: NonZeroUsize) -> usize {
+fn lru(trace: &[u64], capacity: NonZeroUsize) -> usize {
     let mut cache = lru::LruCache::new(capacity);
     trace.iter().filter(|&&id| cache.put(id, ()).is_some()).count()
 }

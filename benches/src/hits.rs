@@ -197,6 +197,15 @@ pub(crate) fn run() -> anyhow::Result<()> {
     measure!(owned, "User");
     measure!(shared, "Arc<User>");
 
+    let load = Load::new(1, 2, 300_000);
+    let contenders = [
+        load.contender("#[cacheable]", in_process(), shared::ours),
+        load.contender("moka by hand", None, shared::by_hand),
+        load.contender("#[concurrent_cached], string key", None, shared::cached_by_text),
+        load.contender("#[concurrent_cached], u64 key", None, shared::cached_by_number),
+    ];
+    compare("One hot key, Arc<User>, 2 threads", ROUNDS, &contenders);
+
     let load = Load::new(100, 1, 3_000);
     let contenders = [
         load.contender("#[cacheable]", in_process(), hundred_users),

@@ -12,6 +12,7 @@ mod memory;
 mod misses;
 mod remote;
 mod rounds;
+mod stores;
 mod workload;
 
 use std::path::PathBuf;
@@ -24,7 +25,7 @@ struct Arguments {
     /// What to measure [default: all but stores and changes]
     #[arg(value_enum)]
     benchmarks: Vec<Benchmark>,
-    /// An access trace for hit-ratio, one decimal key to a line
+    /// An access trace for hit-ratio and redis, one decimal key to a line
     #[arg(long = "trace", value_name = "FILE")]
     traces: Vec<PathBuf>,
     #[arg(long, hide = true)]
@@ -65,7 +66,7 @@ fn main() -> anyhow::Result<()> {
     benchmarks.into_iter().try_for_each(|benchmark| match benchmark {
         Hits => hits::run(),
         Misses => misses::run(),
-        Redis => remote::redis(),
+        Redis => remote::run(&traces),
         HitRatio => hit_ratio::run(&traces),
         Memory => memory::run(),
         Growth => growth::run(),
@@ -74,6 +75,6 @@ fn main() -> anyhow::Result<()> {
         Dependencies => dependencies::run(),
         #[cfg(feature = "stores")]
         Benchmark::Changes => changes::run(),
-        Stores => remote::stores().and_then(|()| dependencies::on_every_store()),
+        Stores => stores::run().and_then(|()| dependencies::on_every_store()),
     })
 }

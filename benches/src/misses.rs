@@ -1,21 +1,48 @@
-//! Misses that insert into a full cache.
+//! Misses that insert into a full cache, and a mix of hits, misses and evictions.
 
 use std::cell::Cell;
 use std::hint::black_box;
+use std::sync::Arc;
 use std::time::Duration;
 
-use cachekit::{CacheService, cacheable};
+use cached::ConcurrentCached;
+use cached::macros::concurrent_cached;
+use cachekit::{CacheService, cache_evict, cacheable};
 
 use crate::rounds::{Contender, block_on, compare, timed};
-use crate::workload::RESIDENT_KEYS;
+use crate::workload::{Operation, RESIDENT_KEYS, User, mix, user};
 
 const CALLS: u64 = 50_000;
 
-#[cacheable("user:{id}", ttl = 60)]
-async fn ours(id: u64) -> u64 {
-    id
+/// Building a value is the body's cost, and not the cache's.
+fn load() -> Arc<User> {
+    thread_local!(static USER: Arc<User> = Arc::new(user(7)));
+    USER.with(Arc::clone)
 }
 
+#[cacheable("user:{id}", ttl = 60)]
+async fn ours(id: u64) -> Arc<User> {
+    load()
+}
+
+#[cache_evict("user:{id}")]
+async fn evict_ours(id: u64) {}
+
+#[concurrent_cached(
+    max_size = 10_000,
+    ttl_secs = 60,
+    key = "String",
+    convert = r#"{ format!("user:{id}") }"#
+)]
+async fn theirs(id: u64) -> Arc<User> {
+    load()
+}
+
+fn evict_theirs(id: u64) {
+    THEIRS.get().map(|cache| cache.cache_remove(&format!("user:{id}")));
+}
+
+/// Each round gets the numbers that follow the last one's.
 fn contender<'a, F: Future>(name: &'static str, call: impl Fn(u64) -> F + 'a) -> Contender<'a> {
     let next = Cell::new(0);
     let round = move || {
@@ -38,8 +65,22 @@ pub(crate) fn run() -> anyhow::Result<()> {
         .build();
     let contenders = [
         contender("#[cacheable]", ours),
-        contender("moka get_with", |id| moka.get_with(format!("user:{id}"), async move { id })),
+        contender("#[concurrent_cached], string key", theirs),
+        contender("moka get_with", |id| moka.get_with(format!("user:{id}"), async { load() })),
     ];
-    compare("Miss and insert at capacity, 8-byte value", 15, &contenders);
+    compare("Miss and insert at capacity, Arc<User>", 15, &contenders);
+
+    let operation = mix();
+    let contenders = [
+        contender("#[cacheable]", async |number| match operation(number) {
+            Operation::Read(id) => drop(ours(id).await),
+            Operation::Evict(id) => evict_ours(id).await,
+        }),
+        contender("#[concurrent_cached], string key", async |number| match operation(number) {
+            Operation::Read(id) => drop(theirs(id).await),
+            Operation::Evict(id) => evict_theirs(id),
+        }),
+    ];
+    compare("90% hits, 5% misses and 5% evictions in process, Arc<User>", 15, &contenders);
     Ok(())
 }

@@ -1,19 +1,26 @@
-//! Hits on servers, over loopback.
+//! Redis over loopback. The client has one thread, which leaves the other core to the server.
 
+use std::cell::Cell;
 use std::hint::black_box;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use cached::AsyncRedisCache;
 use cached::macros::concurrent_cached;
-use cachekit::{CacheService, cacheable, depends_on};
+use cached::{AsyncRedisCache, ConcurrentCachedAsync};
+use cachekit::{CacheService, cache_evict, cacheable, depends_on};
 use cachekit_tests::server;
 use redis::AsyncCommands;
 use redis::aio::MultiplexedConnection;
 use tokio::task::JoinSet;
 
-use crate::rounds::{Contender, block_on, compare, percentile, timed};
-use crate::workload::{RESIDENT_KEYS, User, own_names, user, zipf};
+use crate::rounds::{Contender, block_on, compare, print_row, timed};
+use crate::workload::{Operation, RESIDENT_KEYS, User, mix, own_names, read_trace, user, zipf};
+
+const ROUNDS: usize = 15;
+const OURS: &str = "#[cacheable]";
+const CACHED: &str = "cached's Redis macro";
 
 static REDIS_URL: OnceLock<String> = OnceLock::new();
 
@@ -46,110 +53,155 @@ async fn by_hand(mut connection: MultiplexedConnection, id: u64) -> User {
     user(id)
 }
 
-async fn ask<F: Future<Output = User> + Send>(
+#[cache_evict("user:{id}")]
+async fn evict_ours(id: u64) {}
+
+async fn evict_theirs(id: u64) {
+    WITH_CACHED.get().unwrap().async_cache_delete(&id).await.unwrap();
+}
+
+/// Calls `call` with each of `numbers`, and gives the ns that each took.
+fn ask<F: Future + Send>(
     call: impl Fn(u64) -> F + Clone + Send + 'static,
-    ids: Arc<[u64]>,
-    in_flight: usize,
-) {
+    numbers: Range<u64>,
+    in_flight: u64,
+) -> f64 {
     let caller = |first| {
-        let (call, ids) = (call.clone(), ids.clone());
+        let (call, own) =
+            (call.clone(), (numbers.start + first..numbers.end).step_by(in_flight as usize));
         async move {
-            for index in (first..ids.len()).step_by(in_flight) {
-                black_box(call(ids[index]).await);
+            for number in own {
+                black_box(call(number).await);
             }
         }
     };
-    (0..in_flight).map(caller).collect::<JoinSet<_>>().join_all().await;
+    let all = async { (0..in_flight).map(caller).collect::<JoinSet<_>>().join_all().await };
+    block_on(timed(all)).as_nanos() as f64 / (numbers.end - numbers.start) as f64
 }
 
-fn contender<F: Future<Output = User> + Send>(
+/// Each round gets the numbers that follow the last one's.
+fn contender<F: Future + Send>(
     name: &'static str,
-    in_flight: usize,
+    in_flight: u64,
     call: impl Fn(u64) -> F + Clone + Send + 'static,
 ) -> Contender<'static> {
-    block_on(ask(call.clone(), (0..RESIDENT_KEYS).collect(), 16));
-    let ids: Arc<[u64]> =
-        zipf(RESIDENT_KEYS, if in_flight == 1 { 4_000 } else { 40_000 }, 0).into();
-    (
-        name,
-        Box::new(move || {
-            block_on(timed(ask(call.clone(), ids.clone(), in_flight))).as_nanos() as f64
-                / ids.len() as f64
-        }),
-    )
+    let (next, calls) = (Cell::new(0), if in_flight == 1 { 2_000 } else { 16_000 });
+    let round = move || {
+        let first = next.replace(next.get() + calls);
+        ask(call.clone(), first..first + calls, in_flight)
+    };
+    (name, Box::new(round))
 }
 
-/// The client has one thread, which leaves the other core to the server.
-pub(crate) fn redis() -> anyhow::Result<()> {
+pub(crate) fn run(traces: &[PathBuf]) -> anyhow::Result<()> {
     let server = server::redis();
     let url = REDIS_URL.get_or_init(|| server.url.clone());
     let cache = block_on(CacheService::connect(url))?;
     cache.install();
-    let connection =
-        block_on(redis::Client::open(url.as_str())?.get_multiplexed_async_connection())?;
+    let raw = block_on(redis::Client::open(url.as_str())?.get_multiplexed_async_connection())?;
+    let flush = || server::redis_cli(&server, &["FLUSHALL"]);
+
+    hits(&raw);
+    anyhow::ensure!(cache.stats().loads == 2 * RESIDENT_KEYS, "not every call was a hit");
     for in_flight in [1, 64] {
-        let connection = connection.clone();
-        let contenders = [
-            contender("#[cacheable]", in_flight, ours),
-            contender("cached's Redis macro", in_flight, |id| async move {
-                with_cached(id).await.unwrap()
-            }),
-            contender("redis-rs GET and JSON", in_flight, move |id| {
-                by_hand(connection.clone(), id)
-            }),
-            contender("#[cacheable] with 20 dependencies", in_flight, dependent),
-        ];
-        compare(&format!("Redis hit, User, {in_flight} in flight"), 21, &contenders);
+        flush();
+        let contenders =
+            [contender(OURS, in_flight, ours), contender(CACHED, in_flight, with_cached)];
+        compare(&format!("Redis miss, User, {in_flight} in flight"), ROUNDS, &contenders);
+        evictions(&cache, &raw, in_flight);
+        mixed(in_flight);
     }
-    anyhow::ensure!(
-        (cache.stats().loads, cache.stats().store_errors) == (2 * RESIDENT_KEYS, 0),
-        "not every call was a hit"
-    );
+    for path in traces {
+        flush();
+        replay(path)?;
+    }
+    anyhow::ensure!(cache.stats().store_errors == 0, "a call to the store failed");
     Ok(())
 }
 
-pub(crate) fn stores() -> anyhow::Result<()> {
-    println!("\nHit latency by store, User, 1 in flight");
-    for_each_store(|name, url| block_on(latency(name, url)))
-}
-
-/// Gives `measure` the name and the URL of each store in turn.
-pub(crate) fn for_each_store(
-    measure: impl Fn(&str, &str) -> anyhow::Result<()>,
-) -> anyhow::Result<()> {
-    let folder = tempfile::tempdir()?;
-    measure("moka", "moka://")?;
-    measure("disk", &format!("file://{}/cache", folder.path().display()))?;
-    let servers: [(_, fn() -> _); 6] = [
-        ("Redis", server::redis),
-        ("Valkey", server::valkey),
-        ("PostgreSQL", server::postgres),
-        ("Memcached", server::memcached),
-        ("etcd", server::etcd),
-        ("MongoDB", server::mongodb),
-    ];
-    servers.into_iter().try_for_each(|(name, start)| measure(name, &start().url))
-}
-
-async fn latency(name: &str, url: &str) -> anyhow::Result<()> {
-    let cache =
-        CacheService::builder().url(url).store_timeout(Duration::from_secs(10)).build().await?;
-    cache
-        .set_many(
-            (0..RESIDENT_KEYS).map(|id| (format!("user:{id}"), user(id))),
-            Duration::from_secs(600),
-        )
-        .await?;
-    cache.install();
-    let mut times = Vec::new();
-    for id in zipf(RESIDENT_KEYS, 10_000, 0) {
-        times.push(timed(ours(id)).await);
+fn hits(raw: &MultiplexedConnection) {
+    let ids: Arc<[u64]> = zipf(RESIDENT_KEYS, 1 << 16, 0).into();
+    fn reading<F: Future + Send>(
+        name: &'static str,
+        (ids, in_flight): (&Arc<[u64]>, u64),
+        read: impl Fn(u64) -> F + Clone + Send + 'static,
+    ) -> Contender<'static> {
+        ask(read.clone(), 0..RESIDENT_KEYS, 16);
+        let ids = ids.clone();
+        contender(name, in_flight, move |number| read(ids[number as usize % ids.len()]))
     }
-    anyhow::ensure!(cache.stats().loads == 0, "not every call was a hit");
+    for in_flight in [1, 64] {
+        let (load, raw) = ((&ids, in_flight), raw.clone());
+        let contenders = [
+            reading(OURS, load, ours),
+            reading(CACHED, load, with_cached),
+            reading("redis-rs GET and JSON", load, move |id| by_hand(raw.clone(), id)),
+            reading("#[cacheable] with 20 dependencies", load, dependent),
+        ];
+        compare(&format!("Redis hit, User, {in_flight} in flight"), ROUNDS, &contenders);
+    }
+}
+
+/// A load runs throughout, as in a busy service, so that each eviction has the journal to tell.
+fn evictions(cache: &CacheService, raw: &MultiplexedConnection, in_flight: u64) {
+    let (cache, raw) = (cache.clone(), raw.clone());
+    let endless = async move { cache.wrap_value("slow", None, std::future::pending::<u8>).await };
+    let load = block_on(async { tokio::spawn(endless).abort_handle() });
+    let delete = move |id| {
+        let mut raw = raw.clone();
+        async move { raw.del::<_, ()>(format!("raw:{id}")).await.unwrap() }
+    };
+    let contenders = [
+        contender("#[cache_evict]", in_flight, evict_ours),
+        contender("redis-rs DEL", in_flight, delete),
+    ];
+    compare(&format!("Redis eviction by key, {in_flight} in flight"), ROUNDS, &contenders);
+    load.abort();
+}
+
+fn mixed(in_flight: u64) {
+    let (for_ours, for_theirs) = (mix(), mix());
+    let ours = move |number| {
+        let operation = for_ours(number);
+        async move {
+            match operation {
+                Operation::Read(id) => drop(ours(id).await),
+                Operation::Evict(id) => evict_ours(id).await,
+            }
+        }
+    };
+    let theirs = move |number| {
+        let operation = for_theirs(number);
+        async move {
+            match operation {
+                Operation::Read(id) => drop(with_cached(id).await),
+                Operation::Evict(id) => evict_theirs(id).await,
+            }
+        }
+    };
+    let contenders = [contender(OURS, in_flight, ours), contender(CACHED, in_flight, theirs)];
+    let title = format!("90% hits, 5% misses and 5% evictions on Redis, {in_flight} in flight");
+    compare(&title, ROUNDS, &contenders);
+}
+
+/// The whole trace from an empty cache, in parts that the contenders take turns at.
+fn replay(path: &Path) -> anyhow::Result<()> {
+    const IN_FLIGHT: u64 = 64;
+    const PART: usize = 10_000;
+    let (trace, mut totals) = (read_trace(path)?, [0.0; 2]);
+    for part in trace.chunks(PART) {
+        let (numbers, ids) = (0..part.len() as u64, Arc::<[u64]>::from(part));
+        let id = move |number| ids[number as usize];
+        let (same_id, share) = (id.clone(), part.len() as f64 / trace.len() as f64);
+        totals[0] += share * ask(move |number| ours(id(number)), numbers.clone(), IN_FLIGHT);
+        totals[1] += share * ask(move |number| with_cached(same_id(number)), numbers, IN_FLIGHT);
+    }
     println!(
-        "  {name:<12} p50 {:>9.1?}   p99 {:>9.1?}",
-        percentile(times.clone(), 50),
-        percentile(times, 99)
+        "\n{} replayed on Redis, {IN_FLIGHT} in flight",
+        path.file_name().unwrap_or_default().display()
     );
+    for (name, nanos) in [OURS, CACHED].into_iter().zip(totals) {
+        print_row(name, nanos, OURS, nanos / totals[0]);
+    }
     Ok(())
 }

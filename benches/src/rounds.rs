@@ -36,10 +36,11 @@ pub(crate) fn compare(title: &str, rounds: usize, contenders: &[Contender<'_>]) 
     for (index, (name, _)) in contenders.iter().enumerate() {
         let nanos = percentile(rounds.iter().map(|times| times[index]).collect(), 50);
         let ratio = percentile(rounds.iter().map(|times| times[index] / times[0]).collect(), 50);
-        println!(
-            "  {name:<38} {nanos:>9.1} ns {:>9.3} Mop/s   {} is {ratio:.2}x",
-            1e3 / nanos,
-            contenders[0].0
-        );
+        print_row(name, nanos, contenders[0].0, ratio);
     }
+}
+
+/// `first` is `ratio` times as fast as `name`.
+pub(crate) fn print_row(name: &str, nanos: f64, first: &str, ratio: f64) {
+    println!("  {name:<38} {nanos:>9.1} ns {:>9.3} Mop/s   {first} is {ratio:.2}x", 1e3 / nanos);
 }

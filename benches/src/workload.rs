@@ -1,3 +1,7 @@
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const RESIDENT_KEYS: u64 = 10_000;
@@ -43,4 +47,32 @@ pub(crate) fn zipf(keys: u64, count: usize, seed: u64) -> Vec<u64> {
     let rank = |point: f64| cumulative.partition_point(|&sum| sum < point) as u64;
     // Scattered, so that the popular keys are not also the short ones.
     (0..count).map(|_| rank(random.f64() * total) * 7919 % keys).collect()
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Operation {
+    Read(u64),
+    Evict(u64),
+}
+
+/// Gives the operation of each number. Of every 20, one evicts a key, one reads the key that was
+/// evicted 1,000 operations earlier, and the rest read popular keys, which are never evicted.
+pub(crate) fn mix() -> impl Fn(u64) -> Operation + Clone {
+    let popular: Arc<[u64]> = zipf(RESIDENT_KEYS / 2, 1 << 16, 0).into();
+    let changing = |turn: u64| RESIDENT_KEYS / 2 + turn % 1_000;
+    move |number| match number % 20 {
+        0 => Operation::Evict(changing(number / 20 + 50)),
+        10 => Operation::Read(changing(number / 20)),
+        _ => Operation::Read(popular[number as usize % popular.len()]),
+    }
+}
+
+/// The keys of an access trace, one decimal number to a line.
+pub(crate) fn read_trace(path: &Path) -> anyhow::Result<Vec<u64>> {
+    let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {path:?}"))?;
+    let key = |(line, number): (&str, usize)| {
+        let key = line.trim().parse::<i64>().with_context(|| format!("{path:?}, line {number}"))?;
+        Ok(key as u64)
+    };
+    text.lines().zip(1..).map(key).collect()
 }

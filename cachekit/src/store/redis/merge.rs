@@ -1,110 +1,89 @@
-//! Reads that arrive while another is under way share one MGET. None joins a command already
-//! sent, which could have passed an eviction that the reader began after.
+//! Calls that arrive while another of their kind is under way share one command. None joins a
+//! command already sent, which could have passed an eviction that the caller began after.
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
-use redis::{Cmd, Value};
 use tokio::sync::oneshot;
 
 use super::link::Link;
-use super::reply::failure;
+use crate::Error;
 use crate::store::one_each;
 use crate::sync::lock_registry;
-use crate::{Error, ErrorKind};
-
-/// A larger read gains nothing from company.
-const MOST_KEYS_MERGED: usize = 16;
 
 /// Fewer callers than this are not worth a second command.
 const FEWEST_SPLIT: usize = 48;
 
-/// How often a merged read that has no answer looks whether anybody still waits for it.
+/// How often a merged command that has no answer looks whether anybody still waits for it.
 const ABANDONMENT_CHECK: Duration = Duration::from_millis(250);
 
-type Records = Vec<Option<Vec<u8>>>;
+/// What one command is made of.
+pub(super) trait Batch: Default + Send + 'static {
+    type Call<'a>: Copy;
+    type Answer: Send;
 
-pub(super) struct Reader {
+    /// How many answers a call gets.
+    fn answers(call: Self::Call<'_>) -> usize;
+
+    /// Whether the call gains from company, and can have this one.
+    fn takes(&self, call: Self::Call<'_>) -> bool;
+
+    fn add(&mut self, call: Self::Call<'_>);
+
+    fn send(self, link: &Link) -> impl Future<Output = Answers<Self>> + Send;
+}
+
+pub(super) type Answers<B> = Result<Vec<<B as Batch>::Answer>, Error>;
+
+pub(super) struct Merger<B: Batch> {
     link: Arc<Link>,
     under_way: AtomicUsize,
-    gathering: Mutex<Option<Batch>>,
+    gathering: Mutex<Gathering<B>>,
 }
 
-struct Batch {
-    command: Cmd,
-    /// Each with the number of its keys.
-    callers: Vec<(usize, oneshot::Sender<Result<Records, Error>>)>,
+#[derive(Default)]
+struct Gathering<B: Batch> {
+    batch: B,
+    /// Each with the number of its answers.
+    callers: Vec<(usize, oneshot::Sender<Answers<B>>)>,
 }
 
-impl Reader {
-    pub(super) fn new(link: Arc<Link>) -> Self {
-        Self { link, under_way: AtomicUsize::new(0), gathering: Mutex::default() }
+impl<B: Batch> Merger<B> {
+    pub(super) fn new(link: &Arc<Link>) -> Arc<Self> {
+        let (under_way, gathering) = Default::default();
+        Arc::new(Self { link: link.clone(), under_way, gathering })
     }
 
-    pub(super) async fn read(self: &Arc<Self>, keys: &[String]) -> Result<Records, Error> {
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-        // On a cluster, one node that is down would fail the reads merged with its own.
-        if self.link.is_cluster() {
-            return Box::pin(self.read_each(keys)).await;
-        }
+    pub(super) async fn call(self: &Arc<Self>, call: B::Call<'_>) -> Answers<B> {
         let is_alone = self.under_way.fetch_add(1, Relaxed) == 0;
         let _counted = UnderWay(&self.under_way);
-        if is_alone || keys.len() > MOST_KEYS_MERGED {
-            // Boxed, to keep the future of a merged read small.
-            return Box::pin(async {
-                self.fetch("", redis::cmd("MGET").arg(keys), keys.len()).await
-            })
-            .await;
-        }
-        self.join(keys).await.unwrap_or_else(|_| Err(Error::unavailable("the read was abandoned")))
-    }
-
-    /// The commands are pipelined, so they take one round trip.
-    async fn read_each(&self, keys: &[String]) -> Result<Records, Error> {
-        let read = async |key: &String| {
-            Ok(self.fetch(key, redis::cmd("MGET").arg(key), 1).await?.pop().flatten())
+        let Some(answers) = (!is_alone).then(|| self.join(call)).flatten() else {
+            let mut batch = B::default();
+            batch.add(call);
+            // Boxed, to keep the future of a merged call small.
+            return one_each(Box::pin(batch.send(&self.link)).await?, B::answers(call));
         };
-        try_join_all(Vec::from_iter(keys.iter().map(read))).await
+        answers.await.unwrap_or_else(|_| Err(Error::unavailable("the call was abandoned")))
     }
 
-    fn join(self: &Arc<Self>, keys: &[String]) -> oneshot::Receiver<Result<Records, Error>> {
+    fn join(self: &Arc<Self>, call: B::Call<'_>) -> Option<oneshot::Receiver<Answers<B>>> {
         let (sender, receiver) = oneshot::channel();
         let mut gathering = lock_registry(&self.gathering);
-        let is_first = gathering.is_none();
-        let batch = gathering
-            .get_or_insert_with(|| Batch { command: redis::cmd("MGET"), callers: Vec::new() });
-        batch.command.arg(keys);
-        batch.callers.push((keys.len(), sender));
+        if !gathering.batch.takes(call) {
+            return None;
+        }
+        gathering.batch.add(call);
+        gathering.callers.push((B::answers(call), sender));
+        let is_first = gathering.callers.len() == 1;
         drop(gathering);
         if is_first {
+            // Until it is sent, a later call must not overtake it, even if its own callers have gone.
+            self.under_way.fetch_add(1, Relaxed);
             tokio::spawn(Flusher(Some(self.clone())).run());
         }
-        receiver
-    }
-
-    /// `key` matters only on a cluster.
-    async fn fetch(&self, key: &str, command: &Cmd, keys: usize) -> Result<Records, Error> {
-        let record = |value| match value {
-            Value::BulkString(bytes) => Ok(Some(bytes)),
-            Value::Nil => Ok(None),
-            _ => Err(Error::new(
-                ErrorKind::Store,
-                "its reply to MGET holds something other than strings",
-            )),
-        };
-        let values = self
-            .link
-            .send(key, command)
-            .await?
-            .map_err(failure)?
-            .into_sequence()
-            .unwrap_or_default();
-        one_each(values, keys)?.into_iter().map(record).collect()
+        Some(receiver)
     }
 }
 
@@ -116,50 +95,48 @@ impl Drop for UnderWay<'_> {
     }
 }
 
-/// Takes the gathering batch even if its runtime ends first, so that the next read starts another.
-struct Flusher(Option<Arc<Reader>>);
+/// Takes the gathering batch even if its runtime ends first, so that the next call starts another.
+struct Flusher<B: Batch>(Option<Arc<Merger<B>>>);
 
-impl Flusher {
-    fn take(&mut self) -> Option<(Arc<Reader>, Batch)> {
-        let reader = self.0.take()?;
-        let batch = lock_registry(&reader.gathering).take()?;
-        Some((reader, batch))
+impl<B: Batch> Flusher<B> {
+    fn take(&mut self) -> Option<(Arc<Merger<B>>, Gathering<B>)> {
+        let merger = self.0.take()?;
+        let gathering = std::mem::take(&mut *lock_registry(&merger.gathering));
+        merger.under_way.fetch_sub(1, Relaxed);
+        Some((merger, gathering))
     }
 
     async fn run(mut self) {
-        // Lets the tasks that are ready to run add their keys.
+        // Lets the tasks that are ready to run add their calls.
         tokio::task::yield_now().await;
-        let Some((reader, Batch { command, callers })) = self.take() else { return };
-        let mut fetch =
-            pin!(reader.fetch("", &command, callers.iter().map(|(keys, _)| keys).sum()));
-        let fetched = loop {
-            match tokio::time::timeout(ABANDONMENT_CHECK, &mut fetch).await {
-                Ok(fetched) => break fetched,
+        let Some((merger, Gathering { batch, callers })) = self.take() else { return };
+        let mut sending = pin!(batch.send(&merger.link));
+        let answered = loop {
+            match tokio::time::timeout(ABANDONMENT_CHECK, &mut sending).await {
+                Ok(answered) => break answered,
                 Err(_) if callers.iter().all(|(_, caller)| caller.is_closed()) => return,
                 Err(_) => {}
             }
         };
-        let mut records = fetched.map(Vec::into_iter);
+        let expected = callers.iter().map(|(answers, _)| answers).sum();
+        let mut answers = answered.and_then(|all| one_each(all, expected)).map(Vec::into_iter);
+
         let pause_at = (callers.len() >= FEWEST_SPLIT).then_some(callers.len() / 2);
-        for (index, (keys, caller)) in callers.into_iter().enumerate() {
-            // The first half gets to send its next reads, which takes two turns of the runtime, so
+        for (index, (count, caller)) in callers.into_iter().enumerate() {
+            // The first half gets to send its next calls, which takes two turns of the runtime, so
             // that the server works while the second half is decoded.
             if Some(index) == pause_at {
                 tokio::task::yield_now().await;
                 tokio::task::yield_now().await;
             }
+            let own = answers.as_mut().map(|answers| answers.take(count).collect());
             // A caller may have given up.
-            let _ = caller.send(
-                records
-                    .as_mut()
-                    .map(|records| records.take(keys).collect())
-                    .map_err(|error| error.duplicate()),
-            );
+            let _ = caller.send(own.map_err(|error| error.duplicate()));
         }
     }
 }
 
-impl Drop for Flusher {
+impl<B: Batch> Drop for Flusher<B> {
     fn drop(&mut self) {
         self.take();
     }

@@ -7,8 +7,10 @@ mod layout;
 mod link;
 mod merge;
 mod pubsub;
+mod read;
 mod reply;
 mod scan;
+mod scripts;
 mod sentinel;
 mod server;
 mod warnings;
@@ -20,7 +22,9 @@ use std::sync::Arc;
 use self::address::Address;
 use self::greeting::Reach;
 use self::link::Link;
-use self::merge::Reader;
+use self::merge::Merger;
+use self::read::Reads;
+use self::write::{Evictions, Fills};
 use super::credentials::CredentialSource;
 use super::{Backplane, Commit, Committed, Credentials, Page, Store, StoreFuture, Write};
 use crate::{BoxError, Error};
@@ -41,7 +45,9 @@ use crate::{BoxError, Error};
 #[derive(Clone)]
 pub struct RedisStore {
     link: Arc<Link>,
-    reader: Arc<Reader>,
+    reads: Arc<Merger<Reads>>,
+    fills: Arc<Merger<Fills>>,
+    evictions: Arc<Merger<Evictions>>,
 }
 
 impl RedisStore {
@@ -83,16 +89,28 @@ impl RedisStore {
 
     fn at(address: Address) -> Self {
         let link = Arc::new(Link::new(address));
-        Self { reader: Arc::new(Reader::new(link.clone())), link }
+        Self {
+            reads: Merger::new(&link),
+            fills: Merger::new(&link),
+            evictions: Merger::new(&link),
+            link,
+        }
     }
 }
 
 impl Store for RedisStore {
     fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
-        Box::pin(self.reader.read(keys))
+        // On a cluster, one node that is down would fail the reads merged with its own.
+        if self.link.is_cluster() || keys.is_empty() {
+            return Box::pin(read::one_by_one(&self.link, keys));
+        }
+        Box::pin(self.reads.call(keys))
     }
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
+        if self.link.reach() == Reach::AllKeys && Fills::suits(writes) {
+            return Box::pin(self.fills.call(writes));
+        }
         Box::pin(write::apply(&self.link, writes))
     }
 
@@ -127,7 +145,13 @@ impl Store for RedisStore {
         if self.link.reach() == Reach::OneKey {
             return None;
         }
-        Some(Box::pin(write::commit(&self.link, commit)))
+        if !Evictions::suits(commit) {
+            return Some(Box::pin(write::commit(&self.link, commit)));
+        }
+        Some(Box::pin(async {
+            let published = self.evictions.call(commit).await? == [true];
+            Ok(Committed { applied: vec![true; commit.writes.len()], published })
+        }))
     }
 }
 

@@ -1,109 +1,114 @@
-//! Conditional writes, which Redis has only as scripts.
-
-use std::sync::LazyLock;
+//! Writing records.
 
 use futures_util::future::join_all;
-use redis::{Cmd, FromRedisValue, Script, ServerErrorKind};
+use redis::Cmd;
 
 use super::greeting::Reach;
 use super::link::Link;
+use super::merge::{Answers, Batch};
 use super::reply::parse;
+use super::scripts::{COMMIT, EVICT, WRITE};
 use crate::Error;
 use crate::store::versions::fresh_stamp;
-use crate::store::{Commit, Committed, Condition, Write, journal};
+use crate::store::{Commit, Committed, Condition, Write};
 
-/// Applies the writes to the first `writes` keys, which have three arguments each: the condition,
-/// the record, and the TTL in ms, `keep` or `delete`.
-///
-/// TTLs stay text, since Lua's numbers lose digits. A key of another type counts as absent, as it
-/// does to MGET. Finding the new record already there is a success, so a repeat is harmless.
-const APPLY: &str = r"
-local applied, any = {}, false
-for i = 1, writes do
-  local key, condition, record, ttl = KEYS[i], ARGV[3 * i - 2], ARGV[3 * i - 1], ARGV[3 * i]
-  local holds = condition == 'always'
-  if not holds then
-    local current = 'absent'
-    if redis.call('TYPE', key).ok == 'string' then current = '=' .. redis.call('GETRANGE', key, 0, 15) end
-    holds = current == condition or (ttl ~= 'delete' and current == '=' .. string.sub(record, 1, 16))
-  end
-  if holds then
-    if ttl == 'delete' then redis.call('DEL', key)
-    elseif ttl == 'keep' then redis.call('SET', key, record)
-    else redis.call('SET', key, record, 'PX', ttl) end
-  end
-  applied[i], any = holds and 1 or 0, any or holds
-end
-";
+/// A larger call gains nothing from company.
+const MOST_KEYS_MERGED: usize = 16;
+const MOST_BYTES_MERGED: usize = 16 << 10;
 
-/// Adds the marks to the journal in place, and gives it a new stamp. Where that cannot be done,
-/// because the record is something else, the server is full or the user may not, it deletes it.
-const NOTE: &str = r"
-local journal, stamp, marks = KEYS[writes + 1], ARGV[3 * writes + 1], ARGV[3 * writes + 2]
-local function note(header)
-  if #header < MARKS_AT or header:byte(17) ~= KIND then error('not a journal') end
-  local count = struct.unpack('>I4', header, COUNT_AT + 1)
-  while #marks > 0 do
-    local index = count % CAPACITY
-    local part = marks:sub(1, 8 * (CAPACITY - index))
-    redis.call('SETRANGE', journal, MARKS_AT + 8 * index, part)
-    marks, count = marks:sub(#part + 1), (count + #part / 8) % 2 ^ 32
-  end
-  redis.call('SETRANGE', journal, 0, stamp .. header:sub(17, COUNT_AT) .. struct.pack('>I4', count))
-end
-local header = redis.pcall('GETRANGE', journal, 0, MARKS_AT - 1)
-if header ~= '' and not pcall(note, header) then redis.call('DEL', journal) end
-";
+/// The server does nothing else while a script runs.
+const MOST_KEYS_IN_A_SCRIPT: usize = 256;
 
-/// The rest of the arguments are the channel and the messages.
-const PUBLISH: &str = r"
-local published = 1
-for i = 3 * writes + 4, any and #ARGV or 0 do
-  if type(redis.pcall('PUBLISH', ARGV[3 * writes + 3], ARGV[i])) == 'table' then published = 0 end
-end
-";
+/// Leases and fills. They are conditional, so it does no harm if an eviction overtakes one. And none
+/// is a delete, which a full server would refuse in their company.
+#[derive(Default)]
+pub(super) struct Fills(Vec<Write>);
 
-static WRITE: LazyLock<Lua> =
-    LazyLock::new(|| Lua::new(format!("local writes = #KEYS {APPLY} return applied")));
-
-static COMMIT: LazyLock<Lua> = LazyLock::new(|| {
-    use journal::{CAPACITY, COUNT_AT, KIND, MARKS_AT};
-    Lua::new(format!(
-        "local CAPACITY, COUNT_AT, KIND, MARKS_AT = {CAPACITY}, {COUNT_AT}, {KIND}, {MARKS_AT}\n\
-         local writes = #KEYS - 1 {NOTE} {APPLY} {PUBLISH} return {{applied, published}}"
-    ))
-});
-
-struct Lua {
-    source: String,
-    hash: String,
+impl Fills {
+    pub(super) fn suits(writes: &[Write]) -> bool {
+        let is_fill = |write: &Write| {
+            write.condition() != Condition::Always
+                && write.record().is_some_and(|record| record.len() <= MOST_BYTES_MERGED)
+        };
+        (1..=MOST_KEYS_MERGED).contains(&writes.len()) && writes.iter().all(is_fill)
+    }
 }
 
-impl Lua {
-    fn new(source: String) -> Self {
-        Self { hash: Script::new(&source).get_hash().to_owned(), source }
+impl Batch for Fills {
+    type Call<'a> = &'a [Write];
+    type Answer = bool;
+
+    fn answers(writes: &[Write]) -> usize {
+        writes.len()
     }
 
-    /// Sends the source only if the server does not know the hash.
-    async fn run<T: FromRedisValue>(
-        &self,
-        link: &Link,
-        key: &str,
-        add_arguments: impl Fn(&mut Cmd),
-    ) -> Result<T, Error> {
-        let command = |name, script: &str| {
-            let mut command = redis::cmd(name);
-            add_arguments(command.arg(script));
-            command
-        };
-        let reply = match link.send(key, &command("EVALSHA", &self.hash)).await? {
-            Err(error) if error.kind() == redis::ErrorKind::Server(ServerErrorKind::NoScript) => {
-                link.send(key, &command("EVAL", &self.source)).await?
-            }
-            reply => reply,
-        };
-        parse(reply)
+    fn takes(&self, _: &[Write]) -> bool {
+        self.0.len() < MOST_KEYS_IN_A_SCRIPT
     }
+
+    fn add(&mut self, writes: &[Write]) {
+        self.0.extend_from_slice(writes);
+    }
+
+    async fn send(self, link: &Link) -> Answers<Self> {
+        apply(link, &self.0).await
+    }
+}
+
+/// Commits to one namespace that only delete.
+#[derive(Default)]
+pub(super) struct Evictions {
+    journal: String,
+    channel: String,
+    commits: usize,
+    keys: Vec<String>,
+    marks: Vec<u8>,
+    messages: Vec<String>,
+}
+
+impl Evictions {
+    pub(super) fn suits(commit: &Commit<'_>) -> bool {
+        (1..=MOST_KEYS_MERGED).contains(&commit.writes.len())
+            && commit.writes.iter().all(Write::is_plain_delete)
+    }
+}
+
+impl Batch for Evictions {
+    type Call<'a> = &'a Commit<'a>;
+    /// Whether the messages were published.
+    type Answer = bool;
+
+    fn answers(_: &Commit<'_>) -> usize {
+        1
+    }
+
+    fn takes(&self, commit: &Commit<'_>) -> bool {
+        self.commits == 0
+            || (self.journal == commit.journal && self.keys.len() < MOST_KEYS_IN_A_SCRIPT)
+    }
+
+    fn add(&mut self, commit: &Commit<'_>) {
+        if self.commits == 0 {
+            (self.journal, self.channel) = (commit.journal.to_owned(), commit.channel.to_owned());
+        }
+        self.commits += 1;
+        self.keys.extend(commit.writes.iter().map(|write| write.key().to_owned()));
+        self.marks.extend(marks(commit));
+        self.messages.extend_from_slice(commit.messages);
+    }
+
+    async fn send(self, link: &Link) -> Answers<Self> {
+        let add_arguments = |command: &mut Cmd| {
+            command.arg(self.keys.len() + 1).arg(&self.keys).arg(&self.journal);
+            command.arg(fresh_stamp().as_bytes()).arg(&self.marks[..]);
+            command.arg(link.channel(&self.channel)).arg(&self.messages);
+        };
+        Ok(vec![EVICT.run(link, &self.journal, add_arguments).await?; self.commits])
+    }
+}
+
+fn marks(commit: &Commit<'_>) -> impl Iterator<Item = u8> {
+    commit.marks.iter().flat_map(|mark| mark.0.to_be_bytes())
 }
 
 pub(super) async fn apply(link: &Link, writes: &[Write]) -> Result<Vec<bool>, Error> {
@@ -126,7 +131,7 @@ async fn apply_together(link: &Link, writes: &[Write]) -> Result<Vec<bool>, Erro
 }
 
 pub(super) async fn commit(link: &Link, commit: &Commit<'_>) -> Result<Committed, Error> {
-    let marks: Vec<u8> = commit.marks.iter().flat_map(|mark| mark.0.to_be_bytes()).collect();
+    let marks = Vec::from_iter(marks(commit));
     let add_arguments = |command: &mut Cmd| {
         add_writes(command, commit.writes, Some(commit.journal));
         command.arg(fresh_stamp().as_bytes()).arg(&marks[..]);

@@ -1,0 +1,65 @@
+//! Reading records.
+
+use futures_util::future::try_join_all;
+use redis::{Cmd, Value};
+
+use super::link::Link;
+use super::merge::{Answers, Batch};
+use super::reply::failure;
+use crate::store::one_each;
+use crate::{Error, ErrorKind};
+
+/// A larger read gains nothing from company.
+const MOST_KEYS_MERGED: usize = 16;
+
+/// One MGET.
+pub(super) struct Reads(Cmd);
+
+impl Default for Reads {
+    fn default() -> Self {
+        Self(redis::cmd("MGET"))
+    }
+}
+
+impl Batch for Reads {
+    type Call<'a> = &'a [String];
+    type Answer = Option<Vec<u8>>;
+
+    fn answers(keys: &[String]) -> usize {
+        keys.len()
+    }
+
+    fn takes(&self, keys: &[String]) -> bool {
+        keys.len() <= MOST_KEYS_MERGED
+    }
+
+    fn add(&mut self, keys: &[String]) {
+        self.0.arg(keys);
+    }
+
+    async fn send(self, link: &Link) -> Answers<Self> {
+        fetch(link, "", &self.0).await
+    }
+}
+
+/// For a cluster. The commands are pipelined, so they take one round trip.
+pub(super) async fn one_by_one(link: &Link, keys: &[String]) -> Answers<Reads> {
+    let read = async |key: &String| {
+        Ok(one_each(fetch(link, key, redis::cmd("MGET").arg(key)).await?, 1)?.pop().flatten())
+    };
+    try_join_all(Vec::from_iter(keys.iter().map(read))).await
+}
+
+/// `key` matters only on a cluster.
+async fn fetch(link: &Link, key: &str, command: &Cmd) -> Answers<Reads> {
+    let record = |value| match value {
+        Value::BulkString(bytes) => Ok(Some(bytes)),
+        Value::Nil => Ok(None),
+        _ => Err(Error::new(
+            ErrorKind::Store,
+            "its reply to MGET holds something other than strings",
+        )),
+    };
+    let values = link.send(key, command).await?.map_err(failure)?.into_sequence();
+    values.unwrap_or_default().into_iter().map(record).collect()
+}
