@@ -46,7 +46,7 @@ impl Fetch {
                     drop(self.run(request, origin).await);
                 }
             };
-            runtime.spawn(tokio::time::timeout(limit, refresh).in_current_span());
+            runtime.spawn(crate::clock::within(limit, refresh).in_current_span());
         }
         Ok(answer)
     }
