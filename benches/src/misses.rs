@@ -22,6 +22,7 @@ fn load() -> Arc<User> {
 
 #[cacheable("user:{id}", ttl = 60)]
 async fn ours(id: u64) -> Arc<User> {
+    black_box(id);
     load()
 }
 
@@ -35,6 +36,7 @@ async fn evict_ours(id: u64) {}
     convert = r#"{ format!("user:{id}") }"#
 )]
 async fn theirs(id: u64) -> Arc<User> {
+    black_box(id);
     load()
 }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 pub(crate) use self::backoff::Backoff;
 #[cfg(feature = "testing")]
 pub use self::manual::ManualClock;
-pub(crate) use self::timer::{Timed, sleep_until, timed, within};
+pub(crate) use self::timer::{Timed, by, sleep_until, timed, within};
 
 pub(crate) type Millis = u64;
 

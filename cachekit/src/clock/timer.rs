@@ -50,6 +50,16 @@ pub(crate) async fn within<F: Future>(limit: Duration, future: F) -> Option<F::O
     timed(limit, pin!(future)).await.map(|timed| timed.output)
 }
 
+/// The output of `future` if it comes by `deadline`, on any executor.
+pub(crate) async fn by<F: Future>(deadline: Instant, future: F) -> Option<F::Output> {
+    let (mut future, mut timer) = (pin!(future), pin!(sleep_until(deadline)));
+    poll_fn(|context| match future.as_mut().poll(context) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => timer.as_mut().poll(context).map(|()| None),
+    })
+    .await
+}
+
 /// Sleeps on any executor.
 ///
 /// A service in process needs no tokio runtime, and a runtime cannot be asked whether it has

@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tracing::Instrument;
 
@@ -71,6 +72,13 @@ impl Load {
         let cached = self.keys.first()?.cached.as_ref()?;
         self.call.inherit(&cached.inherited);
         Some(cached.value.clone())
+    }
+
+    /// Readies it to outlive its caller, for as long as the permit is held. `None` if too many do.
+    pub(crate) fn detach(&mut self) -> Option<OwnedSemaphorePermit> {
+        let permit = self.call.core.background.clone().try_acquire_owned().ok()?;
+        self.call.context = self.call.context.detached();
+        Some(permit)
     }
 
     /// Awaits `body` in place, so that the cached calls inside know of this load.

@@ -11,9 +11,9 @@ use super::key::{Key, Obstacle, State};
 use super::load::Load;
 use super::lookup::{Age, Lookup, Source};
 use super::{Call, Verification};
-use crate::random;
 use crate::shared::{LEASE, Leases, Release};
 use crate::task::{self, Boxed};
+use crate::{clock, random};
 
 /// Another node's lease is polled after an eighth of the time waited so far, within these bounds.
 const QUICKEST_POLL: Duration = Duration::from_millis(2);
@@ -128,7 +128,7 @@ impl Load {
     /// Waits, but answers with expired values if there are any when the soft timeout passes.
     async fn unless_soft_timeout(&mut self, reason: Obstacle) {
         let Some(deadline) = self.soft_deadline else { return self.wait(reason).await };
-        if tokio::time::timeout_at(deadline, self.wait(reason)).await.is_err() {
+        if clock::by(deadline, self.wait(reason)).await.is_none() {
             self.soft_deadline = None;
             Box::pin(self.answer_from_cache()).await;
         }

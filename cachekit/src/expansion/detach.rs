@@ -11,10 +11,11 @@ use std::time::Duration;
 use smol_str::SmolStr;
 use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::{Miss, Shape};
+use crate::clock;
 use crate::engine::{Age, Call, Load};
 use crate::stats::Site;
 use crate::task::{Boxed, OwnedTask};
@@ -102,7 +103,7 @@ impl SoftTimeout {
     /// The work's output, or the cached value if the deadline passes and there is one.
     async fn race<F: Future>(&self, work: F) -> Result<F::Output, Value> {
         let mut work = pin!(work);
-        if let Ok(output) = timeout_at(self.deadline, &mut work).await {
+        if let Some(output) = clock::by(self.deadline, &mut work).await {
             return Ok(output);
         }
         let cached = Box::pin(self.call.fallback(&[(&self.key, &self.tags)])).await;
@@ -161,21 +162,18 @@ impl<T> Miss<T> {
             }
             _ => Meanwhile::Wait(soft?),
         };
-        match (load.call.core.background.clone().try_acquire_owned(), meanwhile) {
-            (Ok(permit), meanwhile) => {
-                load.call.context = load.call.context.detached();
-                Some(Plan::Detach(Handoff {
-                    runtime,
-                    permit,
-                    form: self.form,
-                    hung_after: load.call.hung_after(),
-                    meanwhile,
-                    key_check: None,
-                }))
-            }
+        match (load.detach(), meanwhile) {
+            (Some(permit), meanwhile) => Some(Plan::Detach(Handoff {
+                runtime,
+                permit,
+                form: self.form,
+                hung_after: load.call.hung_after(),
+                meanwhile,
+                key_check: None,
+            })),
             // Too much is running already: a later caller refreshes.
-            (Err(_), Meanwhile::Return(cached)) => Some(Plan::Ready(cached)),
-            (Err(_), Meanwhile::Wait(_)) => None,
+            (None, Meanwhile::Return(cached)) => Some(Plan::Ready(cached)),
+            (None, Meanwhile::Wait(_)) => None,
         }
     }
 }
@@ -217,7 +215,7 @@ impl<T> Handoff<T> {
             Err(cached) => {
                 runtime.spawn(async move {
                     let _cancel = OwnedTask::from(task.abort_handle());
-                    drop(timeout(hung_after, task).await);
+                    drop(clock::by(Instant::now() + hung_after, task).await);
                 });
                 return shape.ok(cached);
             }

@@ -87,7 +87,12 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
         let ((client, relay), left) = (mpsc::unbounded_channel(), self.rest_hint().exact());
         let body = match std::mem::replace(&mut self.rest, Rest::Relayed { relay, left }) {
             Rest::Unread(body) => Some(body),
-            _ => None,
+            Rest::Whole(bytes) => {
+                self.frames.push_back(Ok(Frame::data(bytes)));
+                self.rest = Rest::Nothing;
+                None
+            }
+            Rest::Relayed { .. } | Rest::Nothing | Rest::Withheld => None,
         };
         Relay { read: self.concatenated(), body, client }
     }

@@ -1,9 +1,11 @@
 //! No response goes to a client whose request would have produced another.
 //!
 //! The handler puts all that it may depend on into its response. Each request also goes to a second
-//! stack, whose cache is switched off, and the two answers must be the same.
+//! stack, whose cache is switched off, and the two answers must be the same. Now and then the first
+//! stack's handler is down; the answer is then its failure, or again the same.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use axum::Router;
 use axum::extract::{OriginalUri, Request};
@@ -17,9 +19,9 @@ use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
-use proptest::test_runner::TestRunner;
+use proptest::test_runner::{Config, TestRunner};
 
-use super::send;
+use super::{Answer, send};
 use crate::support::{node, secs, seeded};
 
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +42,15 @@ struct Step {
     line: String,
     headers: Vec<(&'static str, &'static str)>,
     seconds_before: u64,
+    is_down: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Handler {
+    /// It reads only what the cache has been told of.
+    Honest,
+    /// It also reads a header that neither its `Vary` nor a setting names.
+    Careless,
 }
 
 fn layer(cache: &CacheService, settings: &[Setting]) -> ResponseCacheLayer {
@@ -77,9 +88,9 @@ fn echo(full: &Uri, own: &Uri, request: &HeaderMap, reads_preview: bool) -> Resp
         }
         // What it varies by is itself up to the request.
         "fickle" if request.contains_key("accept-language") => {
-            (StatusCode::OK, "max-age=5", Some("accept-language, accept"))
+            (StatusCode::OK, "max-age=2", Some("accept-language, accept"))
         }
-        "fickle" => (StatusCode::OK, "max-age=5", Some("accept-language")),
+        "fickle" => (StatusCode::OK, "max-age=2", Some("accept-language")),
         _ => (StatusCode::OK, "public, s-maxage=5", None),
     };
     let mut read = vec!["authorization", "proxy-authorization", "cookie"];
@@ -99,9 +110,18 @@ fn echo(full: &Uri, own: &Uri, request: &HeaderMap, reads_preview: bool) -> Resp
     response
 }
 
-fn stack(cache: &CacheService, own: &[Setting], outer: Option<&[Setting]>) -> Router {
-    let reads_preview = own.iter().any(|setting| matches!(setting, Setting::Bypass));
+fn stack(
+    cache: &CacheService,
+    (own, outer): (&[Setting], Option<&[Setting]>),
+    handler: Handler,
+    is_down: Arc<AtomicBool>,
+) -> Router {
+    let reads_preview = handler == Handler::Careless
+        || own.iter().any(|setting| matches!(setting, Setting::Bypass));
     let handler = async move |OriginalUri(full): OriginalUri, uri: Uri, headers: HeaderMap| {
+        if is_down.load(SeqCst) {
+            return StatusCode::SERVICE_UNAVAILABLE.into_response();
+        }
         echo(&full, &uri, &headers, reads_preview)
     };
     let rewrite = async |mut request: Request| {
@@ -175,48 +195,47 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         query,
         vec(header, 0..3),
         select(vec![0, 0, 0, 0, 0, 1, 6]),
+        proptest::bool::weighted(0.25),
     );
     let path = select(vec!["page", "missing", "private", "varied", "fickle"]);
     (path, vec(step, 60)).prop_map(|(path, steps)| {
-        let step = |(method, start, query, headers, seconds_before)| Step {
+        let step = |(method, start, query, headers, seconds_before, is_down)| Step {
             line: format!("{method} {start}/{path}{query}"),
             headers,
             seconds_before,
+            is_down,
         };
         steps.into_iter().map(step).collect()
     })
 }
 
-#[test]
-fn no_response_goes_to_a_client_whose_request_would_have_produced_another() {
+/// What `Cache-Status` says of a hit, a stale hit, a revalidation, and a page in place of a failure.
+const SIGNS: [&str; 4] = ["hit", "ttl=-", "fwd-status=304", "stale-if-error"];
+
+/// How often each of the signs was seen, or the first wrong answer.
+fn compare(handler: Handler, config: Config) -> Result<[u64; 4], String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
-    let [hits, stale, renewed] = [0; 3].map(AtomicU64::new);
+    let seen = [0; 4].map(AtomicU64::new);
     let cases = (settings(), option::weighted(0.3, settings()), any::<bool>(), steps());
-    let outcome = TestRunner::new(seeded(300)).run(&cases, |(own, outer, has_store, steps)| {
+    let outcome = TestRunner::new(config).run(&cases, |(own, outer, has_store, steps)| {
         runtime.block_on(async {
             let clock = ManualClock::new();
             let builder = if has_store { node(MokaStore::new()) } else { CacheService::builder() };
             let cache = builder.clock(clock.clone()).build().await.unwrap();
             let off = CacheService::builder().enabled(false).build().await.unwrap();
-            let [cached, plain] = [&cache, &off].map(|cache| stack(cache, &own, outer.as_deref()));
+            let (layers, is_down) = ((&own[..], outer.as_deref()), Arc::<AtomicBool>::default());
+            let cached = stack(&cache, layers, handler, is_down.clone());
+            let plain = stack(&off, layers, handler, Arc::default());
+
             for step in steps {
                 clock.advance(secs(step.seconds_before));
-                let [got, expected] = [
-                    send(&cached, &step.line, &step.headers).await,
-                    send(&plain, &step.line, &step.headers).await,
-                ];
-                prop_assert_eq!(
-                    (got.status, &got.body),
-                    (expected.status, &expected.body),
-                    "{:?}",
-                    step
-                );
-                for name in ["content-length", "cache-control", "vary"] {
-                    prop_assert_eq!(got.header(name), expected.header(name), "{:?}", step);
+                is_down.store(step.is_down, SeqCst);
+                let got = send(&cached, &step.line, &step.headers).await;
+                let expected = send(&plain, &step.line, &step.headers).await;
+                if !step.is_down || got.status != 503 {
+                    prop_assert_eq!(substance(&got), substance(&expected), "{:?}", step);
                 }
-                for (counter, sign) in
-                    [(&hits, "hit"), (&stale, "ttl=-"), (&renewed, "fwd-status=304")]
-                {
+                for (counter, sign) in seen.iter().zip(SIGNS) {
                     counter.fetch_add(got.header("cache-status").contains(sign).into(), SeqCst);
                 }
                 tokio::task::yield_now().await;
@@ -224,7 +243,23 @@ fn no_response_goes_to_a_client_whose_request_would_have_produced_another() {
             Ok(())
         })
     });
-    outcome.unwrap();
-    let seen = [hits, stale, renewed].map(|counter| counter.load(SeqCst));
-    assert!(seen.iter().all(|&count| count > 100), "{seen:?}");
+    outcome.map(|()| seen.map(AtomicU64::into_inner)).map_err(|error| error.to_string())
+}
+
+fn substance(answer: &Answer) -> (u16, &str, [&str; 3]) {
+    let headers = ["content-length", "cache-control", "vary"].map(|name| answer.header(name));
+    (answer.status, &answer.body, headers)
+}
+
+#[test]
+fn no_response_goes_to_a_client_whose_request_would_have_produced_another() {
+    let seen = compare(Handler::Honest, seeded(600)).unwrap();
+    assert!(seen.iter().all(|&count| count > 50), "{SIGNS:?}: {seen:?}");
+}
+
+#[test]
+fn the_comparison_catches_a_handler_that_does_not_say_what_it_varies_by() {
+    let config = Config { max_shrink_iters: 0, ..seeded(600) };
+    let wrong = compare(Handler::Careless, config).unwrap_err();
+    assert!(wrong.contains("left == right"), "{wrong}");
 }

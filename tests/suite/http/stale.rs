@@ -1,7 +1,7 @@
 //! Pages past their expiry: served while they are refreshed or the handler fails, and revalidated.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
 use axum::Router;
 use axum::body::Body;
@@ -301,4 +301,36 @@ scenarios! {
             d.advance(6);
         }
     }
+}
+
+#[test]
+fn a_page_is_refreshed_on_a_runtime_without_timers() {
+    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+        let clock = cachekit::testing::ManualClock::new();
+        let cache = cachekit::CacheService::builder().clock(clock.clone()).build().await.unwrap();
+        let layer = ResponseCacheLayer::new(cache).ttl(secs(10)).stale_while_revalidate(secs(20));
+        let runs = Arc::new(AtomicU32::new(0));
+        let handler = async move || {
+            tokio::task::yield_now().await;
+            let text = (runs.fetch_add(1, SeqCst) + 1).to_string();
+            let late = futures_util::stream::once(async {
+                tokio::task::yield_now().await;
+                Ok::<_, std::io::Error>(text)
+            });
+            ([("content-length", "1")], Body::from_stream(late))
+        };
+        let app = Router::new().route("/", get(handler)).layer(layer);
+        let settle = async || {
+            for _ in 0..20 {
+                tokio::task::yield_now().await;
+            }
+        };
+        send(&app, "GET /", &[]).await;
+        settle().await;
+
+        clock.advance(secs(11));
+        assert_eq!(told(&send(&app, "GET /", &[]).await), ("1", "hit; ttl=-1"));
+        settle().await;
+        assert_eq!(told(&send(&app, "GET /", &[]).await), ("2", "hit"));
+    });
 }

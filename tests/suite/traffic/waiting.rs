@@ -278,3 +278,25 @@ fn waiting_in_process_needs_no_timers_of_a_runtime() {
         }
     });
 }
+
+#[test]
+fn background_loads_in_process_need_no_timers_of_a_runtime() {
+    let refreshed = Options::new().ttl(secs(60)).refresh_after(secs(5)).background();
+    let hurried = Options::new().ttl(secs(8)).soft_timeout(std::time::Duration::from_millis(1));
+    for options in [refreshed, hurried] {
+        tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+            let clock = cachekit::testing::ManualClock::new();
+            let cache = CacheService::builder().clock(clock.clone()).build().await.unwrap();
+            cache.wrap_value("key", options.clone(), || async { 1 }).await;
+            clock.advance(secs(10));
+
+            let (answer, answered) = tokio::sync::oneshot::channel::<u8>();
+            assert_eq!(cache.wrap_owned("key", options, || answered).await, Ok(1));
+            tokio::task::yield_now().await;
+            answer.send(2).unwrap();
+            while cache.get::<u8>("key").await.unwrap() != Some(2) {
+                tokio::task::yield_now().await;
+            }
+        });
+    }
+}

@@ -95,7 +95,10 @@ impl Settings {
     ) -> Result<Reply<O::Body>, O::Error> {
         let hides_freshness =
             self.no_cache_for_clients && matches!(request.method, Method::GET | Method::HEAD);
-        let (mut response, status) = match self.begin(&mut request) {
+        let way = self.begin(&mut request);
+        // The mark takes three allocations, so a hit has it only if there is a layer to read it.
+        let is_marked = way.is_continue() || keys::is_enclosed(&request);
+        let (mut response, status) = match way {
             Break(answer) => answer,
             // Boxed, so that a hit does not pay for it.
             Continue(way) => Box::pin(self.go_on(way, request, origin)).await?,
@@ -103,7 +106,9 @@ impl Settings {
         if hides_freshness {
             hide_freshness(response.headers_mut());
         }
-        response.extensions_mut().insert(Handled);
+        if is_marked {
+            response.extensions_mut().insert(Handled);
+        }
         status.append_to(&mut response);
         Ok(response)
     }

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{HeaderMap, Response, StatusCode};
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::page::Page;
 use super::refusals::Subject;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, InnerBody, Origin, Reply, Settings, policy};
+use crate::clock;
 use crate::engine::{Age, Key, Load};
 use crate::http::ResponseBody;
 use crate::http::conditions::CONDITIONS;
@@ -36,8 +38,7 @@ impl Fetch {
         let answer = (page.answer(&request, now), page.hit_status(now));
 
         // If too much is running already, a later request refreshes it.
-        if let Ok(permit) = load.call.core.background.clone().try_acquire_owned() {
-            load.call.context = load.call.context.detached();
+        if let Some(permit) = load.detach() {
             let (limit, partition) = (load.call.hung_after(), self.layer.partition(&request));
             let refresh = async move {
                 let _permit = permit;
@@ -46,7 +47,7 @@ impl Fetch {
                     drop(self.run(request, origin).await);
                 }
             };
-            runtime.spawn(crate::clock::within(limit, refresh).in_current_span());
+            runtime.spawn(clock::by(Instant::now() + limit, refresh).in_current_span());
         }
         Ok(answer)
     }

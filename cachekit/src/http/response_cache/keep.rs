@@ -10,6 +10,7 @@ use http::header::DATE;
 use http::{HeaderMap, HeaderValue};
 use http_body::Body;
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 
 use super::fetch::Fetch;
 use super::page::{Head, Page, add_vary};
@@ -78,7 +79,8 @@ impl Fetch {
         let relay = response.body_mut().relay();
         runtime.spawn(async move {
             let _permit = permit;
-            let body = self.read(clock::within(LONGEST_BODY, relay.read_all(limit))).await;
+            let body =
+                self.read(clock::by(Instant::now() + LONGEST_BODY, relay.read_all(limit))).await;
             self.store(draft, body.unwrap_or(Err(Unbuffered::Stream))).await
         });
         outcome

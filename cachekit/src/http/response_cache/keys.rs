@@ -30,6 +30,10 @@ pub(super) fn enclose(request: &mut Parts, partition: Option<&str>) {
     *request.extensions.get_or_insert_default::<Enclosing>().alike(partition) += 1;
 }
 
+pub(super) fn is_enclosed(request: &Parts) -> bool {
+    request.extensions.get::<Enclosing>().is_some()
+}
+
 /// A nested router strips its prefix from the request's own URI, and middleware may rewrite that.
 fn full_uri(request: &Parts) -> &Uri {
     request.extensions.get::<OriginalUri>().map_or(&request.uri, |original| &original.0)
@@ -78,13 +82,16 @@ fn add_hosts(key: &mut Key, uri: &Uri, headers: &HeaderMap) {
 
 /// Escaped, so that a host with a slash in it cannot pass for another host's path.
 fn add_host(key: &mut Key, host: &[u8]) {
-    let is_plain = |part: &str| {
-        part.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-'))
-    };
-    match std::str::from_utf8(host).map(|host| (host, host.rsplit_once(':'))) {
-        Ok((host, None)) if is_plain(host) => key.literal(host),
-        Ok((_, Some((name, port)))) if is_plain(name) && is_plain(port) => {
-            [name, "%3A", port].into_iter().for_each(|part| key.literal(part));
+    let is_plain = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-');
+    let name_end = host.iter().position(|byte| !is_plain(byte)).unwrap_or(host.len());
+    match std::str::from_utf8(host).ok().and_then(|host| host.split_at_checked(name_end)) {
+        Some((name, "")) => key.literal(name),
+        Some((name, port))
+            if port.starts_with(':') && port.as_bytes()[1..].iter().all(is_plain) =>
+        {
+            key.literal(name);
+            key.literal("%3A");
+            key.literal(&port[1..]);
         }
         _ => key.escaped(&host.escape_ascii().to_string().to_ascii_lowercase()),
     }
@@ -92,8 +99,8 @@ fn add_host(key: &mut Key, host: &[u8]) {
 
 fn add_target(key: &mut Key, uri: &Uri) {
     key.literal(uri.path());
-    let mut parameters: Vec<_> =
-        uri.query().into_iter().flat_map(|query| query.split('&')).collect();
+    let Some(query) = uri.query() else { return };
+    let mut parameters: Vec<_> = query.split('&').collect();
     parameters.sort_by_cached_key(|parameter| name(parameter));
     for (index, parameter) in parameters.into_iter().enumerate() {
         key.literal(if index == 0 { "?" } else { "&" });
@@ -113,15 +120,21 @@ fn nesting(request: &Parts) -> Option<&str> {
 /// Whether the request's own URI is anything but the full one less the prefix of its router.
 fn is_rewritten(request: &Parts, full: &Uri) -> bool {
     let own = &request.uri;
-    let mut prefix = nesting(request).unwrap_or_default().split('/').filter(|it| !it.is_empty());
-    let rest = prefix.try_fold(full.path(), |path, pattern| {
-        let path = path.strip_prefix('/')?;
-        let (segment, rest) = path.split_at(path.find('/').unwrap_or(path.len()));
-        (segment == pattern || pattern.contains('{')).then_some(rest)
-    });
+    let rest = match nesting(request) {
+        Some(prefix) => without_prefix(full.path(), prefix),
+        None => Some(full.path()),
+    };
     rest.map(|rest| if rest.is_empty() { "/" } else { rest }) != Some(own.path())
         || (own.scheme(), own.authority(), own.query())
             != (full.scheme(), full.authority(), full.query())
+}
+
+fn without_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
+    prefix.split('/').filter(|pattern| !pattern.is_empty()).try_fold(path, |path, pattern| {
+        let path = path.strip_prefix('/')?;
+        let (segment, rest) = path.split_at(path.find('/').unwrap_or(path.len()));
+        (segment == pattern || pattern.contains('{')).then_some(rest)
+    })
 }
 
 pub(super) fn path_tag(request: &Parts) -> Key {

@@ -83,7 +83,7 @@ impl Page {
         if head.status != StatusCode::NO_CONTENT {
             headers.insert(CONTENT_LENGTH, body.len().into());
         }
-        // So that no answer has to grow the table for the headers that it adds.
+        // So that no answer has to hash its headers again for those that it adds.
         let _ = headers.try_reserve(ADDED_FIELDS);
         // A copy: the bytes may be a slice of a much larger buffer.
         Self { head, body: Bytes::copy_from_slice(body) }
