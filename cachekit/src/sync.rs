@@ -9,14 +9,14 @@ use std::sync as imp;
 use std::sync::PoisonError;
 
 #[cfg(not(test))]
-pub(crate) use crossbeam_utils::sync::ShardedLockWriteGuard as RwLockWriteGuard;
-#[cfg(not(test))]
-use crossbeam_utils::sync::{ShardedLock as InnerRwLock, ShardedLockReadGuard as RwLockReadGuard};
+use crossbeam_utils::sync::{
+    ShardedLock as InnerRwLock, ShardedLockReadGuard as RwLockReadGuard,
+    ShardedLockWriteGuard as RwLockWriteGuard,
+};
 #[cfg(test)]
-pub(crate) use shuttle::sync::RwLockWriteGuard;
-#[cfg(test)]
-use shuttle::sync::{RwLock as InnerRwLock, RwLockReadGuard};
+use shuttle::sync::{RwLock as InnerRwLock, RwLockReadGuard, RwLockWriteGuard};
 
+pub(crate) use imp::MutexGuard;
 pub(crate) use imp::atomic::{AtomicBool, AtomicU64};
 
 #[derive(Debug, Default)]
@@ -27,7 +27,7 @@ impl<T> Mutex<T> {
         Self(imp::Mutex::new(value))
     }
 
-    pub(crate) fn lock(&self) -> imp::MutexGuard<'_, T> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,9 +1,10 @@
 //! Running futures side by side, and in the background.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
+use pin_project_lite::pin_project;
 use tokio::task::{AbortHandle, JoinHandle};
 
 /// Keeps a future's state out of its caller's, and its code out of users' crates.
@@ -38,22 +39,42 @@ impl From<AbortHandle> for OwnedTask {
 }
 
 /// Runs both to their ends.
-pub(crate) async fn join<A: Future, B: Future>(first: A, second: B) -> (A::Output, B::Output) {
-    let (mut first, mut second) = (pin!(first), pin!(second));
-    let mut early = None;
-    let output = poll_fn(|context| {
-        let polled = first.as_mut().poll(context);
-        if early.is_none() {
-            if let Poll::Ready(output) = second.as_mut().poll(context) {
-                early = Some(output);
-            }
+///
+/// An `async fn` would hold each future twice: once as its argument, and once while awaiting it.
+pub(crate) fn join<A: Future, B: Future>(first: A, second: B) -> Join<A, B, A::Output, B::Output> {
+    Join { first, second, outputs: (None, None) }
+}
+
+pin_project! {
+    pub(crate) struct Join<A, B, X, Y> {
+        #[pin]
+        first: A,
+        #[pin]
+        second: B,
+        outputs: (Option<X>, Option<Y>),
+    }
+}
+
+impl<A: Future<Output = X>, B: Future<Output = Y>, X, Y> Future for Join<A, B, X, Y> {
+    type Output = (X, Y);
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<(X, Y)> {
+        let this = self.project();
+        let (first, second) = this.outputs;
+        advance(this.first, first, context);
+        advance(this.second, second, context);
+        if first.is_none() || second.is_none() {
+            return Poll::Pending;
         }
-        polled
-    })
-    .await;
-    match early {
-        Some(early) => (output, early),
-        None => (output, second.await),
+        first.take().zip(second.take()).map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+fn advance<F: Future>(future: Pin<&mut F>, output: &mut Option<F::Output>, context: &mut Context) {
+    if output.is_none() {
+        if let Poll::Ready(ready) = future.poll(context) {
+            *output = Some(ready);
+        }
     }
 }
 
@@ -61,27 +82,40 @@ pub(crate) async fn join<A: Future, B: Future>(first: A, second: B) -> (A::Outpu
 pub(crate) async fn join_all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {
     let mut running: Vec<_> = futures.into_iter().map(|future| (Box::pin(future), None)).collect();
     poll_fn(|context| {
-        let mut all = Poll::Ready(());
-        for (future, output) in running.iter_mut().filter(|(_, output)| output.is_none()) {
-            match future.as_mut().poll(context) {
-                Poll::Ready(ready) => *output = Some(ready),
-                Poll::Pending => all = Poll::Pending,
-            }
+        for (future, output) in &mut running {
+            advance(future.as_mut(), output, context);
         }
-        all
+        let has_ended = running.iter().all(|(_, output)| output.is_some());
+        if has_ended { Poll::Ready(()) } else { Poll::Pending }
     })
     .await;
     running.into_iter().filter_map(|(_, output)| output).collect()
 }
 
 /// Runs both until one has ended.
-pub(crate) async fn race<T>(first: impl Future<Output = T>, second: impl Future<Output = T>) -> T {
-    let (mut first, mut second) = (pin!(first), pin!(second));
-    poll_fn(|context| match first.as_mut().poll(context) {
-        Poll::Ready(output) => Poll::Ready(output),
-        Poll::Pending => second.as_mut().poll(context),
-    })
-    .await
+pub(crate) fn race<A: Future, B: Future<Output = A::Output>>(first: A, second: B) -> Race<A, B> {
+    Race { first, second }
+}
+
+pin_project! {
+    pub(crate) struct Race<A, B> {
+        #[pin]
+        first: A,
+        #[pin]
+        second: B,
+    }
+}
+
+impl<A: Future, B: Future<Output = A::Output>> Future for Race<A, B> {
+    type Output = A::Output;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<A::Output> {
+        let this = self.project();
+        match this.first.poll(context) {
+            Poll::Ready(output) => Poll::Ready(output),
+            Poll::Pending => this.second.poll(context),
+        }
+    }
 }
 
 /// Tasks that end with their owner, at most one for each name.

@@ -31,12 +31,13 @@ impl Leader {
         self.dependencies.iter().flat_map(|dependencies| dependencies.names())
     }
 
-    /// `None` if it has none, or no value.
-    fn late_names(&self) -> Option<Names<'_>> {
-        let has_any =
-            self.value.is_some() && (self.dependencies.is_some() || !self.late_tags.is_empty());
-        has_any
-            .then(|| Names::default().tags(&self.late_tags).dependencies(self.dependency_names()))
+    /// False if it has no value.
+    fn has_late_names(&self) -> bool {
+        self.value.is_some() && (self.dependencies.is_some() || !self.late_tags.is_empty())
+    }
+
+    fn late_names(&self) -> Names<'_> {
+        Names::default().tags(&self.late_tags).dependencies(self.dependency_names())
     }
 
     fn cells(&self, tier: &Tier, tags: &[SmolStr]) -> Vec<Arc<TagCell>> {
@@ -113,25 +114,22 @@ impl Load {
         for key in &mut self.keys {
             key.depend_on(of_body);
             let value = key.as_leader().and_then(|leader| leader.value.as_ref());
-            let handover = value.map(|storable| key.handover(&storable.value, *started_at, call));
+            let shared = value.filter(|storable| call.may_hand_over(storable));
+            let handover = shared.map(|storable| key.handover(&storable.value, *started_at, call));
             let State::Loading(leader) = &mut key.state else { continue };
-            let Some(handover) = handover else {
-                leader.claim.ends_with(Outcome::Private);
-                continue;
-            };
 
-            let is_checked = leader.late_names().is_none();
-            leader.claim.ends_with(Outcome::Value(Handover {
-                dependencies: leader.dependencies.clone(),
-                may_lag: *may_lag,
-                is_tainted,
-                checked_at: if is_checked { Sequence::MAX } else { 0 },
-                ..handover
-            }));
-            if leader.value.as_ref().is_some_and(|value| !call.may_hand_over(value)) {
-                leader.claim.ends_with(Outcome::Private);
-            }
-            if leader.dependencies.as_ref().is_some_and(|all| call.counted(all.check()).is_err()) {
+            let outcome = handover.map_or(Outcome::Private, |handover| {
+                Outcome::Value(Handover {
+                    dependencies: leader.dependencies.clone(),
+                    may_lag: *may_lag,
+                    is_tainted,
+                    checked_at: if leader.has_late_names() { 0 } else { Sequence::MAX },
+                    ..handover
+                })
+            });
+            leader.claim.ends_with(outcome);
+            let stored = leader.dependencies.as_ref().filter(|_| leader.value.is_some());
+            if stored.is_some_and(|all| call.counted(all.check()).is_err()) {
                 leader.value = None;
             }
         }
@@ -145,13 +143,10 @@ impl Load {
                 continue;
             };
             let mut cells = leader.claim.tags();
-            if leader.late_names().is_some() {
+            if leader.has_late_names() {
                 cells.extend(leader.cells(tier, &leader.late_tags));
                 let checked_at = call.core.next_sequence();
-                let is_unchanged = leader
-                    .late_names()
-                    .is_some_and(|names| tier.journal.has_no_change(self.body.position, names));
-                if !is_unchanged {
+                if !tier.journal.has_no_change(self.body.position, leader.late_names()) {
                     call.count(Count::RefusedFill);
                     continue;
                 }
@@ -200,14 +195,17 @@ impl Load {
         let values = self.keys.iter().filter_map(|key| key.as_leader()?.value.as_ref());
         let until = values.map(|value| value.life(wall).kept_until).max().unwrap_or(0);
         let mut held = self.leases.as_ref().map(|leases| leases.tags()).unwrap_or_default();
-        let are_refused = self.check_late_names(store, &mut held, until).await?;
+        let mut are_refused = Vec::new();
+        if self.keys.iter().filter_map(Key::as_leader).any(Leader::has_late_names) {
+            are_refused = Box::pin(self.check_late_names(store, &mut held, until)).await?;
+        }
 
         let (mut keys, mut fills, mut unended) = (Vec::new(), Vec::new(), HashSet::new());
         for (index, key) in self.keys.iter().enumerate() {
             let Some(leader @ Leader { target: Target::Store(turn), .. }) = key.as_leader() else {
                 continue;
             };
-            if are_refused.contains(&index) {
+            if are_refused.binary_search(&index).is_ok() {
                 call.count(Count::RefusedFill);
                 unended.extend(turn.lease);
                 continue;
@@ -249,18 +247,15 @@ impl Load {
         Ok(replaced)
     }
 
-    /// Holds the late names, and returns the indices of the keys that one of them rules out.
+    /// Holds the late names, and returns in order the indices of the keys that one of them rules out.
     async fn check_late_names(
         &mut self,
         store: Session<'_>,
         held: &mut HeldTags,
         until: Millis,
-    ) -> Result<HashSet<usize>, Error> {
+    ) -> Result<Vec<usize>, Error> {
         let leaders = self.keys.iter().filter_map(Key::as_leader);
-        let late: Vec<_> = leaders.filter(|leader| leader.late_names().is_some()).collect();
-        if late.is_empty() {
-            return Ok(HashSet::new());
-        }
+        let late: Vec<_> = leaders.filter(|leader| leader.has_late_names()).collect();
 
         let (mut changes, mut checked_at) = (None::<Vec<Mark>>, 0);
         if let Some(position) = self.store_position {
@@ -271,10 +266,10 @@ impl Load {
             changes = store.changes_since(position).await?;
         }
 
-        let mut are_refused = HashSet::new();
+        let mut are_refused = Vec::new();
         for (index, leader) in self.keys.iter_mut().map(Key::leader).enumerate() {
-            let Some(leader) = leader else { continue };
-            let Some(names) = leader.late_names() else { continue };
+            let Some(leader) = leader.filter(|leader| leader.has_late_names()) else { continue };
+            let names = leader.late_names();
             let is_unchanged =
                 changes.as_ref().is_some_and(|marks| names.are_untouched_by(marks.iter().copied()));
             if is_unchanged && leader.dependencies.as_ref().is_none_or(|all| held.agree_with(all)) {
@@ -286,7 +281,7 @@ impl Load {
                     ));
                 }
             } else {
-                are_refused.insert(index);
+                are_refused.push(index);
             }
         }
         Ok(are_refused)

@@ -42,7 +42,7 @@ impl Scope {
 }
 
 impl Core {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<T: 'static>(
         &self,
         probe: &Probe<'_, impl AsRef<str>>,

@@ -331,7 +331,7 @@ impl Key {
 
         let is_reentered =
             call.context.frame.is_some() && locked.flights().any(|flight| flight.encloses(&frame));
-        let mut newest = locked.flights().next_back().filter(|flight| flight.tags_are_live());
+        let mut newest = locked.newest_flight().filter(|flight| flight.tags_are_live());
         if newest.take_if(|flight| flight.is_overdue(call.max_wait())).is_some() {
             // The lease in force may be that flight's.
             caller.waits_for_other_nodes = false;
@@ -377,7 +377,7 @@ impl Key {
             return;
         };
         let frame = caller.frame(call).clone();
-        let heir = Heir { tier: call.tier(), key: &self.name, tags: &self.tags, frame: &frame };
+        let heir = Heir { tier: call.tier(), tags: &self.tags, frame: &frame };
         let heard = waiter.wait(heir, &mut caller.patience).await;
 
         self.state = match (self.take_state(), heard) {

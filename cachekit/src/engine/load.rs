@@ -83,14 +83,14 @@ impl Load {
 
     /// Awaits `body` in place, so that the cached calls inside know of this load.
     pub(crate) async fn run<F: Future>(&mut self, body: Pin<&mut F>) -> F::Output {
-        let (frame, context, span) = self.start_body();
         let started = Instant::now();
+        let (frame, context, span) = self.start_body(started);
         let output = context.enter(frame.watch(body)).instrument(span).await;
         self.end_body(started);
         output
     }
 
-    fn start_body(&mut self) -> (Arc<Frame>, Context, tracing::Span) {
+    fn start_body(&mut self, time: Instant) -> (Arc<Frame>, Context, tracing::Span) {
         let Self { call, keys, caller, body, .. } = self;
         let core = &call.core;
         call.count(Count::Load);
@@ -107,7 +107,7 @@ impl Load {
                 Target::Tier | Target::Nothing => None,
             };
             turns += usize::from(versions.is_some());
-            leader.claim.start(Start { at: body.started_at, versions });
+            leader.claim.start(Start { at: body.started_at, time, versions });
         }
         if turns > 1 {
             frame.note_batch();

@@ -12,7 +12,7 @@ use super::load::Load;
 use super::lookup::{Age, Lookup, Source};
 use super::{Call, Verification};
 use crate::shared::{LEASE, Leases, Release};
-use crate::task::{self, Boxed};
+use crate::task::Boxed;
 use crate::{clock, random};
 
 /// Another node's lease is polled after an eighth of the time waited so far, within these bounds.
@@ -61,15 +61,19 @@ impl Load {
                 // All else is boxed apart, so that a single hit on the store does not pay for it.
                 if let [key] = &mut self.keys[..] {
                     let lookup = self.call.look_at(key.query()).await;
-                    if !lacks_value(&lookup, &self.call) {
-                        return key.looked(lookup, &mut self.caller, &self.call);
+                    if may_have_side_lease(&lookup, &self.call) {
+                        let (keys, lookups) = (vec![key], vec![lookup]);
+                        Box::pin(note_lookups(keys, lookups, &mut self.caller, &self.call)).await;
+                    } else {
+                        key.looked(lookup, &mut self.caller, &self.call);
+                        self.caller.end_round();
                     }
-                    Box::pin(note_lookups(vec![key], vec![lookup], &mut self.caller, &self.call))
-                        .await;
                 } else {
                     Box::pin(self.look(Key::needs_lookup)).await;
                 }
-                if !self.keys.iter().all(Key::is_resolved) || self.call.certifier().is_some() {
+                let certifies =
+                    self.call.certifier().is_some() && self.keys.iter().any(Key::is_leading);
+                if certifies || !self.keys.iter().all(Key::is_resolved) {
                     Box::pin(self.finish_resolving()).await;
                 }
             }));
@@ -93,9 +97,9 @@ impl Load {
         let first_lookup = self.caller.patience.elapsed();
         loop {
             if self.keys.iter().any(Key::is_waiting) {
-                self.unless_soft_timeout(Obstacle::WaitsForFlights).await;
+                Box::pin(self.unless_soft_timeout(Obstacle::WaitsForFlights)).await;
             } else if self.keys.iter().any(Key::is_following) {
-                self.unless_soft_timeout(Obstacle::WaitsForLease).await;
+                Box::pin(self.unless_soft_timeout(Obstacle::WaitsForLease)).await;
                 self.look(Key::is_following).await;
             } else if self.keys.iter().any(Key::needs_lookup) {
                 if self.caller.is_batch {
@@ -110,7 +114,7 @@ impl Load {
         }
         if let Some(store) = self.call.certifier().filter(|_| self.keys.iter().any(Key::is_leading))
         {
-            self.store_position = store.position(LEASE).await.ok().flatten();
+            self.store_position = Box::pin(store.position(LEASE)).await.ok().flatten();
         }
     }
 
@@ -164,10 +168,9 @@ impl Load {
         let turns = match call.store() {
             Some(store) => {
                 let leases = leases.insert(Leases::new(store, call.max_wait()));
-                let taking =
-                    store.take_turns(leases, requests, call.hold_until(store.wall(), LEASE));
-                let (turns, position) = task::join(taking, store.position(LEASE)).await;
-                *store_position = position.ok().flatten();
+                let hold_until = call.hold_until(store.wall(), LEASE);
+                let turns = store.take_turns(leases, requests, hold_until).await;
+                *store_position = leases.position();
                 turns.ok()
             }
             None => None,
@@ -202,7 +205,8 @@ async fn note_lookups(
     call: &Call,
 ) {
     let named = keys.iter().map(|key| key.name.as_str()).zip(&mut lookups);
-    look_for_leases(named.filter(|(_, lookup)| lacks_value(lookup, call)).collect(), call).await;
+    look_for_leases(named.filter(|(_, lookup)| may_have_side_lease(lookup, call)).collect(), call)
+        .await;
 
     for (key, lookup) in keys.into_iter().zip(lookups) {
         key.looked(lookup, caller, call);
@@ -210,8 +214,10 @@ async fn note_lookups(
     caller.end_round();
 }
 
-fn lacks_value(lookup: &Lookup, call: &Call) -> bool {
-    lookup.age() != Some(Age::Fresh) || call.is_forced()
+/// Whether the key needs a load although its record is still there.
+fn may_have_side_lease(lookup: &Lookup, call: &Call) -> bool {
+    let has_record = matches!(&lookup.source, Source::Store(fetched) if fetched.has_record());
+    has_record && (lookup.age() != Some(Age::Fresh) || call.is_forced())
 }
 
 /// Completes lookups with their side leases.

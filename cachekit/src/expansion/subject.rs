@@ -51,7 +51,9 @@ impl Demands {
 
 impl<T> Subject<'_, T> {
     /// The fast path. Without a value, it says whether the call is to verify a hit.
-    #[inline]
+    ///
+    /// Inlined, so that the attribute's constant options fold away.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hit(
         &self,
         key: &str,

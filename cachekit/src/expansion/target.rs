@@ -28,7 +28,7 @@ impl Target<'_> {
     }
 
     /// Also gives the caller's scope, so that a hit looks at its context only once.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn in_scope<R>(self, use_core: impl FnOnce(&Arc<Core>, Scope) -> R) -> R {
         let (scoped, scope) = Context::with(|context| match self {
             Self::Service(_) => (None, Scope::of(context)),

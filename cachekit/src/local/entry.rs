@@ -13,7 +13,7 @@ use crate::value::{Fingerprint, Instance, Value};
 const ENTRY_OVERHEAD: usize = 256;
 const TAG_OVERHEAD: usize = 160;
 
-/// A value in process. It is kept small because the tier's ghost entries take the same room.
+/// A value in process. What few entries need is boxed, so that a hit reads little memory.
 #[derive(Clone)]
 pub(crate) struct Entry {
     pub(crate) value: Value,

@@ -28,14 +28,15 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::entry::{Entry, Identity, Reader};
-use super::shard::{HashedKey, Shard};
+use super::hashed::HashedKey;
+use super::shard::Flights;
 use super::tags::TagCell;
 use super::{Frame, Patience, Tier};
 use crate::clock::Millis;
 use crate::eviction::Dependencies;
 use crate::store::Stamp;
 use crate::store::versions::Versions;
-use crate::sync::{Mutex, RwLockWriteGuard};
+use crate::sync::{Mutex, MutexGuard};
 use crate::value::{Fingerprint, Value};
 
 /// A leader that has been woken and is not polled within this is not waited for.
@@ -52,6 +53,10 @@ pub(crate) enum Destination {
 }
 
 pub(crate) struct Flight {
+    pub(super) key: SmolStr,
+    pub(super) hash: u64,
+    /// Its place among the flights of its shard, from the oldest.
+    pub(super) number: u64,
     pub(super) destination: Destination,
     pub(super) state: Mutex<State>,
     pub(super) changed: Notify,
@@ -62,8 +67,6 @@ pub(super) struct State {
     pub(super) leader: Arc<Frame>,
     /// The cells of the leader's tags, for a flight to the tier.
     pub(super) tags: Vec<Arc<TagCell>>,
-    /// When the phase began.
-    pub(super) since: Instant,
     /// The newest is the last. Each has the number of setbacks that would exhaust its patience.
     pub(super) waiters: BTreeMap<WaiterId, u32>,
     pub(super) tickets: u64,
@@ -84,6 +87,7 @@ pub(super) enum Phase {
     Loading(Start),
     Vacant {
         heir: WaiterId,
+        since: Instant,
     },
     Landed(Arc<Outcome>),
 }
@@ -92,6 +96,7 @@ pub(super) enum Phase {
 #[derive(Clone)]
 pub(crate) struct Start {
     pub(crate) at: Sequence,
+    pub(crate) time: Instant,
     /// What the load found in the store beforehand, if it got a turn there.
     pub(crate) versions: Option<Arc<Versions>>,
 }
@@ -131,6 +136,14 @@ impl Handover {
 }
 
 impl Flight {
+    fn hashed(&self) -> HashedKey<'_> {
+        HashedKey { hash: self.hash, text: &self.key }
+    }
+
+    pub(super) fn is_for(&self, key: HashedKey<'_>, destination: Destination) -> bool {
+        self.hash == key.hash && self.destination == destination && self.key == key.text
+    }
+
     pub(crate) fn tags_are_live(&self) -> bool {
         self.state.lock().tags_are_live()
     }
@@ -172,15 +185,12 @@ impl State {
         let unpolled = self.leader.unpolled_since().map(|since| since + UNPOLLED);
         match self.phase {
             Phase::Preparing => unpolled,
-            Phase::Loading(_) => unpolled.into_iter().chain([self.since + max_wait]).min(),
-            Phase::Vacant { .. } => Some(self.since + UNPOLLED),
+            Phase::Loading(Start { time, .. }) => {
+                unpolled.into_iter().chain([time + max_wait]).min()
+            }
+            Phase::Vacant { since, .. } => Some(since + UNPOLLED),
             Phase::Landed(_) => None,
         }
-    }
-
-    pub(super) fn enter(&mut self, phase: Phase) {
-        self.phase = phase;
-        self.since = Instant::now();
     }
 }
 
@@ -188,8 +198,9 @@ impl State {
 pub(crate) struct LockedKey<'a> {
     tier: &'a Arc<Tier>,
     key: &'a SmolStr,
+    hashed: HashedKey<'a>,
     destination: Destination,
-    shard: RwLockWriteGuard<'a, Shard>,
+    flights: MutexGuard<'a, Flights>,
 }
 
 impl Tier {
@@ -198,7 +209,9 @@ impl Tier {
         key: &'a SmolStr,
         destination: Destination,
     ) -> LockedKey<'a> {
-        LockedKey { tier: self, key, destination, shard: self.shard(HashedKey::new(key)).write() }
+        let hashed = HashedKey::new(key);
+        let flights = self.shard(hashed).flights.lock();
+        LockedKey { tier: self, key, hashed, destination, flights }
     }
 
     /// A flight to the store goes by the store's versions of its tags instead.
@@ -208,8 +221,8 @@ impl Tier {
         tags: &[SmolStr],
     ) -> Vec<Arc<TagCell>> {
         match destination {
-            Destination::Tier => self.journal.cells(tags, []),
-            Destination::Store => Vec::new(),
+            Destination::Tier if !tags.is_empty() => self.journal.cells(tags, []),
+            Destination::Tier | Destination::Store => Vec::new(),
         }
     }
 
@@ -217,25 +230,23 @@ impl Tier {
     ///
     /// That alone would starve patient callers among a stream of hurried ones, each of whom leads
     /// and gives up. So those who have outlasted two leaders come first.
-    pub(super) fn pass_on(&self, key: &str, flight: &Arc<Flight>) {
-        let mut shard = self.shard(HashedKey::new(key)).write();
+    pub(super) fn pass_on(&self, flight: &Flight) {
+        let mut flights = self.shard(flight.hashed()).flights.lock();
         let mut state = flight.state.lock();
         if matches!(state.phase, Phase::Loading(_)) {
             state.setbacks += 1 + u32::from(state.followed.take().is_some());
         }
 
-        let flights = shard.flights.get(key).map_or(&[][..], |flights| flights);
-        let stands =
-            flights.iter().any(|other| Arc::ptr_eq(other, flight)) && state.tags_are_live();
+        let stands = flights.has(flight) && state.tags_are_live();
         let mut newest_first = state.waiters.iter().rev();
         let exhausted = newest_first.clone().find(|&(_, &limit)| limit <= state.setbacks);
         match exhausted.or(newest_first.next()) {
             Some((&heir, _)) if stands => {
-                state.enter(Phase::Vacant { heir });
+                state.phase = Phase::Vacant { heir, since: Instant::now() };
                 flight.changed.notify_waiters();
             }
             _ => {
-                shard.remove_flights(key, |other| std::ptr::eq(other, &**flight));
+                flights.unregister(flight);
                 flight.land(&mut state, Outcome::LookAgain);
             }
         }
@@ -244,13 +255,15 @@ impl Tier {
 
 impl LockedKey<'_> {
     pub(crate) fn entry(&self) -> Option<Identity> {
-        self.shard.entries.peek(&HashedKey::new(self.key)).map(Entry::identity)
+        self.tier.shard(self.hashed).entries.read().peek(self.hashed).map(Entry::identity)
     }
 
-    /// Oldest first.
-    pub(crate) fn flights(&self) -> impl DoubleEndedIterator<Item = &Arc<Flight>> {
-        let flights = self.shard.flights.get(self.key).into_iter().flatten();
-        flights.filter(|flight| flight.destination == self.destination)
+    pub(crate) fn flights(&self) -> impl Iterator<Item = &Arc<Flight>> {
+        self.flights.of(self.hashed, self.destination)
+    }
+
+    pub(crate) fn newest_flight(&self) -> Option<&Arc<Flight>> {
+        self.flights().max_by_key(|flight| flight.number)
     }
 
     pub(crate) fn claim(
@@ -263,7 +276,6 @@ impl LockedKey<'_> {
             phase: Phase::Preparing,
             leader: leader.clone(),
             tags: self.tier.cells_for(self.destination, tags),
-            since: Instant::now(),
             waiters: BTreeMap::new(),
             tickets: 0,
             setbacks: 0,
@@ -271,12 +283,15 @@ impl LockedKey<'_> {
             followed: None,
         };
         let flight = Arc::new(Flight {
+            key: self.key.clone(),
+            hash: self.hashed.hash,
+            number: self.flights.next_number(),
             destination: self.destination,
             state: Mutex::new(state),
             changed: Notify::new(),
         });
-        self.shard.flights.entry(self.key.clone()).or_default().push(flight.clone());
-        Claim::new(self.tier.clone(), self.key.clone(), flight)
+        self.flights.register(flight.clone());
+        Claim::new(self.tier.clone(), flight)
     }
 }
 
@@ -284,15 +299,14 @@ impl LockedKey<'_> {
 /// given, and without one passes the flight on.
 pub(crate) struct Claim {
     tier: Arc<Tier>,
-    key: SmolStr,
     flight: Arc<Flight>,
     outcome: Option<Outcome>,
     is_unregistered: bool,
 }
 
 impl Claim {
-    pub(super) fn new(tier: Arc<Tier>, key: SmolStr, flight: Arc<Flight>) -> Self {
-        Self { tier, key, flight, outcome: None, is_unregistered: false }
+    pub(super) fn new(tier: Arc<Tier>, flight: Arc<Flight>) -> Self {
+        Self { tier, flight, outcome: None, is_unregistered: false }
     }
 
     pub(crate) fn tags(&self) -> Vec<Arc<TagCell>> {
@@ -309,7 +323,7 @@ impl Claim {
     }
 
     pub(crate) fn start(&self, start: Start) {
-        self.flight.state.lock().enter(Phase::Loading(start));
+        self.flight.state.lock().phase = Phase::Loading(start);
     }
 
     pub(crate) fn ends_with(&mut self, outcome: Outcome) {
@@ -333,49 +347,42 @@ impl Claim {
     /// Stores `entry`, or with `None` removes the one that this load was to replace. Returns false
     /// if the key was evicted, written or filled by a later load.
     pub(crate) fn fill(&mut self, entry: Option<Entry>) -> bool {
-        let mut shard = self.tier.shard(HashedKey::new(&self.key)).write();
-        let flights = shard.flights.get(&self.key).map_or(&[][..], |flights| flights);
-        let Some(own) = flights.iter().position(|other| Arc::ptr_eq(other, &self.flight)) else {
-            return false;
-        };
-        if !entry.as_ref().is_none_or(Entry::is_live) {
+        let key = self.flight.hashed();
+        let shard = self.tier.shard(key);
+        let mut flights = shard.flights.lock();
+        if !entry.as_ref().is_none_or(Entry::is_live) || !flights.unregister(&self.flight) {
             return false;
         }
-
-        let mut indices = 0..;
-        shard.remove_flights(&self.key, |other| {
-            indices.next() <= Some(own) && other.destination == Destination::Tier
-        });
         self.is_unregistered = true;
-        let _garbage = match entry {
-            Some(entry) => (Some(shard.insert(self.key.clone(), entry)), None),
-            None => (None, shard.entries.remove(&HashedKey::new(&self.key))),
-        };
-        drop(shard);
+        flights.void_before(key, self.flight.number);
+
+        if let Some(entry) = entry {
+            let _garbage = shard.entries.write().insert(key, self.flight.key.clone(), entry);
+            drop(flights);
+        } else {
+            let _garbage = shard.entries.write().remove(key);
+            drop(flights);
+        }
         true
     }
 
     /// Notes on the entry that this load failed to replace it. See [`Entry::note_failure`].
     pub(crate) fn note_failure(&mut self, aged_from: Millis) {
-        let hashed = HashedKey::new(&self.key);
-        let mut shard = self.tier.shard(hashed).write();
+        let key = self.flight.hashed();
+        let shard = self.tier.shard(key);
+        let mut flights = shard.flights.lock();
         self.is_unregistered = true;
-        if shard.remove_flights(&self.key, |other| std::ptr::eq(other, &*self.flight)) {
-            if let Some(mut entry) = shard.entries.peek_mut(&hashed) {
-                entry.note_failure(aged_from);
-            }
+        if flights.unregister(&self.flight) {
+            shard.entries.write().change(key, |entry| entry.note_failure(aged_from));
         }
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let Some(outcome) = self.outcome.take() else {
-            return self.tier.pass_on(&self.key, &self.flight);
-        };
+        let Some(outcome) = self.outcome.take() else { return self.tier.pass_on(&self.flight) };
         if !self.is_unregistered {
-            let mut shard = self.tier.shard(HashedKey::new(&self.key)).write();
-            shard.remove_flights(&self.key, |other| std::ptr::eq(other, &*self.flight));
+            self.tier.shard(self.flight.hashed()).flights.lock().unregister(&self.flight);
         }
         // Nobody can join any more, so a sole owner has no waiter to tell.
         if Arc::strong_count(&self.flight) > 1 {

@@ -4,7 +4,7 @@ const DEFAULT_BYTES: u64 = 256 * MIB;
 
 /// The share of a shard for entries that were used again. quick_cache's own 0.97 leaves new ones so
 /// little time that on real traces a small cache loses to LRU.
-pub(super) const HOT_SHARE: f64 = 0.8;
+pub(super) const HOT_SHARE: f64 = 0.85;
 
 /// Keeps sums of weights far from overflow.
 const MOST_BYTES: u64 = 1 << 56;
@@ -20,7 +20,6 @@ pub(crate) struct Limits {
 pub(super) struct ShardLimits {
     pub(super) weight: u64,
     pub(super) least_weight: u64,
-    pub(super) expected_entries: usize,
 }
 
 impl Limits {
@@ -34,12 +33,10 @@ impl Limits {
         let by_bytes = (bytes / (16 * MIB)).max((bytes / MIB).min(8));
         let shards = 1 << (entries / 256).min(by_bytes).clamp(1, 256).ilog2();
         let least_weight = bytes / entries;
-        let expected_entries = entries.min(bytes / 512).max(1).div_ceil(shards);
         let limits = ShardLimits {
             // A shard admits nothing that would fill it, so one for a single entry gets some room.
             weight: (least_weight * entries / shards).max(least_weight + least_weight / 2),
             least_weight,
-            expected_entries: usize::try_from(expected_entries.min(1 << 24)).unwrap_or(usize::MAX),
         };
         (shards as usize, limits)
     }

@@ -3,8 +3,9 @@
 use smol_str::SmolStr;
 
 use super::Tier;
+use super::entries::Entries;
 use super::entry::Entry;
-use super::shard::{HashedKey, Shard};
+use super::hashed::HashedKey;
 use crate::clock::{Millis, NEVER};
 use crate::eviction::{Eviction, Pattern};
 use crate::sync::RwLock;
@@ -13,8 +14,7 @@ use crate::sync::RwLock;
 const REMOVALS_PER_LOCK: usize = 64;
 
 impl Tier {
-    /// Drops what is under `key` and nothing that was built from it. It takes no write lock if
-    /// there is nothing.
+    /// Drops what is under `key` and nothing that was built from it.
     pub(crate) fn drop_copy(&self, key: &str) {
         self.journal.note_replaced(key);
         if self.peek(key, |_| Some(())).is_some() {
@@ -34,29 +34,28 @@ impl Tier {
     }
 
     fn remove(&self, key: &str) {
-        let hashed = HashedKey::new(key);
-        let mut shard = self.shard(hashed).write();
-        shard.void_flights(key);
-        let _garbage = shard.entries.remove(&hashed);
-        drop(shard);
+        let key = HashedKey::new(key);
+        let shard = self.shard(key);
+        let mut flights = shard.flights.lock();
+        flights.void(key);
+        // On a store most keys have no entry here, and the write lock would stall hits.
+        let has_entry = shard.entries.read().peek(key).is_some();
+        let _garbage = has_entry.then(|| shard.entries.write().remove(key));
+        drop(flights);
     }
 
     fn remove_matching(&self, pattern: &Pattern) {
         let matches = pattern.matcher();
-        let everything = *pattern == Pattern::default();
-
-        for lock in self.shards() {
-            let mut shard = lock.write();
-            let loading: Vec<_> =
-                shard.flights.keys().filter(|key| matches(key)).cloned().collect();
-            for key in loading {
-                shard.void_flights(&key);
-            }
-            let _emptied = (everything && !shard.entries.is_empty())
-                .then(|| std::mem::replace(&mut shard.entries, Shard::no_entries(self.limits)));
-            drop(shard);
-            if !everything {
-                remove_where(lock, |key, _| matches(key));
+        for shard in &self.shards {
+            let mut flights = shard.flights.lock();
+            flights.void_matching(&matches);
+            if *pattern == Pattern::default() {
+                let none = Entries::new(self.limits);
+                let _garbage = std::mem::replace(&mut *shard.entries.write(), none);
+                drop(flights);
+            } else {
+                drop(flights);
+                remove_where(&shard.entries, |key, _| matches(key));
             }
         }
     }
@@ -64,7 +63,8 @@ impl Tier {
     /// Drops the entries that can never be served again.
     pub(super) fn sweep(&self, now: Millis) {
         let has_dead_tags = self.journal.take_dead_cells();
-        for lock in self.shards().filter(|lock| has_dead_tags || lock.read().next_sweep <= now) {
+        let locks = self.shards.iter().map(|shard| &shard.entries);
+        for lock in locks.filter(|lock| has_dead_tags || lock.read().next_sweep <= now) {
             lock.write().next_sweep = NEVER;
             let earliest = std::cell::Cell::new(NEVER);
             remove_where(lock, |_, entry| {
@@ -73,25 +73,24 @@ impl Tier {
                 earliest.set(earliest.get().min(if spent { NEVER } else { kept_until }));
                 spent
             });
-            let mut shard = lock.write();
-            shard.next_sweep = shard.next_sweep.min(earliest.get());
+            let mut entries = lock.write();
+            entries.next_sweep = entries.next_sweep.min(earliest.get());
         }
         self.journal.shrink();
     }
 }
 
 /// Finds under the read lock, and removes a few at a time.
-fn remove_where(lock: &RwLock<Shard>, doomed: impl Fn(&str, &Entry) -> bool) {
-    let shard = lock.read();
-    let found = shard.entries.iter().filter(|(key, entry)| doomed(&key.0, entry));
-    let keys: Vec<SmolStr> = found.map(|(key, _)| key.0.clone()).collect();
-    drop(shard);
+fn remove_where(lock: &RwLock<Entries>, doomed: impl Fn(&str, &Entry) -> bool) {
+    let entries = lock.read();
+    let found = entries.iter().filter(|(key, entry)| doomed(key, entry));
+    let keys: Vec<SmolStr> = found.map(|(key, _)| key.clone()).collect();
+    drop(entries);
     for keys in keys.chunks(REMOVALS_PER_LOCK) {
-        let mut shard = lock.write();
-        let remove = |key: &SmolStr| {
-            shard.entries.remove_if(&HashedKey::new(key), |entry| doomed(key, entry))
-        };
+        let mut entries = lock.write();
+        let remove =
+            |key: &SmolStr| entries.remove_if(HashedKey::new(key), |entry| doomed(key, entry));
         let _garbage: Vec<_> = keys.iter().map(remove).collect();
-        drop(shard);
+        drop(entries);
     }
 }

@@ -76,7 +76,6 @@ pub(crate) struct Waiter {
 /// What a waiter would lead with, if it inherited the flight.
 pub(crate) struct Heir<'a> {
     pub(crate) tier: &'a Arc<Tier>,
-    pub(crate) key: &'a SmolStr,
     pub(crate) tags: &'a [SmolStr],
     pub(crate) frame: &'a Arc<Frame>,
 }
@@ -95,7 +94,6 @@ pub(crate) enum Heard {
 /// A waiter that is awake to inherit the flight, until this is dropped.
 struct Listening<'a> {
     tier: &'a Tier,
-    key: &'a str,
     flight: &'a Arc<Flight>,
     id: WaiterId,
 }
@@ -106,8 +104,8 @@ impl Waiter {
     }
 
     pub(crate) async fn wait(&mut self, heir: Heir<'_>, patience: &mut Patience) -> Heard {
-        let (Heir { tier, key, tags, frame }, flight) = (heir, &self.flight);
-        let listening = Listening::new(tier, key, flight, patience, self.setbacks);
+        let (Heir { tier, tags, frame }, flight) = (heir, &self.flight);
+        let listening = Listening::new(tier, flight, patience, self.setbacks);
         loop {
             let (changed, now) = (flight.changed.notified(), Instant::now());
             let (leader, overdue) = {
@@ -121,19 +119,15 @@ impl Waiter {
                         patience.waits -= setbacks.min(1);
                         return Heard::Landed(outcome.clone());
                     }
-                    Phase::Vacant { heir } if *heir == listening.id => {
-                        state.enter(Phase::Preparing);
+                    Phase::Vacant { heir, .. } if *heir == listening.id => {
+                        state.phase = Phase::Preparing;
                         state.leader = frame.clone();
                         state.tags = tier.cells_for(flight.destination, tags);
                         patience.waits -= setbacks.min(1);
                         state.is_last_resort = patience.is_exhausted();
                         // The others must see whether they now wait in a circle.
                         flight.changed.notify_waiters();
-                        return Heard::Inherited(Claim::new(
-                            tier.clone(),
-                            key.clone(),
-                            flight.clone(),
-                        ));
+                        return Heard::Inherited(Claim::new(tier.clone(), flight.clone()));
                     }
                     _ => (state.leader.clone(), state.overdue_at(patience.max_wait)),
                 }
@@ -151,18 +145,12 @@ impl Waiter {
 }
 
 impl<'a> Listening<'a> {
-    fn new(
-        tier: &'a Tier,
-        key: &'a str,
-        flight: &'a Arc<Flight>,
-        patience: &Patience,
-        counted: u32,
-    ) -> Self {
+    fn new(tier: &'a Tier, flight: &'a Arc<Flight>, patience: &Patience, counted: u32) -> Self {
         let mut state = flight.state.lock();
         state.tickets += 1;
         let id = (patience.began(), state.tickets);
         state.waiters.insert(id, (counted + MOST_WAITS + 1).saturating_sub(patience.waits));
-        Self { tier, key, flight, id }
+        Self { tier, flight, id }
     }
 }
 
@@ -170,10 +158,10 @@ impl Drop for Listening<'_> {
     fn drop(&mut self) {
         let mut state = self.flight.state.lock();
         state.waiters.remove(&self.id);
-        let is_heir = matches!(state.phase, Phase::Vacant { heir } if heir == self.id);
+        let is_heir = matches!(state.phase, Phase::Vacant { heir, .. } if heir == self.id);
         drop(state);
         if is_heir {
-            self.tier.pass_on(self.key, self.flight);
+            self.tier.pass_on(self.flight);
         }
     }
 }

@@ -2,21 +2,18 @@
 
 use smol_str::SmolStr;
 
+use super::entries::Entries;
 use super::entry::Entry;
-use super::shard::{Displaced, HashedKey, Shard};
+use super::hashed::HashedKey;
 use super::{Position, Tier};
 use crate::eviction::Eviction;
 
 impl Tier {
     /// Stores `entry`, unless its key, one of its tags or one of its dependencies has changed `since`.
     pub(crate) fn put(&self, key: &SmolStr, entry: Entry, since: Option<Position>) -> bool {
-        let mut shard = self.shard(HashedKey::new(key)).write();
-        if since.is_some_and(|since| !self.journal.has_no_change(since, entry.all_names(key))) {
-            return false;
-        }
-        let _garbage = self.replace(&mut shard, key, entry);
-        drop(shard);
-        true
+        self.replace_if(key, entry, |_, entry| {
+            since.is_none_or(|since| self.journal.has_no_change(since, entry.all_names(key)))
+        })
     }
 
     /// Stores `entry` unless the key holds one that `counts`.
@@ -26,29 +23,38 @@ impl Tier {
         entry: Entry,
         counts: impl Fn(&Entry) -> bool,
     ) -> bool {
-        let hashed = HashedKey::new(key);
-        let mut shard = self.shard(hashed).write();
-        if shard.entries.peek(&hashed).is_some_and(counts) {
-            return false;
-        }
-        let _garbage = self.replace(&mut shard, key, entry);
-        drop(shard);
-        true
+        self.replace_if(key, entry, |entries, _| {
+            !entries.peek(HashedKey::new(key)).is_some_and(counts)
+        })
     }
 
     /// Keeps a copy of a value that was read `since`, unless an eviction may have overtaken the read.
     pub(crate) fn keep_copy(&self, key: &SmolStr, entry: Entry, since: Position) {
-        let mut shard = self.shard(HashedKey::new(key)).write();
+        let hashed = HashedKey::new(key);
+        let mut entries = self.shard(hashed).entries.write();
         if self.journal.has_no_change(since, entry.all_names(key).copy_of(key)) {
-            let _garbage = shard.insert(key.clone(), entry);
-            drop(shard);
+            let _garbage = entries.insert(hashed, key.clone(), entry);
+            drop(entries);
         }
     }
 
     /// To everybody else, a write is an eviction.
-    fn replace(&self, shard: &mut Shard, key: &SmolStr, entry: Entry) -> Displaced {
+    fn replace_if(
+        &self,
+        key: &SmolStr,
+        entry: Entry,
+        may_replace: impl FnOnce(&Entries, &Entry) -> bool,
+    ) -> bool {
+        let hashed = HashedKey::new(key);
+        let shard = self.shard(hashed);
+        let (mut flights, mut entries) = (shard.flights.lock(), shard.entries.write());
+        if !may_replace(&entries, &entry) {
+            return false;
+        }
         self.journal.note(&[Eviction::Key(key.clone())]);
-        shard.void_flights(key);
-        shard.insert(key.clone(), entry)
+        flights.void(hashed);
+        let _garbage = entries.insert(hashed, key.clone(), entry);
+        drop((entries, flights));
+        true
     }
 }

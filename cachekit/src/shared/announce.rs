@@ -53,7 +53,7 @@ impl Session<'_> {
         let remote = &self.shared.remote;
         let Some(backplane) = &remote.backplane else { return Ok(()) };
         let channel = remote.keyspace.channel();
-        match within(remote.timeout, backplane.publish(&channel, message)).await {
+        match within(remote.timeout, backplane.publish(channel, message)).await {
             Err(error) if error.kind() == ErrorKind::Unsupported => Err(error),
             published => self.counted(published),
         }

@@ -17,7 +17,7 @@ use super::{Message, Session, Shared};
 use crate::Error;
 use crate::eviction::{Covers, Eviction, Mark, Pattern};
 use crate::store::record::Tag;
-use crate::store::{self, Commit, Write};
+use crate::store::{self, Commit, Committed, Write};
 
 /// More than this are carried out in several goes, so that a failure repeats only one.
 const EVICTIONS_AT_ONCE: usize = 1024;
@@ -86,6 +86,10 @@ impl Session<'_> {
                 return committed.map(drop).map_err(Unfinished::at(Step::Delete));
             }
         }
+        Box::pin(self.apply_step_by_step(evictions)).await
+    }
+
+    async fn apply_step_by_step(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
         // The journal may be on a dead shard, which must not keep the records on the others.
         if let Err(error) = self.note(evictions).await {
             self.delete(evictions, Records::All).await?;
@@ -121,7 +125,7 @@ impl Session<'_> {
         noted: &[Eviction],
         writes: &[Write],
         announced: &[Eviction],
-    ) -> Option<Result<Vec<bool>, Error>> {
+    ) -> Option<Result<Committed, Error>> {
         let Shared { remote, node, .. } = &**self.shared;
         let marks: Vec<_> = noted.iter().map(Mark::of).collect();
         let messages = match remote.has_own_backplane {
@@ -129,13 +133,7 @@ impl Session<'_> {
             false => Vec::new(),
         };
         let (journal, channel) = (remote.keyspace.journal(), remote.keyspace.channel());
-        let commit = Commit {
-            journal: &journal,
-            marks: &marks,
-            writes,
-            channel: &channel,
-            messages: &messages,
-        };
+        let commit = Commit { journal, marks: &marks, writes, channel, messages: &messages };
         let committing = remote.store.commit(&commit)?;
 
         let finish = async {
@@ -143,9 +141,9 @@ impl Session<'_> {
             let applied = self.counted(store::one_each(committed.applied, writes.len()))?;
             let is_announced = remote.has_own_backplane && committed.published;
             if !is_announced && !announced.is_empty() && applied.contains(&true) {
-                self.announce(announced).await;
+                Box::pin(self.announce(announced)).await;
             }
-            Ok(applied)
+            Ok(Committed { applied, ..committed })
         };
         Some(finish.await)
     }

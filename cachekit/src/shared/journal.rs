@@ -13,12 +13,12 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tokio::time::Instant;
 
-use super::Session;
+use super::{LEASE, Session};
 use crate::clock::Millis;
 use crate::eviction::{Eviction, Mark};
 use crate::stats::UPKEEP;
-use crate::store::journal::{CAPACITY, Journal, Position};
-use crate::store::{Condition, Write};
+use crate::store::journal::{CAPACITY, Header, Journal, Position};
+use crate::store::{Committed, Condition, Write};
 use crate::sync::lock_registry;
 use crate::{Error, clock, random, task};
 
@@ -70,23 +70,47 @@ impl Session<'_> {
 
         let mut seen = None;
         if history.last_read().is_some_and(|(_, expires)| now < expires) {
-            seen = session.read_one(&key).await?;
+            seen = session.read_one(key).await?;
         }
         if seen.is_none() {
-            seen = session.read_or_create(new.write(&key, None, now)).await?;
+            seen = Box::pin(session.read_or_create(new.write(key, None, now))).await?;
         }
         let Some(mut journal) = seen.as_deref().and_then(Journal::decode) else {
-            let is_replaced = session.write_one(new.write(&key, seen.as_deref(), now)).await?;
+            let is_replaced = session.write_one(new.write(key, seen.as_deref(), now)).await?;
             return Ok(is_replaced.then(|| new.end()));
         };
 
         if journal.expires < now + lasting {
             // If an eviction gets in first, the next load extends it.
             journal.expires = new.expires;
-            session.write_one(journal.write(&key, seen.as_deref(), now)).await?;
+            session.write_one(journal.write(key, seen.as_deref(), now)).await?;
         }
         history.absorb(&journal);
         Ok(Some(journal.end()))
+    }
+
+    /// Applies `writes`, and in the same round trip takes a [`position`](Self::position) for a load.
+    pub(super) async fn write_at_position(
+        self,
+        writes: &[Write],
+    ) -> Result<(Vec<bool>, Option<Position>), Error> {
+        let needed_until = self.wall() + LEASE;
+        let lasts = |expires| expires >= needed_until;
+        let is_alive = self.shared.history.last_read().is_some_and(|(_, expires)| lasts(expires));
+        let read_whole = async { Box::pin(self.position(LEASE)).await.ok().flatten() };
+
+        // A commit gives the header alone, where a read would fetch every mark.
+        if is_alive && !writes.is_empty() {
+            if let Some(committed) = self.commit(&[], writes, &[]).await {
+                let Committed { applied, header, .. } = committed?;
+                return match Header::decode(&header).filter(|header| lasts(header.expires)) {
+                    Some(header) => Ok((applied, Some(header.end))),
+                    None => Ok((applied, read_whole.await)),
+                };
+            }
+        }
+        let (applied, position) = task::join(self.write(writes), read_whole).await;
+        Ok((applied?, position))
     }
 
     /// What was evicted or written since `position`, if that can be told. Hold the records of the
@@ -95,7 +119,7 @@ impl Session<'_> {
         self,
         position: Position,
     ) -> Result<Option<Vec<Mark>>, Error> {
-        let bytes = self.read_one(&self.keyspace().journal()).await?;
+        let bytes = self.read_one(self.keyspace().journal()).await?;
         let journal = bytes.as_deref().and_then(Journal::decode);
         Ok(journal.and_then(|journal| self.shared.history.since(position, &journal)))
     }
@@ -168,7 +192,7 @@ impl Session<'_> {
             let is_remembered = remembered.is_some();
             let seen = match remembered {
                 Some(written) => Some(written.bytes),
-                None => self.read_one(&key).await?,
+                None => self.read_one(key).await?,
             };
             let Some(bytes) = seen else {
                 self.shared.appender.expects_journal.store(false, SeqCst);
@@ -179,7 +203,7 @@ impl Session<'_> {
                 journal.push(mark);
             }
 
-            let write = journal.write(&key, Some(&bytes), self.wall());
+            let write = journal.write(key, Some(&bytes), self.wall());
             let bytes = write.record().map(<[u8]>::to_vec);
             match self.write_one(write).await {
                 Ok(true) => {

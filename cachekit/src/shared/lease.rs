@@ -17,6 +17,7 @@ use super::{HeldTags, Lane, Session, Shared};
 use crate::Error;
 use crate::clock::{self, Millis};
 use crate::stats::UPKEEP;
+use crate::store::journal::Position;
 use crate::store::record::{self, Counter, Record, TagVersion};
 use crate::store::versions::{Generation, Turns};
 use crate::store::{Condition, Stamp, Write};
@@ -115,8 +116,9 @@ impl Lease {
 pub(super) struct Held {
     leases: Vec<Lease>,
     pub(super) tags: HeldTags,
-    /// The load has a position in the journal.
+    /// It is a load, and so takes a position in the journal with its leases.
     pub(super) needs_journal: bool,
+    position: Option<Position>,
     /// The store keys of the entries without a value that the load has a turn for.
     pub(super) generations: Vec<(String, Generation)>,
 }
@@ -126,17 +128,25 @@ pub(crate) struct Leases {
     shared: Arc<Shared>,
     pub(super) held: Arc<Mutex<Held>>,
     overdue: Instant,
-    _renewal: OwnedTask,
+    _upkeep: OwnedTask,
 }
 
 impl Leases {
     pub(crate) fn new(session: Session<'_>, max_wait: Duration) -> Self {
-        let (shared, held, overdue) =
-            (session.shared.clone(), Arc::default(), Instant::now() + max_wait);
-        let renewing = renew(Arc::downgrade(&shared), Arc::clone(&held), overdue);
-        let following = follow_journal(Arc::downgrade(&shared), Arc::clone(&held));
-        let renewal = shared.spawn(task::race(renewing, following));
-        Self { shared, held, overdue, _renewal: renewal.into() }
+        let (shared, held, began) = (session.shared.clone(), Arc::default(), Instant::now());
+        let (weak, kept, overdue) = (Arc::downgrade(&shared), Arc::clone(&held), began + max_wait);
+        let upkeep = shared.spawn(async move {
+            // Most loads end before this, and never pay for the rest.
+            tokio::time::sleep_until(overdue.min(began + JOURNAL_POLL)).await;
+            let renewing = renew(&weak, &kept, began, overdue);
+            Box::pin(task::race(renewing, follow_journal(&weak, &kept))).await;
+        });
+        Self { shared, held, overdue, _upkeep: upkeep.into() }
+    }
+
+    /// The journal's position from before the body, if [`acquire`](Self::acquire) learnt it.
+    pub(crate) fn position(&self) -> Option<Position> {
+        lock_registry(&self.held).position
     }
 
     pub(crate) fn tags(&self) -> HeldTags {
@@ -153,7 +163,8 @@ impl Leases {
         wanted: Vec<(Lease, Condition)>,
     ) -> Result<Vec<bool>, Error> {
         let (mut wanted, mut won) = (wanted.into_iter().peekable(), Vec::new());
-        while wanted.peek().is_some() && !won.contains(&false) {
+        let mut needs_position = lock_registry(&self.held).needs_journal;
+        while needs_position || (wanted.peek().is_some() && !won.contains(&false)) {
             // Each write with the index of the lease that needs it.
             let (mut writes, mut needed_by, now) = (Vec::new(), Vec::new(), session.wall());
             for (mut lease, over) in wanted.by_ref().take(WRITES_PER_CALL) {
@@ -164,7 +175,14 @@ impl Leases {
                 // Held before the answer comes: a cancelled or failed write may have been applied.
                 lock_registry(&self.held).leases.push(lease);
             }
-            for (index, applied) in needed_by.into_iter().zip(session.write(&writes).await?) {
+            let applied = if std::mem::take(&mut needs_position) {
+                let (applied, position) = session.write_at_position(&writes).await?;
+                lock_registry(&self.held).position = position;
+                applied
+            } else {
+                session.write(&writes).await?
+            };
+            for (index, applied) in needed_by.into_iter().zip(applied) {
                 won[index] &= applied;
             }
         }
@@ -180,8 +198,11 @@ impl Leases {
 
     /// A lease that cannot be released lapses.
     pub(crate) async fn release(self, release: Release) {
-        let _errand = self.shared.errand();
         let writes = self.releases(release);
+        if writes.is_empty() {
+            return;
+        }
+        let _errand = self.shared.errand();
         let _ = self.shared.session(&UPKEEP, Lane::Fill).write(&writes).await;
         lock_registry(&self.held).leases.clear();
     }
@@ -212,18 +233,18 @@ impl Drop for Leases {
     }
 }
 
-async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>, overdue: Instant) {
+async fn renew(shared: &Weak<Shared>, held: &Mutex<Held>, began: Instant, overdue: Instant) {
+    let mut last = began;
     loop {
         // One renewal falls on the moment at which the lease is overdue, and says so.
-        let (now, pause) = (Instant::now(), Duration::from_millis(RENEWAL));
-        let next = if now < overdue { overdue.min(now + pause) } else { now + pause };
-        tokio::time::sleep_until(next).await;
+        let next = last + Duration::from_millis(RENEWAL);
+        tokio::time::sleep_until(if last < overdue { overdue.min(next) } else { next }).await;
 
         let Some(shared) = shared.upgrade() else { return };
         let session = shared.session(&UPKEEP, Lane::Fill);
         let now = session.wall();
-        let (mut writes, tags) = (Vec::new(), lock_registry(&held).tags.clone());
-        for lease in &mut lock_registry(&held).leases {
+        let (mut writes, tags) = (Vec::new(), lock_registry(held).tags.clone());
+        for lease in &mut lock_registry(held).leases {
             writes.push(lease.hold(now, overdue));
             writes.extend(lease.keep_old_value(now));
         }
@@ -232,24 +253,25 @@ async fn renew(shared: Weak<Shared>, held: Arc<Mutex<Held>>, overdue: Instant) {
         let applied = session.write(&writes).await.unwrap_or_default();
         let renewed = writes.iter().zip(applied).filter(|&(_, applied)| applied);
         let renewed: HashSet<_> = renewed.map(|(write, _)| write.key()).collect();
-        let mut others = lock_registry(&held).generations.clone();
+        let mut others = lock_registry(held).generations.clone();
         others.retain(|(key, _)| !renewed.contains(key.as_str()));
         let _ = keep_generations(session, others).await;
         let _ = session.extend_tags(&tags, now + LEASE).await;
+        last = Instant::now();
     }
 }
 
 /// Keeps the journal alive for a slow load, and reads it before it is overrun.
-async fn follow_journal(shared: Weak<Shared>, held: Arc<Mutex<Held>>) {
-    loop {
-        tokio::time::sleep(JOURNAL_POLL).await;
-        let Some(shared) = shared.upgrade() else { return };
+async fn follow_journal(shared: &Weak<Shared>, held: &Mutex<Held>) {
+    while let Some(shared) = shared.upgrade() {
         let is_recent =
             shared.history.last_read().is_some_and(|(at, _)| at.elapsed() < JOURNAL_POLL / 2);
-        if !is_recent && lock_registry(&held).needs_journal {
+        if !is_recent && lock_registry(held).needs_journal {
             // A failure is counted, and at worst the fill is refused.
             let _ = shared.session(&UPKEEP, Lane::Fill).position(LEASE).await;
         }
+        drop(shared);
+        tokio::time::sleep(JOURNAL_POLL).await;
     }
 }
 

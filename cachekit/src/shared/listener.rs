@@ -86,7 +86,7 @@ impl Shared {
     pub(crate) async fn subscribe(&self) -> Result<Box<dyn Subscription>, Error> {
         let none = || Error::new(ErrorKind::Unsupported, "it has no backplane");
         let backplane = self.remote.backplane.as_ref().ok_or_else(none)?;
-        within(self.connect_timeout(), backplane.subscribe(&self.remote.keyspace.channel())).await
+        within(self.connect_timeout(), backplane.subscribe(self.remote.keyspace.channel())).await
     }
 
     /// Starts the task if there is none, or if its runtime has ended.

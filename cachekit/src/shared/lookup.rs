@@ -43,6 +43,10 @@ impl Fetched {
         self.record()?.content.filter(|content| self.all_stand(&content.tags))
     }
 
+    pub(crate) fn has_record(&self) -> bool {
+        self.entry.is_some()
+    }
+
     pub(crate) fn is_damaged(&self) -> bool {
         self.entry.is_some() && self.record().is_none()
     }

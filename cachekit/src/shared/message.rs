@@ -67,30 +67,36 @@ impl Message {
                 None => bodies.push(item),
             }
         }
-        bodies.iter().map(|body| format!("[{sender},[{first}{body}]]")).collect()
+        let mut digits = itoa::Buffer::new();
+        let whole = |body: String| ["[", digits.format(sender), ",[", first, &body, "]]"].concat();
+        bodies.into_iter().map(whole).collect()
     }
 }
 
 /// A target too long for a message is widened, never dropped.
 fn item(eviction: &Eviction) -> String {
-    let (parts, start) = match eviction {
-        Eviction::Key(key) => (vec!["key", key], key.as_str()),
-        Eviction::Tag(tag) => (vec!["tag", tag], ""),
+    let (text, start) = match eviction {
+        Eviction::Key(key) => (json(&["key", key]), key.as_str()),
+        Eviction::Tag(tag) => (json(&["tag", tag]), ""),
         Eviction::Matching(Pattern { prefix, covers: Covers::KeysAndTags, .. }) => {
-            (vec!["names", prefix], "")
+            (json(&["names", prefix]), "")
         }
         Eviction::Matching(Pattern { prefix, glob: None, .. }) => {
-            (vec!["prefix", prefix], prefix.as_str())
+            (json(&["prefix", prefix]), prefix.as_str())
         }
         Eviction::Matching(Pattern { prefix, glob: Some(glob), .. }) => {
-            (vec!["pattern", prefix, glob], prefix.as_str())
+            (json(&["pattern", prefix, glob]), prefix.as_str())
         }
     };
-    let text = serde_json::Value::from(parts).to_string();
     if text.len() <= MAX_ITEM_BYTES {
         return text;
     }
     // JSON takes at most six bytes for a character.
     let start: String = start.chars().take(MAX_ITEM_BYTES / 8).collect();
-    serde_json::Value::from(vec!["prefix", &start]).to_string()
+    json(&["prefix", &start])
+}
+
+fn json(parts: &[&str]) -> String {
+    // Text always serializes.
+    serde_json::to_string(parts).unwrap_or_default()
 }

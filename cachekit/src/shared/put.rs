@@ -45,12 +45,12 @@ impl Session<'_> {
         for some_keys in keys.chunks(WRITES_PER_CALL) {
             let mut some: Vec<_> = writes.drain(..some_keys.len()).collect();
             some.extend(self.dependency_keys(some_keys).map(Write::delete));
-            let Some(applied) = self.commit(some_keys, &some, some_keys).await else {
+            let Some(committed) = self.commit(some_keys, &some, some_keys).await else {
                 some.truncate(some_keys.len());
                 some.append(&mut writes);
                 return self.replace_in_steps(keys, some).await;
             };
-            all_held &= !applied?.contains(&false);
+            all_held &= !committed?.applied.contains(&false);
         }
         Ok(all_held)
     }

@@ -152,7 +152,7 @@ impl Session<'_> {
             if open.is_empty() || attempt == ATTEMPTS {
                 break;
             }
-            self.create_or_extend(&mut open, until).await?;
+            Box::pin(self.create_or_extend(&mut open, until)).await?;
         }
 
         // A tag that is evicted as fast as it is created gets a version that matches nothing.
@@ -192,6 +192,9 @@ impl Session<'_> {
         let mut short: Vec<_> = held.0.iter().map(|(tag, record)| (tag, *record)).collect();
         for _ in 0..ATTEMPTS {
             short.retain(|(_, record)| !record.lasts_until(until));
+            if short.is_empty() {
+                break;
+            }
             let write = |&(tag, record): &(&Tag, TagRecord)| self.tag_write(tag, record, until).0;
             let mut applied =
                 self.write(&Vec::from_iter(short.iter().map(write))).await?.into_iter();

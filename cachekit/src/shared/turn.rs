@@ -221,6 +221,9 @@ impl Session<'_> {
                     (false, _) => refused.push(index),
                 }
             }
+            if refused.is_empty() {
+                break;
+            }
 
             // The record has changed, but perhaps only by another turn.
             let keys: Vec<_> = refused.iter().map(|&index| fills[index].0.key.clone()).collect();

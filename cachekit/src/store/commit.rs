@@ -11,7 +11,7 @@ use crate::eviction::Mark;
 
 /// In this order, and with no other client's call in between:
 ///
-/// 1. Add `marks` to the journal, if there is one. Delete anything else that is under its key.
+/// 1. Add any `marks` to the journal, if there is one. Delete anything else that is under its key.
 /// 2. Apply `writes`.
 /// 3. If any of them held, publish `messages` on the store's own backplane.
 pub struct Commit<'a> {
@@ -26,6 +26,8 @@ pub struct Committed {
     pub(crate) applied: Vec<bool>,
     /// False if the server refused a message.
     pub(crate) published: bool,
+    /// If there were no marks, the start of what is under the journal's key, as far as a header goes.
+    pub(crate) header: Vec<u8>,
 }
 
 /// An argument that only this crate can make or name.

@@ -31,6 +31,25 @@ pub(crate) struct Position {
     count: u32,
 }
 
+/// What the first [`MARKS_AT`] bytes say.
+pub(crate) struct Header {
+    pub(crate) end: Position,
+    pub(crate) expires: Millis,
+}
+
+impl Header {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let (&[.., KIND], rest) = bytes.split_first_chunk::<{ Stamp::LEN + 1 }>()? else {
+            return None;
+        };
+        let (&id, rest) = rest.split_first_chunk()?;
+        let (&expires, rest) = rest.split_first_chunk()?;
+        let count = u32::from_be_bytes(*rest.first_chunk()?);
+        let end = Position { id: u64::from_be_bytes(id), count };
+        Some(Self { end, expires: u64::from_be_bytes(expires) })
+    }
+}
+
 impl Position {
     /// How many marks lie between `earlier` and this. `None` if it is not earlier in this journal.
     pub(crate) fn after(self, earlier: Self) -> Option<usize> {
@@ -84,22 +103,12 @@ impl Journal {
 
     /// `None` for anything but a whole journal.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
-        let (&[.., KIND], rest) = bytes.split_first_chunk::<{ Stamp::LEN + 1 }>()? else {
-            return None;
-        };
-        let (id, rest) = rest.split_first_chunk()?;
-        let (expires, rest) = rest.split_first_chunk()?;
-        let (count, marks) = rest.split_first_chunk()?;
-        let count = u32::from_be_bytes(*count);
+        let Header { end: Position { id, count }, expires } = Header::decode(bytes)?;
+        let marks = bytes.get(MARKS_AT..)?;
         if marks.len() != 8 * CAPACITY && marks.len() != 8 * CAPACITY.min(count as usize) {
             return None;
         }
-        let mark = |bytes: &[u8]| Some(Mark(u64::from_be_bytes(bytes.try_into().ok()?)));
-        Some(Self {
-            id: u64::from_be_bytes(*id),
-            expires: u64::from_be_bytes(*expires),
-            count,
-            ring: marks.chunks(8).map(mark).collect::<Option<_>>()?,
-        })
+        let mark = |bytes: &[u8]| Mark(bytes.try_into().map_or(0, u64::from_be_bytes));
+        Some(Self { id, expires, count, ring: marks.chunks_exact(8).map(mark).collect() })
     }
 }

@@ -42,15 +42,17 @@ impl Instance {
     }
 
     pub(crate) fn fingerprint(self) -> Fingerprint {
+        if self.name.is_empty() {
+            return Fingerprint::default();
+        }
         let address = self.name.as_ptr().addr();
-        let mut memos = self
-            .memo
-            .into_iter()
-            .flatten()
-            .map(|memo| *memo.get_or_init(|| (address, Fingerprint::of(self.name))));
-        memos
-            .find(|&(known, _)| known == address)
-            .map_or_else(|| Fingerprint::of(self.name), |(_, fingerprint)| fingerprint)
+        for memo in self.memo.map_or(&[][..], |memo| memo) {
+            let &(known, fingerprint) = memo.get_or_init(|| (address, Fingerprint::of(self.name)));
+            if known == address {
+                return fingerprint;
+            }
+        }
+        Fingerprint::of(self.name)
     }
 
     #[inline]

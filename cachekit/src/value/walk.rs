@@ -62,6 +62,13 @@ impl Sink for &mut dyn Sink {
     }
 }
 
+#[inline]
+fn is_hash_set(name: &str) -> bool {
+    // The compiler settles this for the commonest list, which then needs no search.
+    !name.starts_with("&alloc::vec::Vec<")
+        && name.split('<').next().is_some_and(|path| path.ends_with("HashSet"))
+}
+
 pub(crate) fn walk(value: &(impl Serialize + ?Sized), sink: &mut impl Sink) -> Walked {
     value.serialize(&mut Walker(sink))
 }
@@ -204,8 +211,7 @@ impl<S: Sink> ser::Serializer for &mut Walker<'_, S> {
 
     // serde presents a set as a list; only the collection's name says that its order is random.
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Walked {
-        let collection = type_name::<I>().split('<').next().unwrap_or_default();
-        self.open(if collection.ends_with("HashSet") { Group::Set } else { Group::List })?;
+        self.open(if is_hash_set(type_name::<I>()) { Group::Set } else { Group::List })?;
         items.into_iter().try_for_each(|item| self.emit_before(Event::Item, &item))?;
         self.emit(Event::Close)
     }

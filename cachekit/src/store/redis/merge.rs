@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::link::Link;
+use super::reply::unexpected;
 use crate::Error;
 use crate::store::one_each;
 use crate::sync::lock_registry;
@@ -24,18 +26,36 @@ pub(super) trait Batch: Default + Send + 'static {
     type Call<'a>: Copy;
     type Answer: Send;
 
-    /// How many answers a call gets.
-    fn answers(call: Self::Call<'_>) -> usize;
-
     /// Whether the call gains from company, and can have this one.
     fn takes(&self, call: Self::Call<'_>) -> bool;
 
     fn add(&mut self, call: Self::Call<'_>);
 
-    fn send(self, link: &Link) -> impl Future<Output = Answers<Self>> + Send;
+    /// Gives an answer for each call, in order.
+    fn send(self, link: &Link) -> impl Future<Output = Result<impl Answers<Self>, Error>> + Send;
 }
 
-pub(super) type Answers<B> = Result<Vec<<B as Batch>::Answer>, Error>;
+pub(super) trait Answers<B: Batch>: Iterator<Item = B::Answer> + Send {}
+
+impl<B: Batch, I: Iterator<Item = B::Answer> + Send> Answers<B> for I {}
+
+type Answered<B> = Result<<B as Batch>::Answer, Error>;
+
+/// The number of keys in each call of a batch.
+#[derive(Default)]
+pub(super) struct Sizes(SmallVec<[usize; 1]>);
+
+impl Sizes {
+    pub(super) fn push(&mut self, keys: usize) {
+        self.0.push(keys);
+    }
+
+    /// Deals out to the calls what the server gave for each key.
+    pub(super) fn split<T>(self, all: Vec<T>) -> Result<impl Iterator<Item = Vec<T>>, Error> {
+        let mut all = one_each(all, self.0.iter().sum())?.into_iter();
+        Ok(self.0.into_iter().map(move |keys| all.by_ref().take(keys).collect()))
+    }
+}
 
 pub(super) struct Merger<B: Batch> {
     link: Arc<Link>,
@@ -46,8 +66,7 @@ pub(super) struct Merger<B: Batch> {
 #[derive(Default)]
 struct Gathering<B: Batch> {
     batch: B,
-    /// Each with the number of its answers.
-    callers: Vec<(usize, oneshot::Sender<Answers<B>>)>,
+    callers: Vec<oneshot::Sender<Answered<B>>>,
 }
 
 impl<B: Batch> Merger<B> {
@@ -56,26 +75,30 @@ impl<B: Batch> Merger<B> {
         Arc::new(Self { link: link.clone(), under_way, gathering })
     }
 
-    pub(super) async fn call(self: &Arc<Self>, call: B::Call<'_>) -> Answers<B> {
+    pub(super) async fn call(self: &Arc<Self>, call: B::Call<'_>) -> Answered<B> {
         let is_alone = self.under_way.fetch_add(1, Relaxed) == 0;
         let _counted = UnderWay(&self.under_way);
-        let Some(answers) = (!is_alone).then(|| self.join(call)).flatten() else {
-            let mut batch = B::default();
-            batch.add(call);
+        let Some(answer) = (!is_alone).then(|| self.join(call)).flatten() else {
             // Boxed, to keep the future of a merged call small.
-            return one_each(Box::pin(batch.send(&self.link)).await?, B::answers(call));
+            return Box::pin(self.send_alone(call)).await;
         };
-        answers.await.unwrap_or_else(|_| Err(Error::unavailable("the call was abandoned")))
+        answer.await.unwrap_or_else(|_| Err(Error::unavailable("the call was abandoned")))
     }
 
-    fn join(self: &Arc<Self>, call: B::Call<'_>) -> Option<oneshot::Receiver<Answers<B>>> {
+    async fn send_alone(&self, call: B::Call<'_>) -> Answered<B> {
+        let mut batch = B::default();
+        batch.add(call);
+        batch.send(&self.link).await?.next().ok_or_else(unexpected)
+    }
+
+    fn join(self: &Arc<Self>, call: B::Call<'_>) -> Option<oneshot::Receiver<Answered<B>>> {
         let (sender, receiver) = oneshot::channel();
         let mut gathering = lock_registry(&self.gathering);
         if !gathering.batch.takes(call) {
             return None;
         }
         gathering.batch.add(call);
-        gathering.callers.push((B::answers(call), sender));
+        gathering.callers.push(sender);
         let is_first = gathering.callers.len() == 1;
         drop(gathering);
         if is_first {
@@ -111,27 +134,28 @@ impl<B: Batch> Flusher<B> {
         tokio::task::yield_now().await;
         let Some((merger, Gathering { batch, callers })) = self.take() else { return };
         let mut sending = pin!(batch.send(&merger.link));
-        let answered = loop {
+        let mut answers = loop {
             match tokio::time::timeout(ABANDONMENT_CHECK, &mut sending).await {
                 Ok(answered) => break answered,
-                Err(_) if callers.iter().all(|(_, caller)| caller.is_closed()) => return,
+                Err(_) if callers.iter().all(oneshot::Sender::is_closed) => return,
                 Err(_) => {}
             }
         };
-        let expected = callers.iter().map(|(answers, _)| answers).sum();
-        let mut answers = answered.and_then(|all| one_each(all, expected)).map(Vec::into_iter);
 
         let pause_at = (callers.len() >= FEWEST_SPLIT).then_some(callers.len() / 2);
-        for (index, (count, caller)) in callers.into_iter().enumerate() {
+        for (index, caller) in callers.into_iter().enumerate() {
             // The first half gets to send its next calls, which takes two turns of the runtime, so
             // that the server works while the second half is decoded.
             if Some(index) == pause_at {
                 tokio::task::yield_now().await;
                 tokio::task::yield_now().await;
             }
-            let own = answers.as_mut().map(|answers| answers.take(count).collect());
+            let own = match &mut answers {
+                Ok(answers) => answers.next().ok_or_else(unexpected),
+                Err(error) => Err(error.duplicate()),
+            };
             // A caller may have given up.
-            let _ = caller.send(own.map_err(|error| error.duplicate()));
+            let _ = caller.send(own);
         }
     }
 }

@@ -24,7 +24,7 @@ use self::greeting::Reach;
 use self::link::Link;
 use self::merge::Merger;
 use self::read::Reads;
-use self::write::{Evictions, Fills};
+use self::write::{Evictions, Fill, Fills};
 use super::credentials::CredentialSource;
 use super::{Backplane, Commit, Committed, Credentials, Page, Store, StoreFuture, Write};
 use crate::{BoxError, Error};
@@ -109,7 +109,8 @@ impl Store for RedisStore {
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
         if self.link.reach() == Reach::AllKeys && Fills::suits(writes) {
-            return Box::pin(self.fills.call(writes));
+            let fill = Fill { writes, journal: None };
+            return Box::pin(async move { Ok(self.fills.call(fill).await?.applied) });
         }
         Box::pin(write::apply(&self.link, writes))
     }
@@ -145,12 +146,20 @@ impl Store for RedisStore {
         if self.link.reach() == Reach::OneKey {
             return None;
         }
+        if commit.marks.is_empty() && commit.messages.is_empty() && Fills::suits(commit.writes) {
+            let fill = Fill { writes: commit.writes, journal: Some(commit.journal) };
+            return Some(Box::pin(self.fills.call(fill)));
+        }
         if !Evictions::suits(commit) {
             return Some(Box::pin(write::commit(&self.link, commit)));
         }
         Some(Box::pin(async {
-            let published = self.evictions.call(commit).await? == [true];
-            Ok(Committed { applied: vec![true; commit.writes.len()], published })
+            let published = self.evictions.call(commit).await?;
+            Ok(Committed {
+                applied: vec![true; commit.writes.len()],
+                published,
+                header: Vec::new(),
+            })
         }))
     }
 }

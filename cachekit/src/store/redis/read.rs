@@ -4,7 +4,7 @@ use futures_util::future::try_join_all;
 use redis::{Cmd, Value};
 
 use super::link::Link;
-use super::merge::{Answers, Batch};
+use super::merge::{Answers, Batch, Sizes};
 use super::reply::failure;
 use crate::store::one_each;
 use crate::{Error, ErrorKind};
@@ -12,38 +12,42 @@ use crate::{Error, ErrorKind};
 /// A larger read gains nothing from company.
 const MOST_KEYS_MERGED: usize = 16;
 
+type Records = Vec<Option<Vec<u8>>>;
+
 /// One MGET.
-pub(super) struct Reads(Cmd);
+pub(super) struct Reads {
+    command: Cmd,
+    sizes: Sizes,
+}
 
 impl Default for Reads {
     fn default() -> Self {
-        Self(redis::cmd("MGET"))
+        let mut command = Cmd::with_capacity(4, 128);
+        command.arg("MGET");
+        Self { command, sizes: Sizes::default() }
     }
 }
 
 impl Batch for Reads {
     type Call<'a> = &'a [String];
-    type Answer = Option<Vec<u8>>;
-
-    fn answers(keys: &[String]) -> usize {
-        keys.len()
-    }
+    type Answer = Records;
 
     fn takes(&self, keys: &[String]) -> bool {
         keys.len() <= MOST_KEYS_MERGED
     }
 
     fn add(&mut self, keys: &[String]) {
-        self.0.arg(keys);
+        self.command.arg(keys);
+        self.sizes.push(keys.len());
     }
 
-    async fn send(self, link: &Link) -> Answers<Self> {
-        fetch(link, "", &self.0).await
+    async fn send(self, link: &Link) -> Result<impl Answers<Self>, Error> {
+        self.sizes.split(fetch(link, "", &self.command).await?)
     }
 }
 
 /// For a cluster. The commands are pipelined, so they take one round trip.
-pub(super) async fn one_by_one(link: &Link, keys: &[String]) -> Answers<Reads> {
+pub(super) async fn one_by_one(link: &Link, keys: &[String]) -> Result<Records, Error> {
     let read = async |key: &String| {
         Ok(one_each(fetch(link, key, redis::cmd("MGET").arg(key)).await?, 1)?.pop().flatten())
     };
@@ -51,7 +55,7 @@ pub(super) async fn one_by_one(link: &Link, keys: &[String]) -> Answers<Reads> {
 }
 
 /// `key` matters only on a cluster.
-async fn fetch(link: &Link, key: &str, command: &Cmd) -> Answers<Reads> {
+async fn fetch(link: &Link, key: &str, command: &Cmd) -> Result<Records, Error> {
     let record = |value| match value {
         Value::BulkString(bytes) => Ok(Some(bytes)),
         Value::Nil => Ok(None),

@@ -54,7 +54,7 @@ local function note(header)
   redis.call('SETRANGE', journal, 0, stamp .. header:sub(17, COUNT_AT) .. struct.pack('>I4', count))
 end
 local header = redis.pcall('GETRANGE', journal, 0, MARKS_AT - 1)
-if header ~= '' and not pcall(note, header) then redis.call('DEL', journal) end
+if marks ~= '' and header ~= '' and not pcall(note, header) then redis.call('DEL', journal) end
 ";
 
 /// The rest of the arguments are the channel and the messages.
@@ -70,9 +70,8 @@ pub(super) static WRITE: LazyLock<Lua> =
 
 /// The journal is the last key.
 pub(super) static COMMIT: LazyLock<Lua> = LazyLock::new(|| {
-    with_journal(&format!(
-        "local writes = #KEYS - 1 {NOTE} {APPLY} {PUBLISH} return {{applied, published}}"
-    ))
+    let answer = "return {applied, published, type(header) == 'string' and header or ''}";
+    with_journal(&format!("local writes = #KEYS - 1 {NOTE} {APPLY} {PUBLISH} {answer}"))
 });
 
 /// A commit that deletes all its other keys, and so needs no arguments for them.
@@ -104,14 +103,14 @@ impl Lua {
         key: &str,
         add_arguments: impl Fn(&mut Cmd),
     ) -> Result<T, Error> {
-        let command = |name, script: &str| {
-            let mut command = redis::cmd(name);
-            add_arguments(command.arg(script));
+        let command = |name: &str, script: &str| {
+            let mut command = Cmd::with_capacity(16, 512);
+            add_arguments(command.arg(name).arg(script));
             command
         };
         let reply = match link.send(key, &command("EVALSHA", &self.hash)).await? {
             Err(error) if error.kind() == redis::ErrorKind::Server(ServerErrorKind::NoScript) => {
-                link.send(key, &command("EVAL", &self.source)).await?
+                Box::pin(link.send(key, &command("EVAL", &self.source))).await?
             }
             reply => reply,
         };

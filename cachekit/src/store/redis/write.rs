@@ -5,12 +5,12 @@ use redis::Cmd;
 
 use super::greeting::Reach;
 use super::link::Link;
-use super::merge::{Answers, Batch};
+use super::merge::{Answers, Batch, Sizes};
 use super::reply::parse;
 use super::scripts::{COMMIT, EVICT, WRITE};
 use crate::Error;
 use crate::store::versions::fresh_stamp;
-use crate::store::{Commit, Committed, Condition, Write};
+use crate::store::{Commit, Committed, Condition, Stamp, Write};
 
 /// A larger call gains nothing from company.
 const MOST_KEYS_MERGED: usize = 16;
@@ -22,7 +22,18 @@ const MOST_KEYS_IN_A_SCRIPT: usize = 256;
 /// Leases and fills. They are conditional, so it does no harm if an eviction overtakes one. And none
 /// is a delete, which a full server would refuse in their company.
 #[derive(Default)]
-pub(super) struct Fills(Vec<Write>);
+pub(super) struct Fills {
+    writes: Vec<Write>,
+    sizes: Sizes,
+    /// The one whose header some of the calls want.
+    journal: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Fill<'a> {
+    pub(super) writes: &'a [Write],
+    pub(super) journal: Option<&'a str>,
+}
 
 impl Fills {
     pub(super) fn suits(writes: &[Write]) -> bool {
@@ -35,23 +46,34 @@ impl Fills {
 }
 
 impl Batch for Fills {
-    type Call<'a> = &'a [Write];
-    type Answer = bool;
+    type Call<'a> = Fill<'a>;
+    type Answer = Committed;
 
-    fn answers(writes: &[Write]) -> usize {
-        writes.len()
+    fn takes(&self, fill: Fill<'_>) -> bool {
+        let journals = self.journal.as_deref().zip(fill.journal);
+        self.writes.len() < MOST_KEYS_IN_A_SCRIPT && journals.is_none_or(|(own, its)| own == its)
     }
 
-    fn takes(&self, _: &[Write]) -> bool {
-        self.0.len() < MOST_KEYS_IN_A_SCRIPT
+    fn add(&mut self, fill: Fill<'_>) {
+        self.writes.extend_from_slice(fill.writes);
+        self.sizes.push(fill.writes.len());
+        if self.journal.is_none() {
+            self.journal = fill.journal.map(str::to_owned);
+        }
     }
 
-    fn add(&mut self, writes: &[Write]) {
-        self.0.extend_from_slice(writes);
-    }
-
-    async fn send(self, link: &Link) -> Answers<Self> {
-        apply(link, &self.0).await
+    async fn send(self, link: &Link) -> Result<impl Answers<Self>, Error> {
+        let writes = &self.writes;
+        let (applied, header) = match &self.journal {
+            Some(journal) => {
+                let only_writes =
+                    Commit { journal, marks: &[], writes, channel: "", messages: &[] };
+                commit(link, &only_writes).await.map(|all| (all.applied, all.header))?
+            }
+            None => (apply(link, writes).await?, Vec::new()),
+        };
+        let answer = move |applied| Committed { applied, published: true, header: header.clone() };
+        Ok(self.sizes.split(applied)?.map(answer))
     }
 }
 
@@ -78,10 +100,6 @@ impl Batch for Evictions {
     /// Whether the messages were published.
     type Answer = bool;
 
-    fn answers(_: &Commit<'_>) -> usize {
-        1
-    }
-
     fn takes(&self, commit: &Commit<'_>) -> bool {
         self.commits == 0
             || (self.journal == commit.journal && self.keys.len() < MOST_KEYS_IN_A_SCRIPT)
@@ -97,13 +115,14 @@ impl Batch for Evictions {
         self.messages.extend_from_slice(commit.messages);
     }
 
-    async fn send(self, link: &Link) -> Answers<Self> {
+    async fn send(self, link: &Link) -> Result<impl Answers<Self>, Error> {
         let add_arguments = |command: &mut Cmd| {
             command.arg(self.keys.len() + 1).arg(&self.keys).arg(&self.journal);
             command.arg(fresh_stamp().as_bytes()).arg(&self.marks[..]);
             command.arg(link.channel(&self.channel)).arg(&self.messages);
         };
-        Ok(vec![EVICT.run(link, &self.journal, add_arguments).await?; self.commits])
+        let published = EVICT.run(link, &self.journal, add_arguments).await?;
+        Ok(std::iter::repeat_n(published, self.commits))
     }
 }
 
@@ -137,8 +156,8 @@ pub(super) async fn commit(link: &Link, commit: &Commit<'_>) -> Result<Committed
         command.arg(fresh_stamp().as_bytes()).arg(&marks[..]);
         command.arg(link.channel(commit.channel)).arg(commit.messages);
     };
-    let (applied, published) = COMMIT.run(link, commit.journal, add_arguments).await?;
-    Ok(Committed { applied, published })
+    let (applied, published, header) = COMMIT.run(link, commit.journal, add_arguments).await?;
+    Ok(Committed { applied, published, header })
 }
 
 fn add_writes(command: &mut Cmd, writes: &[Write], journal: Option<&str>) {
@@ -150,7 +169,12 @@ fn add_writes(command: &mut Cmd, writes: &[Write], journal: Option<&str>) {
         match write.condition() {
             Condition::Always => command.arg("always"),
             Condition::Absent => command.arg("absent"),
-            Condition::Stamp(stamp) => command.arg([b"=", stamp.as_bytes()].concat()),
+            Condition::Stamp(stamp) => {
+                let mut condition = [b'='; 1 + Stamp::LEN];
+                let length = 1 + stamp.as_bytes().len();
+                condition[1..length].copy_from_slice(stamp.as_bytes());
+                command.arg(&condition[..length])
+            }
         };
         match (write.record(), write.ttl()) {
             (None, _) => command.arg("").arg("delete"),
