@@ -3,11 +3,11 @@
 use std::process::Command;
 
 use anyhow::Context;
-use cachekit::CacheService;
+use cachekit::{CacheService, depends_on};
 use clap::ValueEnum;
 
 use crate::rounds::block_on;
-use crate::workload::user;
+use crate::workload::{own_names, shared_names, user};
 
 const MAX_BYTES: u64 = 64 << 20;
 
@@ -19,6 +19,8 @@ pub(crate) enum Case {
     Users,
     UserLists,
     Pages,
+    OwnNames,
+    SharedNames,
 }
 
 pub(crate) fn run() -> anyhow::Result<()> {
@@ -52,6 +54,20 @@ pub(crate) fn measure(case: Case) -> anyhow::Result<()> {
             Case::Churning => overhead("after ten times as many have passed through", 10).await,
             Case::Numbers => churn("u64", |id| id).await,
             Case::Users => churn("User", user).await,
+            Case::OwnNames => {
+                let dependent = |id| {
+                    depends_on(own_names(id));
+                    user(id)
+                };
+                churn("User with 20 dependencies of its own", dependent).await
+            }
+            Case::SharedNames => {
+                let dependent = |id| {
+                    depends_on(shared_names(id));
+                    user(id)
+                };
+                churn("User with 20 shared dependencies", dependent).await
+            }
             Case::UserLists => {
                 churn("100 Users", |id| Vec::from_iter((id..id + 100).map(user))).await
             }

@@ -50,6 +50,7 @@ pub(crate) struct Policy {
 
 impl Options {
     /// The service's defaults.
+    #[inline]
     pub fn new() -> Self {
         Self::default()
     }
@@ -57,6 +58,7 @@ impl Options {
     /// Expires the entry after `ttl`. Zero stores nothing; more than ten years means ten years.
     ///
     /// In `wrap` it also limits an entry that somebody else stored without a TTL.
+    #[inline]
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.policy.ttl = Some(clock::millis(ttl));
         self

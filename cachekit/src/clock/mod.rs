@@ -38,7 +38,9 @@ pub(crate) fn uptime() -> Millis {
     if let Some(now) = simulated() {
         return now;
     }
-    coarsetime::Duration::from_ticks(coarsetime::Instant::now().as_ticks()).as_millis()
+    // Plain `now` also writes to a static, which every core would then contend for.
+    let now = coarsetime::Instant::now_without_cache_update();
+    coarsetime::Duration::from_ticks(now.as_ticks()).as_millis()
 }
 
 pub(crate) fn unix_time() -> Millis {

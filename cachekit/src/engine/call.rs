@@ -37,6 +37,7 @@ pub(super) enum Place {
 }
 
 impl Call {
+    #[inline]
     pub(crate) fn new(
         core: Arc<Core>,
         site: &'static Site,
@@ -72,6 +73,12 @@ impl Call {
     /// Whether a load may use the cache. Inside a transaction it would publish uncommitted data.
     pub(crate) fn may_load(&self) -> bool {
         !matches!(self.place, Place::Nowhere) && self.context.transaction.is_none()
+    }
+
+    /// Notes that the key was asked for, and says whether its load may use the cache.
+    pub(crate) fn admits(&self, key: &str, tags: &[SmolStr]) -> bool {
+        self.note_asked(key, tags);
+        self.may_load() && self.check(key, tags).is_ok()
     }
 
     pub(crate) fn is_forced(&self) -> bool {

@@ -51,7 +51,7 @@ impl Call {
             lookup.cached.take_if(|_| !is_current);
             if let Some(cached) = &mut lookup.cached {
                 cached.inherited =
-                    cached.certificate.as_deref().map(record::inherited).unwrap_or_default();
+                    cached.certificate.as_deref().map(record::inherited).map(Box::new);
             }
         }
     }

@@ -139,6 +139,7 @@ enum Entered {
 }
 
 impl Key {
+    #[inline]
     pub(crate) fn new(name: SmolStr, tags: Vec<SmolStr>) -> Self {
         Self { name, tags, cached: None, state: State::New }
     }

@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
+use smol_str::SmolStr;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -47,11 +48,12 @@ pub(super) struct Body {
 }
 
 impl Load {
-    pub(crate) fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Self {
+    #[inline]
+    pub(crate) fn new(call: Call, keys: impl ExactSizeIterator<Item = Key>) -> Box<Self> {
         let caller = Caller::new(&call, keys.len());
-        Self {
+        let mut load = Box::new(Self {
             call,
-            keys,
+            keys: SmallVec::new(),
             soft_deadline: None,
             caller,
             leases: None,
@@ -59,7 +61,17 @@ impl Load {
             store_position: None,
             hits: Vec::new(),
             differing: Vec::new(),
-        }
+        });
+        // Straight onto the heap, since each move of a key is a large copy.
+        keys.for_each(|key| load.keys.push(key));
+        load
+    }
+
+    /// The load of one key. `None` if the call may not use the cache for it.
+    #[inline]
+    pub(crate) fn of(call: Call, key: &str, tags: Vec<SmolStr>) -> Option<Box<Self>> {
+        call.admits(key, &tags)
+            .then(|| Self::new(call, std::iter::once(Key::new(key.into(), tags))))
     }
 
     /// The age of the value that the load of a single key is to replace.
@@ -70,7 +82,7 @@ impl Load {
     /// That value, for a caller that returns it and leaves the load to run.
     pub(crate) fn serve_cached(&self) -> Option<Value> {
         let cached = self.keys.first()?.cached.as_ref()?;
-        self.call.inherit(&cached.inherited);
+        self.call.inherit_from(cached);
         Some(cached.value.clone())
     }
 

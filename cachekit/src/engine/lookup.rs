@@ -29,7 +29,7 @@ pub(super) struct Cached {
     pub(super) age: Age,
     pub(super) writer: Fingerprint,
     /// What a value built from it depends on. Worked out only inside a load.
-    pub(super) inherited: Dependencies,
+    pub(super) inherited: Option<Box<Dependencies>>,
     pub(super) certificate: Option<Certificate>,
 }
 
@@ -251,8 +251,14 @@ impl Call {
         Lookup { cached, source: Source::Store(fetched) }
     }
 
-    fn if_nested(&self, inherited: impl FnOnce() -> Dependencies) -> Dependencies {
-        if self.context.dependent().is_some() { inherited() } else { Dependencies::default() }
+    fn if_nested(&self, inherited: impl FnOnce() -> Dependencies) -> Option<Box<Dependencies>> {
+        self.context.dependent().map(|_| Box::new(inherited()))
+    }
+
+    pub(super) fn inherit_from(&self, cached: &Cached) {
+        if let Some(inherited) = &cached.inherited {
+            self.inherit(inherited);
+        }
     }
 
     fn accepts(&self, content: &Content<'_>, tags: &[SmolStr]) -> bool {
@@ -353,7 +359,7 @@ impl Call {
 
     /// A cached value is about to be returned.
     pub(super) fn serve(&self, cached: Cached) -> Value {
-        self.inherit(&cached.inherited);
+        self.inherit_from(&cached);
         if cached.age == Age::Expired {
             self.count(Count::Stale);
             self.context.taint();

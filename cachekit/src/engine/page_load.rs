@@ -26,10 +26,12 @@ impl Load {
         let inside = Call { context: self.body_context(), ..self.call.clone() };
         let key = self.keys.first()?;
         let mut cached = inside.look_at(key.query()).await.cached?;
-        for tag in &key.tags {
-            cached.inherited.remove_own(tag);
+        if let Some(inherited) = &mut cached.inherited {
+            for tag in &key.tags {
+                inherited.remove_own(tag);
+            }
         }
-        inside.inherit(&cached.inherited);
+        inside.inherit_from(&cached);
         Some(cached.value)
     }
 

@@ -111,14 +111,14 @@ impl<Id: Clone, T> Keys<Id, T> {
         let Self { call, keys, mut batch, .. } = self;
         keys.iter().for_each(|(key, (_, tags))| call.note_asked(key, tags));
         if call.may_load() {
-            let mut usable = smallvec::SmallVec::with_capacity(keys.len());
+            let mut usable = Vec::with_capacity(keys.len());
             for (key, (position, tags)) in
                 keys.into_iter().filter(|(key, (_, tags))| call.check(key, tags).is_ok())
             {
                 batch.ids[position].1 = Some(usable.len());
                 usable.push(Key::new(key, tags));
             }
-            batch.load = Some(Box::new(Load::new(call, usable)));
+            batch.load = Some(Load::new(call, usable.into_iter()));
         }
         batch
     }

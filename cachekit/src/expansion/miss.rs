@@ -5,9 +5,10 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use super::detach::KeyCheck;
-use super::{Shape, Subject};
+use super::{Shape, Subject, Target};
 use crate::engine::{Call, Context, Key, Load, Offer, Verification};
-use crate::value::Form;
+use crate::stats::Site;
+use crate::value::{Form, Instance, Wanted};
 use crate::{Options, clock};
 
 pub struct Miss<T> {
@@ -44,10 +45,17 @@ pub struct Loaded<T> {
     value: T,
 }
 
-fn open(call: Call, key: &str, tags: Vec<smol_str::SmolStr>) -> Option<Box<Load>> {
-    call.note_asked(key, &tags);
-    let usable = call.may_load() && call.check(key, &tags).is_ok();
-    usable.then(|| Box::new(Load::new(call, [Key::new(key.into(), tags)].into())))
+/// All of a miss's start that does not depend on its type.
+fn open(
+    (target, site, instance): (Target<'_>, &'static Site, Instance),
+    wanted: Wanted,
+    key: &str,
+    options: Options,
+    verification: Verification,
+) -> Option<Box<Load>> {
+    let mut call = Call::new(target.core(), site, options.policy, instance, wanted);
+    call.verification = verification;
+    Load::of(call, key, options.tags)
 }
 
 /// Whether a load encloses this call, and depends on what it reads.
@@ -82,9 +90,9 @@ impl<T> Miss<T> {
         options: Options,
         verification: Verification,
     ) -> Self {
-        let (mut call, tags) = subject.call(options);
-        call.verification = verification;
-        Self { load: open(call, key, tags), form: subject.form, resolved: false, key_check: None }
+        let &Subject { target, site, instance, form } = subject;
+        let load = open((target, site, instance), form.wanted(), key, options, verification);
+        Self { load, form, resolved: false, key_check: None }
     }
 
     pub fn bypass(form: Form<T>) -> Self {

@@ -64,12 +64,15 @@ impl<T> Subject<'_, T> {
         T: 'static,
     {
         let (probe, form) = (self.probe(key, tags, demands), &self.form);
-        self.target.in_scope(|core, scope| match core.verification() {
-            Verification::None => core
-                .hit(&probe, scope, |value| form.clone_value(value))
-                .map_or(Continue(Verification::None), Break),
-            wanted => Continue(wanted),
-        })
+        self.target.in_scope(
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |core, scope| match core.verification() {
+                Verification::None => core
+                    .hit(&probe, scope, |value| form.clone_value(value))
+                    .map_or(Continue(Verification::None), Break),
+                wanted => Continue(wanted),
+            },
+        )
     }
 
     #[inline]

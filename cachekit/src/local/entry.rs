@@ -11,7 +11,8 @@ use crate::value::{Fingerprint, Instance, Value};
 
 /// An entry's share of the tables, and the allocator's header on its value.
 const ENTRY_OVERHEAD: usize = 256;
-const TAG_OVERHEAD: usize = 160;
+/// A cell, and its share of a table that may have just doubled.
+const TAG_OVERHEAD: usize = 240;
 
 /// A value in process. What few entries need is boxed, so that a hit reads little memory.
 #[derive(Clone)]

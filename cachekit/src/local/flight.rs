@@ -76,6 +76,8 @@ pub(super) struct State {
     pub(super) is_last_resort: bool,
     /// The other node's lease that the leader last waited for.
     followed: Option<Stamp>,
+    /// What the waiters will be told when the claim is dropped.
+    outcome: Option<Outcome>,
 }
 
 /// When the caller first missed, and a number of its own.
@@ -281,6 +283,7 @@ impl LockedKey<'_> {
             setbacks: 0,
             is_last_resort: patience.is_exhausted(),
             followed: None,
+            outcome: None,
         };
         let flight = Arc::new(Flight {
             key: self.key.clone(),
@@ -300,13 +303,12 @@ impl LockedKey<'_> {
 pub(crate) struct Claim {
     tier: Arc<Tier>,
     flight: Arc<Flight>,
-    outcome: Option<Outcome>,
     is_unregistered: bool,
 }
 
 impl Claim {
     pub(super) fn new(tier: Arc<Tier>, flight: Arc<Flight>) -> Self {
-        Self { tier, flight, outcome: None, is_unregistered: false }
+        Self { tier, flight, is_unregistered: false }
     }
 
     pub(crate) fn tags(&self) -> Vec<Arc<TagCell>> {
@@ -327,19 +329,20 @@ impl Claim {
     }
 
     pub(crate) fn ends_with(&mut self, outcome: Outcome) {
-        self.outcome = Some(outcome);
+        // An earlier one may hold the last of a user's value, so it is dropped outside the lock.
+        let _earlier = self.flight.state.lock().outcome.replace(outcome);
     }
 
     /// None of the value's late names had been evicted by `checked_at`.
     pub(crate) fn note_checked(&mut self, checked_at: Sequence) {
-        if let Some(Outcome::Value(handover)) = &mut self.outcome {
+        if let Some(Outcome::Value(handover)) = &mut self.flight.state.lock().outcome {
             handover.checked_at = checked_at;
         }
     }
 
     /// The value's dependencies, now with the versions that they have in the store.
     pub(crate) fn note_dependencies(&mut self, dependencies: Dependencies) {
-        if let Some(Outcome::Value(handover)) = &mut self.outcome {
+        if let Some(Outcome::Value(handover)) = &mut self.flight.state.lock().outcome {
             handover.dependencies = Some(Arc::new(dependencies));
         }
     }
@@ -380,7 +383,8 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let Some(outcome) = self.outcome.take() else { return self.tier.pass_on(&self.flight) };
+        let outcome = self.flight.state.lock().outcome.take();
+        let Some(outcome) = outcome else { return self.tier.pass_on(&self.flight) };
         if !self.is_unregistered {
             self.tier.shard(self.flight.hashed()).flights.lock().unregister(&self.flight);
         }

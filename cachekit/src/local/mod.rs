@@ -75,7 +75,7 @@ impl Tier {
     }
 
     /// Shows `read` the entry under `key`, whatever its state.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn read<R>(&self, key: &str, read: impl FnOnce(&Entry) -> Option<R>) -> Option<R> {
         let key = HashedKey::new(key);
         read(self.shard(key).entries.read().get(key)?)

@@ -39,6 +39,7 @@ pub(crate) struct LeaseState {
 
 impl Fetched {
     /// The value, unless one of its tags was invalidated.
+    #[inline]
     pub(crate) fn content(&self) -> Option<Content<'_>> {
         self.record()?.content.filter(|content| self.all_stand(&content.tags))
     }

@@ -130,6 +130,7 @@ impl<'a> Record<'a> {
     }
 
     /// `None` for anything but a whole record of a known format version.
+    #[inline]
     pub(crate) fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut input = Reader(bytes);
         let [FORMAT_VERSION, .., flags] = input.fixed::<17>()? else { return None };

@@ -214,9 +214,8 @@ impl Settings {
 
     async fn find(&self, key: &str, tag: &str, request: &Parts) -> Found {
         let (call, key, tags) = (self.call(&request.headers), SmolStr::new(key), vec![tag.into()]);
-        call.note_asked(&key, &tags);
         let subject = self.refusals.subject(&key, &request.headers);
-        let obstacle = if !call.may_load() || call.check(&key, &tags).is_err() {
+        let obstacle = if !call.admits(&key, &tags) {
             return Found::Nothing(Detail::Off);
         } else if request.method == Method::HEAD {
             Some(Detail::Method)
@@ -234,7 +233,7 @@ impl Settings {
                 .inspect(|_| self.refusals.forget(subject))
                 .unwrap_or(Found::Nothing(obstacle));
         }
-        let mut load = Box::new(Load::new(call, [Key::new(key, tags)].into()));
+        let mut load = Load::new(call, std::iter::once(Key::new(key, tags)));
         if let Some(resolving) = load.resolve() {
             resolving.await;
         }

@@ -15,8 +15,12 @@ use crate::Error;
 use crate::store::one_each;
 use crate::sync::lock_registry;
 
-/// Fewer callers than this are not worth a second command.
-const FEWEST_SPLIT: usize = 48;
+/// A reply is dealt out in up to this many groups, each of which gets to send its next calls before
+/// the one after it is decoded. Otherwise the server and this process would take turns at being idle.
+const MOST_GROUPS: usize = 4;
+
+/// Fewer callers than this are not worth a command of their own.
+const SMALLEST_GROUP: usize = 10;
 
 /// How often a merged command that has no answer looks whether anybody still waits for it.
 const ABANDONMENT_CHECK: Duration = Duration::from_millis(250);
@@ -142,11 +146,11 @@ impl<B: Batch> Flusher<B> {
             }
         };
 
-        let pause_at = (callers.len() >= FEWEST_SPLIT).then_some(callers.len() / 2);
+        let groups = (callers.len() / SMALLEST_GROUP).clamp(1, MOST_GROUPS);
+        let group = callers.len().div_ceil(groups);
         for (index, caller) in callers.into_iter().enumerate() {
-            // The first half gets to send its next calls, which takes two turns of the runtime, so
-            // that the server works while the second half is decoded.
-            if Some(index) == pause_at {
+            // Sending takes two turns of the runtime.
+            if index > 0 && index % group == 0 {
                 tokio::task::yield_now().await;
                 tokio::task::yield_now().await;
             }
