@@ -66,3 +66,33 @@ async fn expired_values_go_in_real_time_too() {
     cache.set("key", 1, Options::new().ttl(secs(1) / 100)).await.unwrap();
     crate::support::eventually("it is swept", async || cache.stats().local_entries == 0).await;
 }
+
+/// The share of `keys` that are hits.
+async fn hit_ratio(cache: &CacheService, keys: impl Iterator<Item = u32>) -> f64 {
+    let (before, mut calls) = (cache.stats().hits, 0.0);
+    for key in keys {
+        cache.wrap_value(key.to_string(), None, || async { key }).await;
+        calls += 1.0;
+    }
+    (cache.stats().hits - before) as f64 / calls
+}
+
+#[tokio::test]
+async fn a_loop_that_does_not_fit_takes_the_room_of_idle_entries_and_keeps_it() {
+    for length in [250, 600] {
+        let cache = CacheService::builder().max_entries(200).build().await.unwrap();
+        hit_ratio(&cache, 10_000..12_000).await;
+        let rounds = |count| (0..length).cycle().take(count * length as usize);
+        hit_ratio(&cache, rounds(15)).await;
+        let (ratio, best) = (hit_ratio(&cache, rounds(5)).await, 200.0 / f64::from(length));
+        assert!(ratio > 0.7 * best, "{ratio} of {best} on a loop of {length}");
+    }
+}
+
+#[tokio::test]
+async fn a_scan_leaves_the_entries_that_are_in_use() {
+    let cache = CacheService::builder().max_entries(200).build().await.unwrap();
+    hit_ratio(&cache, (0..100).cycle().take(300)).await;
+    hit_ratio(&cache, 1_000..5_000).await;
+    assert_eq!(hit_ratio(&cache, 0..100).await, 1.0);
+}

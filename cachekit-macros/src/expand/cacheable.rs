@@ -100,8 +100,8 @@ fn look_up(
     detached: Option<&Detached>,
 ) -> Result<TokenStream> {
     let private = options.private();
-    let [shape, subject, key, tags, value, verification] =
-        locals(["shape", "subject", "key", "tags", "value", "verification"]);
+    let [shape, subject, key, tags, value, missed] =
+        locals(["shape", "subject", "key", "tags", "value", "missed"]);
     let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::BeforeBody);
     let rendered_key = match options.value("key")? {
         Some(source) => renderer.key(source)?.statements,
@@ -117,11 +117,11 @@ fn look_up(
     let look = quote! {
         #bind_keys
         #start_schedule
-        let #verification = match #subject.hit(#key.as_str(), #tags, #demands) {
+        let #missed = match #subject.hit(#key.as_str(), #tags, #demands) {
             #private::Break(#value) => return #private::Shape::ok(#shape, #value),
-            #private::Continue(#verification) => #verification,
+            #private::Continue(#missed) => #missed,
         };
-        #private::Miss::new(&#subject, #key.as_str(), #runtime_options, #verification)
+        #private::Miss::new(&#subject, #key.as_str(), #runtime_options, #missed)
     };
     Ok(match options.value("when")? {
         None => quote!({ #bind_subject #look }),

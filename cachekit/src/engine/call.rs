@@ -37,7 +37,7 @@ pub(super) enum Place {
 }
 
 impl Call {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(
         core: Arc<Core>,
         site: &'static Site,

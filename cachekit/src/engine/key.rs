@@ -177,11 +177,13 @@ impl Key {
         }
     }
 
+    #[inline]
     pub(super) fn take_state(&mut self) -> State {
         std::mem::replace(&mut self.state, State::Open)
     }
 
     /// The key has been looked up.
+    #[inline]
     pub(super) fn looked(&mut self, lookup: Lookup, caller: &mut Caller, call: &Call) {
         let (claim, followed) = match self.take_state() {
             State::New => {
@@ -251,6 +253,7 @@ impl Key {
     }
 
     /// The lookup found no fresh value.
+    #[inline(never)]
     fn missed(
         &mut self,
         source: Source,

@@ -4,7 +4,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
-use smol_str::SmolStr;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -48,30 +47,20 @@ pub(super) struct Body {
 }
 
 impl Load {
-    #[inline]
-    pub(crate) fn new(call: Call, keys: impl ExactSizeIterator<Item = Key>) -> Box<Self> {
-        let caller = Caller::new(&call, keys.len());
-        let mut load = Box::new(Self {
+    /// Inlined, since each move of a call or a key is a large copy.
+    #[inline(always)]
+    pub(crate) fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Box<Self> {
+        Box::new(Self {
+            caller: Caller::new(&call, keys.len()),
             call,
-            keys: SmallVec::new(),
+            keys,
             soft_deadline: None,
-            caller,
             leases: None,
             body: Body::default(),
             store_position: None,
             hits: Vec::new(),
             differing: Vec::new(),
-        });
-        // Straight onto the heap, since each move of a key is a large copy.
-        keys.for_each(|key| load.keys.push(key));
-        load
-    }
-
-    /// The load of one key. `None` if the call may not use the cache for it.
-    #[inline]
-    pub(crate) fn of(call: Call, key: &str, tags: Vec<SmolStr>) -> Option<Box<Self>> {
-        call.admits(key, &tags)
-            .then(|| Self::new(call, std::iter::once(Key::new(key.into(), tags))))
+        })
     }
 
     /// The age of the value that the load of a single key is to replace.

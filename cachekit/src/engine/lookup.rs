@@ -224,31 +224,38 @@ impl Call {
         let Some(fetched) = fetched else { return Lookup::default() };
         self.forget_outage_value(key);
 
-        let content = fetched.content();
-        if content.is_none() && fetched.is_damaged() {
-            let error = Error::codec("the entry is damaged, foreign, or of a newer format");
-            self.core.recorder.error(self.site, &error);
-        }
-        let cached =
-            content.filter(|content| self.accepts(content, tags)).and_then(|mut content| {
+        let cached = match &mut fetched.content() {
+            Some(content) if self.accepts(content, tags) => {
                 content.life = self.policy.limit(content.life);
-                let age = self.age(content.life, wall)?;
-                let decoded = self.wanted.decode(&self.core.settings.codecs, &content.value);
-                let value = self.counted(decoded).ok()?;
-                if let Some((position, asked)) = copying.filter(|_| age == Age::Fresh) {
-                    self.keep_copy(
-                        key,
-                        &value,
-                        &content,
-                        self.copy_life(content.life, wall, asked),
-                        position,
-                    );
-                }
-                let age = self.by_own_windows(&value, content.life, wall).unwrap_or(age);
-                let inherited = self.if_nested(|| record::inherited(&content.tags));
-                Some(Cached { value, age, writer: content.writer, inherited, certificate: None })
-            });
+                self.decode_value(key, content, wall, copying)
+            }
+            None if fetched.is_damaged() => {
+                let error = Error::codec("the entry is damaged, foreign, or of a newer format");
+                self.core.recorder.error(self.site, &error);
+                None
+            }
+            _ => None,
+        };
         Lookup { cached, source: Source::Store(fetched) }
+    }
+
+    fn decode_value(
+        &self,
+        key: &str,
+        content: &Content<'_>,
+        wall: Millis,
+        copying: Option<(Position, Millis)>,
+    ) -> Option<Cached> {
+        let age = self.age(content.life, wall)?;
+        let decoded = self.wanted.decode(&self.core.settings.codecs, &content.value);
+        let value = self.counted(decoded).ok()?;
+        if let Some((position, asked)) = copying.filter(|_| age == Age::Fresh) {
+            let life = self.copy_life(content.life, wall, asked);
+            self.keep_copy(key, &value, content, life, position);
+        }
+        let age = self.by_own_windows(&value, content.life, wall).unwrap_or(age);
+        let inherited = self.if_nested(|| record::inherited(&content.tags));
+        Some(Cached { value, age, writer: content.writer, inherited, certificate: None })
     }
 
     fn if_nested(&self, inherited: impl FnOnce() -> Dependencies) -> Option<Box<Dependencies>> {

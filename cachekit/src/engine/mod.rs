@@ -42,7 +42,7 @@ pub(crate) use self::offer::Offer;
 pub(crate) use self::put::{Item, Put};
 use self::repeats::Repeats;
 pub(crate) use self::transaction::Transaction;
-pub use self::verify::Verification;
+pub(crate) use self::verify::Verification;
 use crate::clock::{self, Clock, Millis, NEVER};
 use crate::eviction::Eviction;
 use crate::local::{Limits, Sequence, ServiceId, Tier, Tiers};

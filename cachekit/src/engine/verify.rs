@@ -25,7 +25,7 @@ const GRACE: Duration = Duration::from_millis(250);
 
 /// Whether a call verifies its hit.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verification {
+pub(crate) enum Verification {
     /// It was not picked.
     None,
     /// It was picked for that, if it turns out to be a hit.

@@ -118,7 +118,7 @@ impl<Id: Clone, T> Keys<Id, T> {
                 batch.ids[position].1 = Some(usable.len());
                 usable.push(Key::new(key, tags));
             }
-            batch.load = Some(Load::new(call, usable.into_iter()));
+            batch.load = Some(Load::new(call, usable.into()));
         }
         batch
     }

@@ -4,9 +4,12 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::detach::KeyCheck;
-use super::{Shape, Subject, Target};
-use crate::engine::{Call, Context, Key, Load, Offer, Verification};
+use super::subject::Missed;
+use super::{Shape, Subject};
+use crate::engine::{Call, Context, Key, Load, Offer};
 use crate::stats::Site;
 use crate::value::{Form, Instance, Wanted};
 use crate::{Options, clock};
@@ -47,15 +50,17 @@ pub struct Loaded<T> {
 
 /// All of a miss's start that does not depend on its type.
 fn open(
-    (target, site, instance): (Target<'_>, &'static Site, Instance),
-    wanted: Wanted,
+    Missed { core, verification }: Missed,
+    (site, instance, wanted): (&'static Site, Instance, Wanted),
     key: &str,
     options: Options,
-    verification: Verification,
 ) -> Option<Box<Load>> {
-    let mut call = Call::new(target.core(), site, options.policy, instance, wanted);
+    let mut call = Call::new(core, site, options.policy, instance, wanted);
     call.verification = verification;
-    Load::of(call, key, options.tags)
+    if !call.admits(key, &options.tags) {
+        return None;
+    }
+    Some(Load::new(call, SmallVec::from_buf([Key::new(key.into(), options.tags)])))
 }
 
 /// Whether a load encloses this call, and depends on what it reads.
@@ -84,14 +89,9 @@ pub(super) async fn reject(load: Option<Box<Load>>) {
 }
 
 impl<T> Miss<T> {
-    pub fn new(
-        subject: &Subject<'_, T>,
-        key: &str,
-        options: Options,
-        verification: Verification,
-    ) -> Self {
-        let &Subject { target, site, instance, form } = subject;
-        let load = open((target, site, instance), form.wanted(), key, options, verification);
+    pub fn new(subject: &Subject<'_, T>, key: &str, options: Options, missed: Missed) -> Self {
+        let &Subject { site, instance, form, .. } = subject;
+        let load = open(missed, (site, instance, form.wanted()), key, options);
         Self { load, form, resolved: false, key_check: None }
     }
 

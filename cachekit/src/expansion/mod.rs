@@ -31,11 +31,10 @@ pub use self::bounds::{
 pub use self::detach::{Plan, attempt};
 pub use self::miss::{Miss, Verdict, is_tracked, note_uncached};
 pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};
-pub use self::subject::{Demands, Subject};
+pub use self::subject::{Demands, Missed, Subject};
 pub use self::target::Target;
 pub use self::write::{Evict, Put};
 pub use crate::__note_usage as note_usage;
-pub use crate::engine::Verification;
 pub use crate::key::{Argument, Key, KeySet, NotOptional, Reach, RenderAny, RenderFast};
 pub use crate::options::Placement;
 pub use crate::stats::Site;

@@ -1,4 +1,5 @@
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
 use std::time::Duration;
 
 use smol_str::SmolStr;
@@ -49,28 +50,35 @@ impl Demands {
     }
 }
 
+/// What the fast path leaves to a call that it did not answer.
+pub struct Missed {
+    pub(crate) core: Arc<Core>,
+    pub(crate) verification: Verification,
+}
+
 impl<T> Subject<'_, T> {
-    /// The fast path. Without a value, it says whether the call is to verify a hit.
-    ///
-    /// Inlined, so that the attribute's constant options fold away.
+    /// The fast path. It is inlined, so that the attribute's constant options fold away.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hit(
         &self,
         key: &str,
         tags: &[impl AsRef<str>],
         demands: Demands,
-    ) -> ControlFlow<T, Verification>
+    ) -> ControlFlow<T, Missed>
     where
         T: 'static,
     {
         let (probe, form) = (self.probe(key, tags, demands), &self.form);
         self.target.in_scope(
             #[cfg_attr(not(debug_assertions), inline(always))]
-            |core, scope| match core.verification() {
-                Verification::None => core
-                    .hit(&probe, scope, |value| form.clone_value(value))
-                    .map_or(Continue(Verification::None), Break),
-                wanted => Continue(wanted),
+            |core, scope| {
+                let verification = core.verification();
+                if verification == Verification::None {
+                    if let Some(value) = core.hit(&probe, scope, |value| form.clone_value(value)) {
+                        return Break(value);
+                    }
+                }
+                Continue(Missed { core: core.clone(), verification })
             },
         )
     }

@@ -145,8 +145,8 @@ impl<'a> View<'a> {
     {
         let (key, options) = (self.key(key.as_ref()), self.options(options));
         let subject = self.subject(Form::portable());
-        let verification = subject.hit(&key, &options.tags, Demands::of(&options.policy))?;
-        Continue(Miss::new(&subject, &key, options, verification))
+        let missed = subject.hit(&key, &options.tags, Demands::of(&options.policy))?;
+        Continue(Miss::new(&subject, &key, options, missed))
     }
 
     pub(super) async fn get_one<T>(self, key: impl AsRef<str>) -> Result<Option<T>, Error>

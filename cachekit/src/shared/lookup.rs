@@ -41,7 +41,12 @@ impl Fetched {
     /// The value, unless one of its tags was invalidated.
     #[inline]
     pub(crate) fn content(&self) -> Option<Content<'_>> {
-        self.record()?.content.filter(|content| self.all_stand(&content.tags))
+        let content = Record::decode_content(self.entry.as_deref()?);
+        if content.as_ref().is_some_and(|content| self.all_stand(&content.tags)) {
+            content
+        } else {
+            None
+        }
     }
 
     pub(crate) fn has_record(&self) -> bool {

@@ -130,46 +130,23 @@ impl<'a> Record<'a> {
     }
 
     /// `None` for anything but a whole record of a known format version.
-    #[inline]
     pub(crate) fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut input = Reader(bytes);
-        let [FORMAT_VERSION, .., flags] = input.fixed::<17>()? else { return None };
-        if flags > HAS_LEASE | HAS_CONTENT | HAS_COUNTER | AFTER_FAILURE {
-            return None;
-        }
-        let mut record = Self { after_failure: flags & AFTER_FAILURE != 0, ..Self::default() };
-        if flags & HAS_LEASE != 0 {
-            record.lease = Some(Lease { lapses: input.u64()?, tags: input.tags()? });
-        }
-        if flags & HAS_COUNTER != 0 {
-            record.counter = Some(Counter { value: input.u128()?, expires: input.u64()? });
-        }
-        if flags & HAS_CONTENT != 0 {
-            record.content = Some(Content {
-                life: Lifespan {
-                    aged_from: input.u64()?,
-                    expires: input.u64()?,
-                    kept_until: input.u64()?,
-                },
-                writer: Fingerprint {
-                    arguments: input.u32()?,
-                    method: input.u32()?,
-                    implementor: input.u32()?,
-                },
-                version: input.u32()?,
-                tags: input.tags()?,
-                value: Encoded {
-                    codec: input.text()?,
-                    compression: Compression::from_byte(u8::from_be_bytes(input.fixed()?))?,
-                    bytes: input.sized()?.into(),
-                    shape: record
-                        .counter
-                        .take()
-                        .map(|it| Shape { fields: it.expires, skipped: it.value }),
-                },
-            });
-        }
-        input.0.is_empty().then_some(record)
+        let (flags, lease, mut counter) = input.head()?;
+        let content = match flags & HAS_CONTENT {
+            0 if input.0.is_empty() => None,
+            0 => return None,
+            _ => Some(input.content(counter.take())?),
+        };
+        Some(Self { lease, content, counter, after_failure: flags & AFTER_FAILURE != 0 })
+    }
+
+    /// The content that [`decode`](Self::decode) would give.
+    #[inline]
+    pub(crate) fn decode_content(bytes: &'a [u8]) -> Option<Content<'a>> {
+        let mut input = Reader(bytes);
+        let (flags, _, counter) = input.head()?;
+        if flags & HAS_CONTENT == 0 { None } else { input.content(counter) }
     }
 }
 
@@ -266,6 +243,43 @@ impl Writer {
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
+    /// The flags, and all else that comes before the content.
+    #[inline]
+    fn head(&mut self) -> Option<(u8, Option<Lease>, Option<Counter>)> {
+        let [FORMAT_VERSION, .., flags] = self.fixed::<17>()? else { return None };
+        if flags > HAS_LEASE | HAS_CONTENT | HAS_COUNTER | AFTER_FAILURE {
+            return None;
+        }
+        let (mut lease, mut counter) = (None, None);
+        if flags & HAS_LEASE != 0 {
+            lease = Some(Lease { lapses: self.u64()?, tags: self.tags()? });
+        }
+        if flags & HAS_COUNTER != 0 {
+            counter = Some(Counter { value: self.u128()?, expires: self.u64()? });
+        }
+        Some((flags, lease, counter))
+    }
+
+    /// It must reach to the end. `counter` stands for its shape.
+    #[inline]
+    fn content(mut self, counter: Option<Counter>) -> Option<Content<'a>> {
+        let life =
+            Lifespan { aged_from: self.u64()?, expires: self.u64()?, kept_until: self.u64()? };
+        let writer =
+            Fingerprint { arguments: self.u32()?, method: self.u32()?, implementor: self.u32()? };
+        let (version, tags, codec) = (self.u32()?, self.tags()?, self.text()?);
+        let compression = Compression::from_byte(u8::from_be_bytes(self.fixed()?))?;
+        let bytes = self.sized().filter(|_| self.0.is_empty())?.into();
+        let shape = counter.map(|it| Shape { fields: it.expires, skipped: it.value });
+        Some(Content {
+            life,
+            version,
+            writer,
+            tags,
+            value: Encoded { codec, compression, bytes, shape },
+        })
+    }
+
     fn fixed<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (head, rest) = self.0.split_first_chunk()?;
         self.0 = rest;

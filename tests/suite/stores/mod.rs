@@ -13,6 +13,7 @@ mod postgres_hosted;
 mod postgres_pool;
 mod redis;
 mod redis_hosted;
+mod redis_merging;
 mod trouble;
 mod urls;
 

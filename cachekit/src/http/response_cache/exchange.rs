@@ -233,7 +233,7 @@ impl Settings {
                 .inspect(|_| self.refusals.forget(subject))
                 .unwrap_or(Found::Nothing(obstacle));
         }
-        let mut load = Load::new(call, std::iter::once(Key::new(key, tags)));
+        let mut load = Load::new(call, [Key::new(key, tags)].into());
         if let Some(resolving) = load.resolve() {
             resolving.await;
         }

@@ -4,9 +4,8 @@
 
 use super::{Job, Runners};
 use crate::engine::{Core, Verification};
-use crate::expansion::{Miss, Subject, Target};
+use crate::expansion::{Miss, Missed, Subject, Target};
 use crate::options::Placement;
-use crate::service::target;
 use crate::{CacheService, Options};
 
 /// The schedule of an annotated function, which this call is the one to start.
@@ -40,12 +39,8 @@ impl<T: 'static> Cron<T> {
         };
         let (site, name) = (subject.site, key.clone());
         let job: Job = Box::new(move |service: CacheService| {
-            let load = run(Miss::new(
-                &Subject { target: target(&service), ..subject },
-                &key,
-                options.clone(),
-                Verification::None,
-            ));
+            let missed = Missed { core: service.core, verification: Verification::None };
+            let load = run(Miss::new(&subject, &key, options.clone(), missed));
             Box::pin(async move { drop(load.await) })
         });
         if let Err(error) = super::start(&core, cron, [name], runners, job) {

@@ -19,9 +19,6 @@ use crate::sync::lock_registry;
 /// the one after it is decoded. Otherwise the server and this process would take turns at being idle.
 const MOST_GROUPS: usize = 4;
 
-/// Fewer callers than this are not worth a command of their own.
-const SMALLEST_GROUP: usize = 10;
-
 /// How often a merged command that has no answer looks whether anybody still waits for it.
 const ABANDONMENT_CHECK: Duration = Duration::from_millis(250);
 
@@ -29,6 +26,9 @@ const ABANDONMENT_CHECK: Duration = Duration::from_millis(250);
 pub(super) trait Batch: Default + Send + 'static {
     type Call<'a>: Copy;
     type Answer: Send;
+
+    /// Fewer callers than this give the server too little work to be worth a command of their own.
+    const SMALLEST_GROUP: usize;
 
     /// Whether the call gains from company, and can have this one.
     fn takes(&self, call: Self::Call<'_>) -> bool;
@@ -146,7 +146,7 @@ impl<B: Batch> Flusher<B> {
             }
         };
 
-        let groups = (callers.len() / SMALLEST_GROUP).clamp(1, MOST_GROUPS);
+        let groups = (callers.len() / B::SMALLEST_GROUP).clamp(1, MOST_GROUPS);
         let group = callers.len().div_ceil(groups);
         for (index, caller) in callers.into_iter().enumerate() {
             // Sending takes two turns of the runtime.

@@ -32,6 +32,8 @@ impl Batch for Reads {
     type Call<'a> = &'a [String];
     type Answer = Records;
 
+    const SMALLEST_GROUP: usize = 24;
+
     fn takes(&self, keys: &[String]) -> bool {
         keys.len() <= MOST_KEYS_MERGED
     }

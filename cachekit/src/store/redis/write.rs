@@ -49,6 +49,8 @@ impl Batch for Fills {
     type Call<'a> = Fill<'a>;
     type Answer = Committed;
 
+    const SMALLEST_GROUP: usize = 10;
+
     fn takes(&self, fill: Fill<'_>) -> bool {
         let journals = self.journal.as_deref().zip(fill.journal);
         self.writes.len() < MOST_KEYS_IN_A_SCRIPT && journals.is_none_or(|(own, its)| own == its)
@@ -99,6 +101,8 @@ impl Batch for Evictions {
     type Call<'a> = &'a Commit<'a>;
     /// Whether the messages were published.
     type Answer = bool;
+
+    const SMALLEST_GROUP: usize = 24;
 
     fn takes(&self, commit: &Commit<'_>) -> bool {
         self.commits == 0
