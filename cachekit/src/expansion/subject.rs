@@ -57,7 +57,7 @@ pub struct Missed {
 }
 
 impl<T> Subject<'_, T> {
-    /// The fast path. It is inlined, so that the attribute's constant options fold away.
+    /// The fast path. It is inlined into each cached function, which measures faster.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hit(
         &self,

@@ -24,8 +24,8 @@ impl Keyspace {
         let mut encoded = Key::new();
         encoded.escaped(namespace);
         let namespace = encoded.as_str().to_owned();
-        let [journal, channel] =
-            ["#epoch:writes", "#invalidations"].map(|it| namespace.clone() + it);
+        let journal = format!("{namespace}#epoch:writes");
+        let channel = format!("{namespace}#invalidations");
         Ok(Self { namespace, journal, channel })
     }
 

@@ -15,7 +15,7 @@ pub use self::others::{
 pub use self::postgres::{durable_postgres, pgbouncer, postgres, postgres_with_tls, psql, standby};
 pub use self::process::{Server, free_port, output_of};
 pub use self::redis::{
-    Replicated, Setup, await_replication, is_primary, redis, redis_cli, redis_with, redis_with_tls,
-    sentinel, valkey,
+    Replicated, Setup, await_replication, is_primary, redis, redis_calls, redis_cli, redis_with,
+    redis_with_tls, sentinel, valkey,
 };
 pub use self::sharding::{envoy, twemproxy};

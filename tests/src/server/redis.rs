@@ -87,6 +87,17 @@ pub fn redis_cli(server: &Server, arguments: &[&str]) -> String {
     )
 }
 
+/// How often the server has been sent `command`, whether it ran it or refused it.
+pub fn redis_calls(server: &Server, command: &str) -> u64 {
+    let stats = redis_cli(server, &["INFO", "commandstats"]);
+    let line = stats.lines().find_map(|line| line.strip_prefix(&format!("cmdstat_{command}:")));
+    let counts = line.unwrap_or_default().split(',').filter_map(|field| field.split_once('='));
+    counts
+        .filter(|(name, _)| ["calls", "rejected_calls"].contains(name))
+        .map(|(_, count)| count.parse::<u64>().unwrap())
+        .sum()
+}
+
 pub fn await_replication(replica: &Server) {
     block_until("the replica follows", || {
         redis_cli(replica, &["INFO", "replication"]).contains("master_link_status:up")

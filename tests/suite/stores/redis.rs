@@ -1,5 +1,5 @@
 use cachekit::{CacheService, ErrorKind, Options};
-use cachekit_tests::server::{self, Cluster, Replicated, redis_cli};
+use cachekit_tests::server::{self, Cluster, Replicated, redis_calls, redis_cli};
 use cachekit_tests::{Certificates, Proxy};
 use tokio::task::JoinSet;
 
@@ -207,17 +207,8 @@ server_tests! {
             }
         };
         (0..200).map(read).collect::<JoinSet<_>>().join_all().await;
-        let stats = redis_cli(&server, &["INFO", "commandstats"]);
-        let commands: u32 = stats
-            .split("cmdstat_mget:calls=")
-            .nth(1)
-            .unwrap()
-            .split(',')
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap();
-        assert!(commands < 20, "{commands} commands");
+        let commands = redis_calls(&server, "mget");
+        assert!((1..20).contains(&commands), "{commands} commands");
     }
 
     async fn a_restart_is_outlived_on_redis() {

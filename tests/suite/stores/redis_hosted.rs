@@ -3,20 +3,12 @@
 use cachekit::testing::check_store;
 use cachekit::{CacheService, ErrorKind, Options};
 use cachekit_tests::Certificates;
-use cachekit_tests::server::{self, Cluster, Replicated, Server, Setup, free_port, redis_cli};
+use cachekit_tests::server::{
+    self, Cluster, Replicated, Server, Setup, free_port, redis_calls, redis_cli,
+};
 
 use super::{assert_refused, assert_tier_follows, assert_works, count_keys, tiered, warns};
 use crate::support::{Logs, eventually, secs, service_on};
-
-fn calls(server: &Server, command: &str) -> u64 {
-    let stats = redis_cli(server, &["INFO", "commandstats"]);
-    let line = stats.lines().find_map(|line| line.strip_prefix(&format!("cmdstat_{command}:")));
-    let counts = line.unwrap_or_default().split(',').filter_map(|field| field.split_once('='));
-    counts
-        .filter(|(name, _)| ["calls", "rejected_calls"].contains(name))
-        .map(|(_, count)| count.parse::<u64>().unwrap())
-        .sum()
-}
 
 async fn assert_works_as_a_proxy(start: fn(&[Server]) -> Server, refusal: ErrorKind) {
     let shards = [server::redis(), server::redis()];
@@ -171,7 +163,7 @@ server_tests! {
         let cache = service_on(&server.url).await;
         cache.delete("key").await.unwrap_err();
         tokio::time::sleep(secs(2)).await;
-        let tries = calls(&server, "evalsha");
+        let tries = redis_calls(&server, "evalsha");
         assert!(tries < 20, "{tries} tries");
         redis_cli(&server, &["CONFIG", "SET", "min-replicas-to-write", "0"]);
         eventually("it lands", async || cache.stats().pending_evictions == 0).await;
@@ -206,6 +198,6 @@ server_tests! {
         redis_cli(&server, &["CONFIG", "RESETSTAT"]);
         tokio::time::sleep(secs(4)).await;
         assert_eq!(cache.get("key").await.unwrap(), Some(1));
-        assert_eq!(["publish", "mget", "hello"].map(|command| calls(&server, command)), [0; 3]);
+        assert_eq!(["publish", "mget", "hello"].map(|command| redis_calls(&server, command)), [0; 3]);
     }
 }

@@ -3,26 +3,13 @@
 use std::ops::Range;
 
 use cachekit::{CacheService, depends_on};
-use cachekit_tests::server::{self, Server, redis_cli};
+use cachekit_tests::server::{self, Server, redis_calls};
 use futures_util::future::join_all;
 
 use super::tiered;
 use crate::support::{hear, service_on};
 
 const IDS: Range<u32> = 0..200;
-
-fn scripts_run(server: &Server) -> u32 {
-    let stats = redis_cli(server, &["INFO", "commandstats"]);
-    stats
-        .split("cmdstat_evalsha:calls=")
-        .nth(1)
-        .unwrap()
-        .split(',')
-        .next()
-        .unwrap()
-        .parse()
-        .unwrap()
-}
 
 /// Reads all the ids at once. A miss stores the id plus `offset`.
 async fn read_all(cache: &CacheService, offset: u32) -> Vec<u32> {
@@ -41,14 +28,14 @@ server_tests! {
         let server = server::redis();
         let (cache, other) = (service_on(&server.url).await, tiered(&server.url).await);
         cache.wrap_value("first", None, || async { 0 }).await;
-        let before = scripts_run(&server);
+        let before = redis_calls(&server, "evalsha");
         assert_eq!(read_all(&cache, 0).await, Vec::from_iter(IDS));
         assert_eq!(read_all(&other, 1_000).await, Vec::from_iter(IDS));
 
         let evicted = join_all(IDS.step_by(2).map(|id| cache.delete(id.to_string()))).await;
         assert!(evicted.iter().all(Result::is_ok));
-        let scripts = scripts_run(&server) - before;
-        assert!(scripts < 100, "500 writes took {scripts} scripts");
+        let scripts = redis_calls(&server, "evalsha") - before;
+        assert!((1..100).contains(&scripts), "500 writes took {scripts} scripts");
 
         hear(&other, &cache).await;
         let expected = IDS.map(|id| if id % 2 == 0 { id + 2_000 } else { id });
@@ -63,7 +50,7 @@ server_tests! {
         join_all(IDS.map(|id| other.delete(format!("row:{id}")))).await;
         let load = async |id: u32| {
             let body = async || {
-                if id % 2 == 0 {
+                if id.is_multiple_of(2) {
                     other.delete(format!("row:{id}")).await.unwrap();
                 }
                 depends_on([format!("row:{id}")]);

@@ -1,5 +1,9 @@
 //! Calls that arrive while another of their kind is under way share one command. None joins a
 //! command already sent, which could have passed an eviction that the caller began after.
+//!
+//! Calls mostly reach the server in the order in which they were made, but one that a batch does not
+//! take goes ahead of it. No answer depends on the order. At worst a cancelled load's release comes
+//! before its lease, which then lapses as if its node had died.
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -18,6 +22,9 @@ use crate::sync::lock_registry;
 /// A reply is dealt out in up to this many groups, each of which gets to send its next calls before
 /// the one after it is decoded. Otherwise the server and this process would take turns at being idle.
 const MOST_GROUPS: usize = 4;
+
+/// A larger call gains nothing from company.
+pub(super) const MOST_KEYS_MERGED: usize = 16;
 
 /// How often a merged command that has no answer looks whether anybody still waits for it.
 const ABANDONMENT_CHECK: Duration = Duration::from_millis(250);
@@ -106,7 +113,7 @@ impl<B: Batch> Merger<B> {
         let is_first = gathering.callers.len() == 1;
         drop(gathering);
         if is_first {
-            // Until it is sent, a later call must not overtake it, even if its own callers have gone.
+            // Its callers may be cancelled. What they send next should queue behind it all the same.
             self.under_way.fetch_add(1, Relaxed);
             tokio::spawn(Flusher(Some(self.clone())).run());
         }

@@ -4,13 +4,10 @@ use futures_util::future::try_join_all;
 use redis::{Cmd, Value};
 
 use super::link::Link;
-use super::merge::{Answers, Batch, Sizes};
+use super::merge::{Answers, Batch, MOST_KEYS_MERGED, Sizes};
 use super::reply::failure;
 use crate::store::one_each;
 use crate::{Error, ErrorKind};
-
-/// A larger read gains nothing from company.
-const MOST_KEYS_MERGED: usize = 16;
 
 type Records = Vec<Option<Vec<u8>>>;
 

@@ -5,15 +5,14 @@ use redis::Cmd;
 
 use super::greeting::Reach;
 use super::link::Link;
-use super::merge::{Answers, Batch, Sizes};
+use super::merge::{Answers, Batch, MOST_KEYS_MERGED, Sizes};
 use super::reply::parse;
 use super::scripts::{COMMIT, EVICT, WRITE};
 use crate::Error;
 use crate::store::versions::fresh_stamp;
 use crate::store::{Commit, Committed, Condition, Stamp, Write};
 
-/// A larger call gains nothing from company.
-const MOST_KEYS_MERGED: usize = 16;
+/// A larger record gains nothing from company.
 const MOST_BYTES_MERGED: usize = 16 << 10;
 
 /// The server does nothing else while a script runs.
@@ -53,7 +52,8 @@ impl Batch for Fills {
 
     fn takes(&self, fill: Fill<'_>) -> bool {
         let journals = self.journal.as_deref().zip(fill.journal);
-        self.writes.len() < MOST_KEYS_IN_A_SCRIPT && journals.is_none_or(|(own, its)| own == its)
+        self.writes.len() + fill.writes.len() <= MOST_KEYS_IN_A_SCRIPT
+            && journals.is_none_or(|(own, its)| own == its)
     }
 
     fn add(&mut self, fill: Fill<'_>) {
@@ -105,8 +105,8 @@ impl Batch for Evictions {
     const SMALLEST_GROUP: usize = 24;
 
     fn takes(&self, commit: &Commit<'_>) -> bool {
-        self.commits == 0
-            || (self.journal == commit.journal && self.keys.len() < MOST_KEYS_IN_A_SCRIPT)
+        let has_room = self.keys.len() + commit.writes.len() <= MOST_KEYS_IN_A_SCRIPT;
+        self.commits == 0 || (has_room && self.journal == commit.journal)
     }
 
     fn add(&mut self, commit: &Commit<'_>) {
