@@ -14,7 +14,6 @@ use tokio::time::Instant;
 
 use super::session::WRITES_PER_CALL;
 use super::{HeldTags, Lane, Session, Shared};
-use crate::Error;
 use crate::clock::{self, Millis};
 use crate::stats::UPKEEP;
 use crate::store::journal::Position;
@@ -23,6 +22,7 @@ use crate::store::versions::{Generation, Turns};
 use crate::store::{Condition, Stamp, Write};
 use crate::sync::lock_registry;
 use crate::task::{self, OwnedTask};
+use crate::{Error, ErrorKind};
 
 /// How long a lease outlives its holder.
 pub(crate) const LEASE: Millis = 4_000;
@@ -31,6 +31,10 @@ const RENEWAL: Millis = 1_000;
 
 /// How often a node reads the journal while one of its loads runs.
 const JOURNAL_POLL: Duration = Duration::from_millis(250);
+
+/// A cancelled write of a lease may reach the store after its release. So a release that finds no
+/// lease is tried again after each of these.
+const LATE_LEASE_PAUSES: [Millis; 3] = [10, 100, 500];
 
 /// How long an old value's record is kept for the sake of a load that outlasts it.
 const OLD_VALUE_KEPT: Duration = Duration::from_secs(300);
@@ -115,6 +119,8 @@ impl Lease {
 #[derive(Default)]
 pub(super) struct Held {
     leases: Vec<Lease>,
+    /// The write of some of them has had no answer, and may still be on its way.
+    is_unanswered: bool,
     pub(super) tags: HeldTags,
     /// It is a load, and so takes a position in the journal with its leases.
     pub(super) needs_journal: bool,
@@ -175,6 +181,7 @@ impl Leases {
                 // Held before the answer comes: a cancelled or failed write may have been applied.
                 lock_registry(&self.held).leases.push(lease);
             }
+            lock_registry(&self.held).is_unanswered = true;
             let applied = if std::mem::take(&mut needs_position) {
                 let (applied, position) = session.write_at_position(&writes).await?;
                 lock_registry(&self.held).position = position;
@@ -187,7 +194,9 @@ impl Leases {
             }
         }
         let mut is_won = won.iter();
-        lock_registry(&self.held).leases.retain(|_| is_won.next() == Some(&true));
+        let mut held = lock_registry(&self.held);
+        held.leases.retain(|_| is_won.next() == Some(&true));
+        held.is_unanswered = false;
         Ok(won)
     }
 
@@ -203,7 +212,7 @@ impl Leases {
             return;
         }
         let _errand = self.shared.errand();
-        let _ = self.shared.session(&UPKEEP, Lane::Fill).write(&writes).await;
+        send_releases(&self.shared, writes).await;
         lock_registry(&self.held).leases.clear();
     }
 
@@ -214,10 +223,17 @@ impl Leases {
         if writes.is_empty() || shared.breaker.is_open() {
             return;
         }
-        let errand = shared.errand();
+        let (errand, is_unanswered) = (shared.errand(), lock_registry(&self.held).is_unanswered);
         self.shared.spawn(async move {
-            let _ = shared.session(&UPKEEP, Lane::Fill).write(&writes).await;
+            let mut not_found = send_releases(&shared, writes).await;
             drop((afterwards, errand));
+            for pause in LATE_LEASE_PAUSES {
+                if !is_unanswered || not_found.is_empty() {
+                    break;
+                }
+                tokio::time::sleep(Duration::from_millis(pause)).await;
+                not_found = send_releases(&shared, not_found).await;
+            }
         });
     }
 
@@ -231,6 +247,25 @@ impl Drop for Leases {
     fn drop(&mut self) {
         self.release_soon(Release::Abandoned, ());
     }
+}
+
+/// Returns the releases that did not find their lease.
+async fn send_releases(shared: &Arc<Shared>, releases: Vec<Write>) -> Vec<Write> {
+    let session = shared.session(&UPKEEP, Lane::Fill);
+    match session.write(&releases).await {
+        Ok(applied) => {
+            let not_found = releases.into_iter().zip(applied).filter(|&(_, applied)| !applied);
+            return not_found.map(|(release, _)| release).collect();
+        }
+        // A full store refuses to rewrite the records, but it still deletes them.
+        Err(error) if error.kind() == ErrorKind::Store => {
+            let delete =
+                |release: &Write| Write::delete(release.key()).only_if(release.condition());
+            let _ = session.write(&Vec::from_iter(releases.iter().map(delete))).await;
+        }
+        Err(_) => {}
+    }
+    Vec::new()
 }
 
 async fn renew(shared: &Weak<Shared>, held: &Mutex<Held>, began: Instant, overdue: Instant) {

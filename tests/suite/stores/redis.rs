@@ -180,6 +180,15 @@ server_tests! {
         assert_eq!(cache.stats().breaker, cachekit::BreakerState::Closed);
     }
 
+    async fn a_server_that_fills_up_during_a_load_is_left_with_no_lease_on_redis() {
+        let server = server::redis();
+        let cache = service_on(&server.url).await;
+        let fill_up = || async { redis_cli(&server, &["CONFIG", "SET", "maxmemory", "1"]) };
+        assert_eq!(cache.wrap_value("key", None, fill_up).await, "OK");
+        assert!(!cache.shutdown().await.incomplete);
+        assert_eq!(redis_cli(&server, &["EXISTS", "cachekit:key"]), "0");
+    }
+
     async fn foreign_data_under_our_key_is_a_miss_and_replaced_on_redis() {
         let server = server::redis();
         let cache = service_on(&server.url).await;

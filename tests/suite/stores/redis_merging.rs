@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use cachekit::{CacheService, depends_on};
 use cachekit_tests::server::{self, Server, redis_calls};
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::tiered;
@@ -60,6 +61,27 @@ server_tests! {
             cache.has(id.to_string()).await.unwrap()
         };
         assert_eq!(join_all(IDS.map(load)).await, Vec::from_iter(IDS.map(|id| id % 2 == 1)));
+    }
+
+    async fn an_idle_runtime_holds_up_no_other_on_redis() {
+        let mut server = server::redis();
+        let cache = service_on(&server.url).await;
+        let idle = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let (own, handle) = (cache.clone(), idle.handle().clone());
+        // Of each kind of call, the second starts a batch, and nothing ever runs its task.
+        let abandon = move || {
+            let _entered = handle.enter();
+            assert!(join_all(["a", "b"].map(|key| own.has(key))).now_or_never().is_none());
+            assert!(join_all(["a", "b"].map(|key| own.delete(key))).now_or_never().is_none());
+        };
+        server.freeze();
+        std::thread::spawn(abandon).join().unwrap();
+        server.thaw();
+
+        assert_eq!(read_all(&cache, 0).await, Vec::from_iter(IDS));
+        assert!(join_all(IDS.map(|id| cache.delete(id.to_string()))).await.iter().all(Result::is_ok));
+        assert_eq!(cache.stats().store_errors, 0);
+        idle.shutdown_background();
     }
 
     async fn namespaces_on_one_connection_keep_their_journals_apart_on_redis() {

@@ -1,6 +1,7 @@
 //! Never much worse than no cache. Times are on tokio's paused clock, so they are exact.
 
 mod evictions;
+mod leases;
 mod nesting;
 mod overload;
 mod refreshes;

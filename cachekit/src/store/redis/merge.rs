@@ -1,9 +1,9 @@
 //! Calls that arrive while another of their kind is under way share one command. None joins a
 //! command already sent, which could have passed an eviction that the caller began after.
 //!
-//! Calls mostly reach the server in the order in which they were made, but one that a batch does not
-//! take goes ahead of it. No answer depends on the order. At worst a cancelled load's release comes
-//! before its lease, which then lapses as if its node had died.
+//! Each runtime gathers a batch of its own, since a task on one that has gone idle would never send it.
+//!
+//! Calls can reach the server in another order than they were made in. No answer depends on that.
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use smallvec::SmallVec;
+use tokio::runtime::{self, Handle};
 use tokio::sync::oneshot;
 
 use super::link::Link;
@@ -71,19 +72,31 @@ impl Sizes {
 pub(super) struct Merger<B: Batch> {
     link: Arc<Link>,
     under_way: AtomicUsize,
-    gathering: Mutex<Gathering<B>>,
+    gatherings: Mutex<Vec<Gathering<B>>>,
 }
 
-#[derive(Default)]
 struct Gathering<B: Batch> {
+    runtime: runtime::Id,
     batch: B,
     callers: Vec<oneshot::Sender<Answered<B>>>,
 }
 
+impl<B: Batch> Gathering<B> {
+    fn add(&mut self, call: B::Call<'_>) -> Option<oneshot::Receiver<Answered<B>>> {
+        if !self.batch.takes(call) {
+            return None;
+        }
+        let (sender, receiver) = oneshot::channel();
+        self.batch.add(call);
+        self.callers.push(sender);
+        Some(receiver)
+    }
+}
+
 impl<B: Batch> Merger<B> {
     pub(super) fn new(link: &Arc<Link>) -> Arc<Self> {
-        let (under_way, gathering) = Default::default();
-        Arc::new(Self { link: link.clone(), under_way, gathering })
+        let (under_way, gatherings) = Default::default();
+        Arc::new(Self { link: link.clone(), under_way, gatherings })
     }
 
     pub(super) async fn call(self: &Arc<Self>, call: B::Call<'_>) -> Answered<B> {
@@ -103,21 +116,21 @@ impl<B: Batch> Merger<B> {
     }
 
     fn join(self: &Arc<Self>, call: B::Call<'_>) -> Option<oneshot::Receiver<Answered<B>>> {
-        let (sender, receiver) = oneshot::channel();
-        let mut gathering = lock_registry(&self.gathering);
-        if !gathering.batch.takes(call) {
-            return None;
+        let handle = Handle::try_current().ok()?;
+        let runtime = handle.id();
+        let mut gatherings = lock_registry(&self.gatherings);
+        if let Some(own) = gatherings.iter_mut().find(|gathering| gathering.runtime == runtime) {
+            return own.add(call);
         }
-        gathering.batch.add(call);
-        gathering.callers.push(sender);
-        let is_first = gathering.callers.len() == 1;
-        drop(gathering);
-        if is_first {
-            // Its callers may be cancelled. What they send next should queue behind it all the same.
-            self.under_way.fetch_add(1, Relaxed);
-            tokio::spawn(Flusher(Some(self.clone())).run());
-        }
-        Some(receiver)
+
+        let mut gathering = Gathering { runtime, batch: B::default(), callers: Vec::new() };
+        let answer = gathering.add(call)?;
+        gatherings.push(gathering);
+        drop(gatherings);
+        // Its callers may be cancelled. What they send next had better queue behind it all the same.
+        self.under_way.fetch_add(1, Relaxed);
+        handle.spawn(Flusher { merger: Some(self.clone()), runtime }.run());
+        Some(answer)
     }
 }
 
@@ -129,21 +142,27 @@ impl Drop for UnderWay<'_> {
     }
 }
 
-/// Takes the gathering batch even if its runtime ends first, so that the next call starts another.
-struct Flusher<B: Batch>(Option<Arc<Merger<B>>>);
+/// Takes its runtime's batch even if that runtime ends first, so that none is left behind.
+struct Flusher<B: Batch> {
+    merger: Option<Arc<Merger<B>>>,
+    runtime: runtime::Id,
+}
 
 impl<B: Batch> Flusher<B> {
     fn take(&mut self) -> Option<(Arc<Merger<B>>, Gathering<B>)> {
-        let merger = self.0.take()?;
-        let gathering = std::mem::take(&mut *lock_registry(&merger.gathering));
+        let merger = self.merger.take()?;
         merger.under_way.fetch_sub(1, Relaxed);
+        let mut gatherings = lock_registry(&merger.gatherings);
+        let own = gatherings.iter().position(|gathering| gathering.runtime == self.runtime)?;
+        let gathering = gatherings.swap_remove(own);
+        drop(gatherings);
         Some((merger, gathering))
     }
 
     async fn run(mut self) {
         // Lets the tasks that are ready to run add their calls.
         tokio::task::yield_now().await;
-        let Some((merger, Gathering { batch, callers })) = self.take() else { return };
+        let Some((merger, Gathering { batch, callers, .. })) = self.take() else { return };
         let mut sending = pin!(batch.send(&merger.link));
         let mut answers = loop {
             match tokio::time::timeout(ABANDONMENT_CHECK, &mut sending).await {

@@ -1,0 +1,76 @@
+//! A load that ends badly leaves no lease for the next caller to wait out.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use cachekit::store::{MokaStore, Store, StoreFuture, Write};
+use cachekit::{CacheService, Error, ErrorKind};
+use tokio::time::{sleep, timeout};
+
+use crate::support::{ms, timed};
+
+#[derive(Clone, Default)]
+struct Awkward {
+    records: MokaStore,
+    /// The next write of the entry takes this long, and is applied even if its caller has gone.
+    delay: Arc<std::sync::Mutex<Option<Duration>>>,
+    /// It refuses all but deletes.
+    is_full: Arc<AtomicBool>,
+}
+
+impl Store for Awkward {
+    fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        self.records.read(keys)
+    }
+
+    fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
+        if self.is_full.load(SeqCst) && writes.iter().any(|write| write.record().is_some()) {
+            return Box::pin(async { Err(Error::new(ErrorKind::Store, "it is full")) });
+        }
+        let is_entry = writes.iter().any(|write| write.key() == "cachekit:key");
+        let Some(delay) = self.delay.lock().unwrap().take_if(|_| is_entry) else {
+            return self.records.write(writes);
+        };
+        let (records, writes) = (self.records.clone(), writes.to_vec());
+        let late = tokio::spawn(async move {
+            sleep(delay).await;
+            records.write(&writes).await
+        });
+        Box::pin(async { late.await.unwrap() })
+    }
+}
+
+async fn node(store: &Awkward) -> CacheService {
+    CacheService::builder().store(store.clone()).build().await.unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_that_arrives_after_its_release_is_released_again() {
+    for (delay, longest_wait) in [(ms(5), ms(50)), (ms(60), ms(100)), (ms(400), ms(400))] {
+        let store = Awkward::default();
+        let (cancelled, next) = (node(&store).await, node(&store).await);
+        *store.delay.lock().unwrap() = Some(delay);
+        timeout(ms(1), cancelled.wrap_value("key", None, || async { 1 })).await.unwrap_err();
+
+        sleep(delay).await;
+        let (value, took) = timed(next.wrap_value("key", None, || async { 2 })).await;
+        assert!(value == 2 && took < longest_wait, "{took:?} after a delay of {delay:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_fills_up_during_a_load_keeps_nobody_waiting() {
+    for first in [Ok(1), Err("the body failed")] {
+        let store = Awkward::default();
+        let cache = node(&store).await;
+        let fill_up = || async {
+            store.is_full.store(true, SeqCst);
+            first
+        };
+        assert_eq!(cache.wrap("key", None, fill_up).await, first);
+
+        let (value, took) = timed(cache.wrap_value("key", None, || async { 2 })).await;
+        assert!(value == 2 && took < ms(50), "{took:?}");
+    }
+}
