@@ -27,16 +27,20 @@ const MOST_GROUPS: usize = 4;
 /// A larger call gains nothing from company.
 pub(super) const MOST_KEYS_MERGED: usize = 16;
 
+const MOST_CALLS_EXPECTED: usize = 64;
+
 /// How often a merged command that has no answer looks whether anybody still waits for it.
 const ABANDONMENT_CHECK: Duration = Duration::from_millis(250);
 
 /// What one command is made of.
-pub(super) trait Batch: Default + Send + 'static {
+pub(super) trait Batch: Sized + Send + 'static {
     type Call<'a>: Copy;
     type Answer: Send;
 
     /// Fewer callers than this give the server too little work to be worth a command of their own.
     const SMALLEST_GROUP: usize;
+
+    fn with_room_for(calls: usize) -> Self;
 
     /// Whether the call gains from company, and can have this one.
     fn takes(&self, call: Self::Call<'_>) -> bool;
@@ -54,10 +58,13 @@ impl<B: Batch, I: Iterator<Item = B::Answer> + Send> Answers<B> for I {}
 type Answered<B> = Result<<B as Batch>::Answer, Error>;
 
 /// The number of keys in each call of a batch.
-#[derive(Default)]
 pub(super) struct Sizes(SmallVec<[usize; 1]>);
 
 impl Sizes {
+    pub(super) fn with_room_for(calls: usize) -> Self {
+        Self(SmallVec::with_capacity(calls))
+    }
+
     pub(super) fn push(&mut self, keys: usize) {
         self.0.push(keys);
     }
@@ -65,7 +72,12 @@ impl Sizes {
     /// Deals out to the calls what the server gave for each key.
     pub(super) fn split<T>(self, all: Vec<T>) -> Result<impl Iterator<Item = Vec<T>>, Error> {
         let mut all = one_each(all, self.0.iter().sum())?.into_iter();
-        Ok(self.0.into_iter().map(move |keys| all.by_ref().take(keys).collect()))
+        // Most calls have one key, and `collect` is slow for that.
+        let deal = move |keys| match keys {
+            1 => all.next().map_or_else(Vec::new, |only| vec![only]),
+            _ => all.by_ref().take(keys).collect(),
+        };
+        Ok(self.0.into_iter().map(deal))
     }
 }
 
@@ -110,7 +122,7 @@ impl<B: Batch> Merger<B> {
     }
 
     async fn send_alone(&self, call: B::Call<'_>) -> Answered<B> {
-        let mut batch = B::default();
+        let mut batch = B::with_room_for(1);
         batch.add(call);
         batch.send(&self.link).await?.next().ok_or_else(unexpected)
     }
@@ -123,7 +135,10 @@ impl<B: Batch> Merger<B> {
             return own.add(call);
         }
 
-        let mut gathering = Gathering { runtime, batch: B::default(), callers: Vec::new() };
+        // Those who wait for an answer now are likely to call again.
+        let expected = self.under_way.load(Relaxed).min(MOST_CALLS_EXPECTED);
+        let (batch, callers) = (B::with_room_for(expected), Vec::with_capacity(expected));
+        let mut gathering = Gathering { runtime, batch, callers };
         let answer = gathering.add(call)?;
         gatherings.push(gathering);
         drop(gatherings);

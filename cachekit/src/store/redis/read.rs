@@ -17,19 +17,17 @@ pub(super) struct Reads {
     sizes: Sizes,
 }
 
-impl Default for Reads {
-    fn default() -> Self {
-        let mut command = Cmd::with_capacity(4, 128);
-        command.arg("MGET");
-        Self { command, sizes: Sizes::default() }
-    }
-}
-
 impl Batch for Reads {
     type Call<'a> = &'a [String];
     type Answer = Records;
 
     const SMALLEST_GROUP: usize = 24;
+
+    fn with_room_for(calls: usize) -> Self {
+        let mut command = Cmd::with_capacity(1 + calls, 64 * calls);
+        command.arg("MGET");
+        Self { command, sizes: Sizes::with_room_for(calls) }
+    }
 
     fn takes(&self, keys: &[String]) -> bool {
         keys.len() <= MOST_KEYS_MERGED

@@ -20,7 +20,6 @@ const MOST_KEYS_IN_A_SCRIPT: usize = 256;
 
 /// Leases and fills. They are conditional, so it does no harm if an eviction overtakes one. And none
 /// is a delete, which a full server would refuse in their company.
-#[derive(Default)]
 pub(super) struct Fills {
     writes: Vec<Write>,
     sizes: Sizes,
@@ -49,6 +48,14 @@ impl Batch for Fills {
     type Answer = Committed;
 
     const SMALLEST_GROUP: usize = 10;
+
+    fn with_room_for(calls: usize) -> Self {
+        Self {
+            writes: Vec::with_capacity(calls),
+            sizes: Sizes::with_room_for(calls),
+            journal: None,
+        }
+    }
 
     fn takes(&self, fill: Fill<'_>) -> bool {
         let journals = self.journal.as_deref().zip(fill.journal);
@@ -103,6 +110,11 @@ impl Batch for Evictions {
     type Answer = bool;
 
     const SMALLEST_GROUP: usize = 24;
+
+    fn with_room_for(calls: usize) -> Self {
+        let (keys, messages) = (Vec::with_capacity(calls), Vec::with_capacity(calls));
+        Self { keys, messages, ..Self::default() }
+    }
 
     fn takes(&self, commit: &Commit<'_>) -> bool {
         let has_room = self.keys.len() + commit.writes.len() <= MOST_KEYS_IN_A_SCRIPT;
