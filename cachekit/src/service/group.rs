@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::CacheService;
+use super::methods::{entry_methods, wrap_methods};
 use super::view::View;
 use crate::eviction::Pattern;
 use crate::{EntryInfo, Error, Options};
@@ -50,35 +51,9 @@ impl Group {
         self
     }
 
-    /// See [`CacheService::wrap`].
-    pub async fn wrap<T, E, F>(
-        &self,
-        key: impl AsRef<str>,
-        options: impl Into<Options>,
-        loader: impl FnOnce() -> F,
-    ) -> Result<T, E>
-    where
-        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-        F: Future<Output = Result<T, E>>,
-    {
-        self.view().wrap(key, options, loader).await
-    }
+    wrap_methods!();
 
-    /// See [`CacheService::wrap_value`].
-    pub async fn wrap_value<T, F>(
-        &self,
-        key: impl AsRef<str>,
-        options: impl Into<Options>,
-        loader: impl FnOnce() -> F,
-    ) -> T
-    where
-        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-        F: Future<Output = T>,
-    {
-        self.view().wrap_value(key, options, loader).await
-    }
-
-    /// See [`CacheService::wrap_many`]. Each id's key is its text.
+    /// Like [`CacheService::wrap_many`], with each id's text as its key.
     pub async fn wrap_many<Id, T, E, F>(
         &self,
         ids: impl IntoIterator<Item = Id>,
@@ -93,94 +68,10 @@ impl Group {
         self.view().wrap_many(ids, Id::to_string, options, loader).await
     }
 
-    /// See [`CacheService::get`].
-    pub async fn get<T>(&self, key: impl AsRef<str>) -> Result<Option<T>, Error>
-    where
-        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-    {
-        self.view().get_one(key).await
-    }
-
-    /// See [`CacheService::get_many`].
-    pub async fn get_many<T>(
-        &self,
-        keys: impl IntoIterator<Item: AsRef<str>>,
-    ) -> Result<Vec<Option<T>>, Error>
-    where
-        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-    {
-        self.view().get(self.view().keys(keys)).await
-    }
-
-    /// See [`CacheService::has`].
-    pub async fn has(&self, key: impl AsRef<str>) -> Result<bool, Error> {
-        self.view().has(key.as_ref()).await
-    }
-
-    /// See [`CacheService::set`].
-    pub async fn set<T>(
-        &self,
-        key: impl AsRef<str>,
-        value: T,
-        options: impl Into<Options>,
-    ) -> Result<(), Error>
-    where
-        T: Serialize + Send + Sync + 'static,
-    {
-        self.set_many([(key, value)], options).await
-    }
-
-    /// See [`CacheService::set_many`].
-    pub async fn set_many<K, T>(
-        &self,
-        entries: impl IntoIterator<Item = (K, T)>,
-        options: impl Into<Options>,
-    ) -> Result<(), Error>
-    where
-        K: AsRef<str>,
-        T: Serialize + Send + Sync + 'static,
-    {
-        self.view().put(entries, options).finish().await
-    }
-
-    /// See [`CacheService::set_if_absent`].
-    pub async fn set_if_absent<T>(
-        &self,
-        key: impl AsRef<str>,
-        value: T,
-        options: impl Into<Options>,
-    ) -> Result<bool, Error>
-    where
-        T: Serialize + Send + Sync + 'static,
-    {
-        self.view().set_if_absent(key.as_ref(), value, options.into()).await
-    }
-
-    /// See [`CacheService::delete`].
-    pub async fn delete(&self, key: impl AsRef<str>) -> Result<(), Error> {
-        self.delete_many([key]).await
-    }
-
-    /// See [`CacheService::delete_many`].
-    pub async fn delete_many(
-        &self,
-        keys: impl IntoIterator<Item: AsRef<str>>,
-    ) -> Result<(), Error> {
-        self.view().delete(self.view().keys(keys)).await
-    }
+    entry_methods!();
 
     /// Evicts the group's keys. On a store that cannot list keys, that is the whole namespace.
     pub async fn clear(&self) -> Result<(), Error> {
         self.view().delete_matching(Pattern::prefix(&self.prefix)).await
-    }
-
-    /// See [`CacheService::inspect`].
-    pub async fn inspect(&self, key: impl AsRef<str>) -> Result<Option<EntryInfo>, Error> {
-        self.view().inspect(key.as_ref()).await
-    }
-
-    /// See [`CacheService::keys`].
-    pub async fn keys(&self, pattern: impl AsRef<str>) -> Result<Vec<String>, Error> {
-        self.view().matching_keys(pattern.as_ref()).await
     }
 }

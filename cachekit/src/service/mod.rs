@@ -6,6 +6,7 @@ mod direct;
 pub(crate) mod given;
 mod global;
 mod group;
+mod methods;
 #[cfg(test)]
 mod model;
 pub mod operate;

@@ -9,6 +9,7 @@ use std::pin::pin;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::methods::wrap_methods;
 use super::view::View;
 use super::{CacheService, target};
 use crate::expansion::shape::fallible;
@@ -19,44 +20,7 @@ use crate::{Error, Options};
 
 /// These never fail because of the cache, and never store an error.
 impl CacheService {
-    /// The value under `key`, from the cache or else from `loader`. Concurrent callers on all
-    /// nodes share one load.
-    ///
-    /// ```
-    /// # use std::time::Duration;
-    /// # async fn read_name(id: u64) -> std::io::Result<String> { Ok("Ada".into()) }
-    /// # #[tokio::main] async fn main() -> std::io::Result<()> {
-    /// # let cache = cachekit::CacheService::default();
-    /// let id = 7;
-    /// let name = cache.wrap(cachekit::key!("name:{id}"), Duration::from_secs(60), || read_name(id)).await?;
-    /// # Ok(()) }
-    /// ```
-    pub async fn wrap<T, E, F>(
-        &self,
-        key: impl AsRef<str>,
-        options: impl Into<Options>,
-        loader: impl FnOnce() -> F,
-    ) -> Result<T, E>
-    where
-        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-        F: Future<Output = Result<T, E>>,
-    {
-        self.view().wrap(key, options, loader).await
-    }
-
-    /// [`wrap`](Self::wrap) for a loader that cannot fail.
-    pub async fn wrap_value<T, F>(
-        &self,
-        key: impl AsRef<str>,
-        options: impl Into<Options>,
-        loader: impl FnOnce() -> F,
-    ) -> T
-    where
-        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-        F: Future<Output = T>,
-    {
-        self.view().wrap_value(key, options, loader).await
-    }
+    wrap_methods!();
 
     /// [`wrap`](Self::wrap) for a loader that owns what it uses, so that it can go on without its
     /// caller, as [`Options::background`] and [`Options::soft_timeout`] need.
