@@ -1,0 +1,69 @@
+//! A rolling deploy on every store, between two builds of the program in `tests/first-release`.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use cachekit_tests::server::{self, output_of};
+use clap::Parser;
+
+/// Checks that old and new nodes read and evict each other's entries.
+#[derive(Parser)]
+struct Programs {
+    old: PathBuf,
+    new: PathBuf,
+}
+
+/// The label in each entry. Those that were missing now hold `label`.
+fn read(node: &Path, url: &str, label: &str) -> BTreeMap<String, String> {
+    let printed = output_of(Command::new(node).args(["read", url, label]));
+    let entries = printed.lines().map(|line| line.split_once('=').unwrap());
+    entries.map(|(entry, label)| (entry.to_owned(), label.to_owned())).collect()
+}
+
+/// Memcached cannot list keys, so there a prefix evicts everything.
+#[derive(Clone, Copy, PartialEq)]
+enum PrefixEvicts {
+    ItsKeys,
+    Everything,
+}
+
+fn check(Programs { old, new }: &Programs, url: &str, prefix_evicts: PrefixEvicts) {
+    let stored = read(old, url, "first");
+    assert_eq!(Vec::from_iter(stored.values()), ["first"; 6]);
+    assert_eq!(read(new, url, "second"), stored, "a new node reads what an old one stored");
+
+    // In each round one node evicts and reads, which stores the entries that the next round's evicts.
+    let mut expected = stored;
+    for (evictor, other, label) in [(new, old, "new"), (old, new, "old")] {
+        for how in ["key", "tag", "prefix"] {
+            output_of(Command::new(evictor).args(["evict", url, how]));
+            for (entry, value) in &mut expected {
+                if entry == how || (how == "prefix" && prefix_evicts == PrefixEvicts::Everything) {
+                    label.clone_into(value);
+                }
+            }
+            for (node, label) in [(evictor, label), (other, "other")] {
+                let mut found = read(node, url, label);
+                // An old node cannot read a new one's page, and replaces it.
+                found.remove("page");
+                expected.remove("page");
+                assert_eq!(found, expected, "{} after an eviction by {how}", node.display());
+            }
+        }
+    }
+    println!("{}: old and new nodes agree", url.split(':').next().unwrap());
+}
+
+fn main() {
+    let programs = &Programs::parse();
+    output_of(Command::new(&programs.old).arg("api"));
+
+    for start in [server::redis, server::postgres, server::etcd, server::mongodb] {
+        check(programs, &start().url, PrefixEvicts::ItsKeys);
+    }
+    check(programs, &server::memcached().url, PrefixEvicts::Everything);
+    let folder = tempfile::tempdir().unwrap();
+    let file = format!("file://{}/cache.redb", folder.path().display());
+    check(programs, &file, PrefixEvicts::ItsKeys);
+}
