@@ -32,30 +32,51 @@ use self::function::Function;
 /// }
 /// ```
 ///
-/// In the template, `{0}` and `<0>` are the first argument after the receiver, `{id}` and `<id>`
-/// name one, `{user.id}` and `{self.tenant}` reach fields, `{email:lower}` ignores case, and
-/// `{filter:hash}` digests anything `Serialize`. Without a template, the key is the function's path and all its arguments.
+/// The value must be `Serialize + DeserializeOwned + Clone + Send + Sync + 'static`. A hit in process
+/// clones it, so return an `Arc` of a large one. That happens under a lock, so its `Clone` must not
+/// block on the cache.
+///
+/// # The template
+///
+/// It gives the entry's key. Calls that differ only in an argument that it leaves out share an entry,
+/// so name all that affect the result. Without a template, the key is the function's path and all its
+/// arguments.
+///
+/// | Placeholder | Stands for |
+/// |---|---|
+/// | `{id}`, `<id>` | An argument, or a binding in an argument's pattern: anything `Display`, or an `Option` or a slice of it |
+/// | `{0}`, `<0>` | The first argument after the receiver |
+/// | `{user.id}`, `{self.tenant}` | A field |
+/// | `{email:lower}` | The value in lower case |
+/// | `{filter:hash}` | A SHA-256 digest of anything `Serialize`. The order of a map or a `HashSet` does not matter |
+/// | `{result}`, `{result.id}` | In `depends_on`, a put or an eviction: the successful result. `None` gives no name |
+/// | `{{`, `}}` | A brace |
+///
+/// # Options
 ///
 /// | Option | Meaning |
 /// |---|---|
-/// | `ttl = 60`, `"1h30m"`, `never`, `EXPR`, `\|value\| EXPR` | When the entry expires |
-/// | `none_ttl = 5`, `cache_none = false` | What becomes of `None` |
-/// | `when = EXPR` | False bypasses the cache |
-/// | `store_if = \|value\| EXPR` | False returns the value without storing it |
-/// | `key = EXPR` | The whole key, in place of a template |
+/// | `ttl = 60`, `"1h30m"`, `never`, `EXPR`, `\|value\| EXPR` | When the entry expires. An expression gives a `Duration` or whole seconds, and a computed 0 stores nothing. The most is ten years. Default: the service's |
+/// | `none_ttl = 5`, `cache_none = false` | `None` is cached like any value unless these say otherwise |
+/// | `when = EXPR` | Over the arguments. If false, the cache is neither read nor written |
+/// | `store_if = \|value\| EXPR` | Sees `&T` and the arguments that the body does not consume. If false, the value is not stored |
+/// | `key = EXPR` | The whole key, from anything `Display`, in place of a template. It is not encoded |
 /// | `tags = ["org:{org}"]` | Tags to evict by |
 /// | `depends_on = ["user:{result.author_id}"]` | Names whose eviction takes this entry too. Cached calls in the body are such names already |
-/// | `max_wait = "2s"` | How long a caller waits for others' loads |
-/// | `version = 2` | An entry of another version is a miss |
-/// | `cache = self.cache`, `cache = "name"` | A service other than the global |
-/// | `local`, `request` | Keep it in process, or for one request; neither needs serde |
-/// | `refresh_after = "45s"`, `background` | Reload before it expires |
-/// | `stale_if_error = "1h"`, `soft_timeout = "100ms"` | Serve it expired if the body fails or is slow |
-/// | `stale_when = \|error\| EXPR` | False returns the error all the same, and drops the old value |
+/// | `version = 2` | An entry of another version is a miss. The key stays, so old and new deployments evict each other's entries |
+/// | `max_wait = "2s"` | How long a caller waits for others' loads, and how long this one may run before it is taken over. Default: the service's |
+/// | `cache = self.cache`, `cache = "name"` | A `CacheService` other than the global, or one installed under that name |
+/// | `local` | Keep it in this process, without serde. It counts toward `max_entries` only |
+/// | `request` | Keep it for the enclosing `request_scope`, without serde |
+/// | `refresh_after = "45s"` | Past this age, one caller reloads it while the others get the cached value |
+/// | `background` | That caller does not wait either |
+/// | `stale_if_error = "1h"` | If the body fails, return a value that expired at most this long ago |
+/// | `stale_when = \|error\| EXPR` | Sees `&E`. If false, the error is returned all the same, and the old value is dropped |
+/// | `soft_timeout = "100ms"` | If the body is slower, return the expired value and let the body go on |
+/// | `jitter = 0.1` | Shorten each TTL by a random part of up to this fraction |
+/// | `cron = "45 * * * * *"` | Reload on a schedule, from the first call on. The key can have no placeholder. Needs the feature `cron` |
 /// | `lossy` | Store it although serde does not give it back as it was |
 /// | `ignore_generics` | All instantiations of a generic function share their entries |
-/// | `jitter = 0.1` | Shorten each TTL by up to this fraction |
-/// | `cron = "45 * * * * *"` | Reload on a schedule (feature `cron`) |
 /// | `crate = path` | Where cachekit is, if renamed or re-exported |
 #[proc_macro_attribute]
 pub fn cacheable(options: TokenStream, item: TokenStream) -> TokenStream {
@@ -73,7 +94,8 @@ pub fn cacheable(options: TokenStream, item: TokenStream) -> TokenStream {
 /// }
 /// ```
 ///
-/// It takes the options of [`macro@cacheable`], except those that say when to reload.
+/// It takes the options of [`macro@cacheable`], except `max_wait` and those that say when to reload.
+/// Give it the `tags` and `version` of the readers, or its entry is a miss for them.
 /// `{result}` in a template is the successful result.
 #[proc_macro_attribute]
 pub fn cache_put(options: TokenStream, item: TokenStream) -> TokenStream {
@@ -144,10 +166,10 @@ pub fn cacheable_many(options: TokenStream, item: TokenStream) -> TokenStream {
 ///
 /// | Option | Meaning |
 /// |---|---|
-/// | `etag = \|value\| EXPR` | Anything `Display`, or an `Option` or `Result` of it |
-/// | `strong` | The ETag is strong |
+/// | `etag = \|value\| EXPR` | From the `&T` in `Json<T>`: anything `Display`, or an `Option` or `Result` of it |
+/// | `strong` | The ETag is strong. By default it is weak |
 /// | `last_modified = \|value\| EXPR` | `Into<SystemTime>` or Unix seconds, or an `Option` or `Result` of it |
-/// | `cache_control = "max-age=60"` | The `Cache-Control` header |
+/// | `cache_control = "max-age=60"` | The `Cache-Control` header, unless the handler's own says `private` or `no-store` |
 /// | `no_store` | `Cache-Control: no-store`, whatever `cache_control` says |
 /// | `vary = ["Accept-Language"]` | The `Vary` header |
 /// | `crate = path` | Where cachekit is, if renamed or re-exported |

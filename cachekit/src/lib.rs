@@ -1,24 +1,27 @@
-//! Caching for async Rust as an attribute, on any store, that never serves an evicted value.
+//! Caching for async Rust as an attribute. Evict a value, and all that was built from it goes too.
 //!
 //! ```
 //! use cachekit::{cache_evict, cacheable};
 //!
-//! struct Users;
+//! #[cacheable("user:{id}", ttl = "1h")]
+//! async fn name(id: u64) -> std::io::Result<String> {
+//!     Ok(format!("user {id}")) // read the row here
+//! }
 //!
-//! impl Users {
-//!     #[cacheable("user:<0>", ttl = 60)]
-//!     async fn name(&self, id: u64) -> std::io::Result<String> {
-//!         Ok(format!("user {id}"))
-//!     }
+//! // It calls `name`, so it goes whenever `user:{id}` does.
+//! #[cacheable("greeting:{id}", ttl = "1h")]
+//! async fn greeting(id: u64) -> std::io::Result<String> {
+//!     Ok(format!("Hello, {}", name(id).await?))
+//! }
 //!
-//!     #[cache_evict("user:<0>")]
-//!     async fn rename(&self, id: u64, name: &str) -> std::io::Result<()> {
-//!         Ok(())
-//!     }
+//! #[cache_evict("user:{id}")]
+//! async fn rename(id: u64, name: &str) -> std::io::Result<()> {
+//!     Ok(()) // write the row here
 //! }
 //! ```
 //!
-//! With no set-up, values are cached in process. One line at startup moves them to a store:
+//! It runs on tokio. With no set-up, values are cached in process. One line at startup moves them to
+//! a *store*, such as Redis, which all the processes of your service share. Each of those is a *node*.
 //!
 //! ```no_run
 //! # async fn start() -> Result<(), cachekit::Error> {
@@ -26,16 +29,61 @@
 //! # Ok(()) }
 //! ```
 //!
-//! [`CacheService`] offers the same without the attributes.
+//! # Promises
+//!
+//! 1. **Evicted means gone.** Once an eviction has succeeded, no later call on any node that shares
+//!    the store gets the older value or one built from it, even if that was being loaded at the time.
+//! 2. **One load per miss.** Callers that miss the same key share one run of the body, across tasks
+//!    and nodes, unless that run fails or outlasts [`max_wait`](Builder::max_wait).
+//! 3. **The cache never breaks the function.** A slow, dead or full store costs a miss. An `Err` is
+//!    never cached.
+//! 4. **Different arguments never share a key** that names them, as long as their text differs. A
+//!    malformed template does not compile.
+//! 5. **Swapping the store changes no result.** A value that would not come back from it as it was is
+//!    not stored. Derive `PartialEq`, or a field that serde skips cannot be checked.
+//! 6. **Everything is bounded:** memory, queues and waits.
+//! 7. **Never much worse than no cache.** Whatever the rate of evictions, a call for one key takes no
+//!    longer than three runs of its body and its calls to the store.
+//!
+//! # Limits
+//!
+//! The cache knows only what it is told. These leave an entry stale until its TTL, so give it one:
+//!
+//! | Cause | Remedy |
+//! |---|---|
+//! | A write that nobody evicts, such as one from a console, or by a process that then dies | Let PostgreSQL evict, with the module `changes`. [`Builder::verify`] finds such writes |
+//! | A join, or any other read that is not a cached call | Name it with [`depends_on`] |
+//! | An eviction inside a transaction, which comes before the commit | Put the transaction in [`deferred`] |
+//! | A cached call in a spawned task, which the enclosing load cannot see | Spawn it with [`propagate`] |
+//! | A body that reads a lagging replica | [`Builder::evict_again_after`] |
+//! | Several nodes that each cache in process | Use a store |
+//! | A failover of the store that loses a delete | None but the TTL |
+//!
+//! An eviction that fails is retried, and other nodes serve the entry until it lands. With the optional
+//! [local tier](Builder::local_tier), they follow an eviction when its message arrives. A key holds
+//! 16 KiB, and a value at most 64 MiB; a larger one is returned and not cached.
+//!
+//! # Where to go next
+//!
+//! | To | See |
+//! |---|---|
+//! | cache a function, or a batch of ids | [`macro@cacheable`], [`macro@cacheable_many`] |
+//! | evict or replace entries when you write | [`macro@cache_evict`], [`macro@cache_put`] |
+//! | cache without attributes | [`CacheService::wrap`], [`key!`] |
+//! | choose a store and its settings | [`CacheService::connect`], [`Builder`], [`Config`] |
+//! | see whether it works | [`CacheService::stats`] |
+//! | write a store of your own | [`Store`] |
+//!
+//! # Features
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `moka` (default) | `store::MokaStore`, an embedded store |
+//! | `moka` (default) | `store::MokaStore`, an embedded store for tests |
 //! | `redis`, `postgres`, `memcached`, `etcd`, `mongodb`, `disk` | that store and its URL scheme |
 //! | `postgres` | also the module `changes`, by which the database evicts |
 //! | `msgpack`, `compression` | `codec::MessagePack`, `Builder::compress_above` |
 //! | `cron` | the `cron` option and `CacheService::schedule` |
-//! | `http` | the module `http` and `#[http_cache]` |
+//! | `http` | the module `http`, which caches whole responses, and `#[http_cache]` |
 //! | `metrics` | reporting through the `metrics` crate |
 //! | `testing` | the module `testing` |
 
@@ -96,7 +144,9 @@ pub use self::store::Store;
 #[doc(hidden)]
 pub mod __private {
     #[cfg(feature = "postgres")]
-    pub use crate::changes::report;
+    pub mod report {
+        pub use crate::changes::report::*;
+    }
     pub use crate::expansion::*;
     #[cfg(feature = "http")]
     pub use crate::http::attribute as http;

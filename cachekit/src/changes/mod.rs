@@ -29,8 +29,7 @@ mod follower;
 mod log;
 mod position;
 mod progress;
-#[doc(hidden)]
-pub mod report;
+pub(crate) mod report;
 mod rule;
 mod script;
 mod template;

@@ -64,7 +64,7 @@ pub struct Counts {
     pub evictions: u64,
     /// Entries that [`verify`](crate::Builder::verify) found to differ from what their body gives.
     pub mismatches: u64,
-    /// Store or backplane calls that failed, or were skipped because the breaker was open.
+    /// Store or backplane calls that failed, or were skipped because the store was down or overloaded.
     pub store_errors: u64,
     /// Values that a store would not give back as they are, and entries that do not fit their reader.
     pub codec_errors: u64,

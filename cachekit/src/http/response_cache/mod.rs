@@ -95,14 +95,14 @@ impl ResponseCacheLayer {
     }
 
     /// For this long after its expiry, a page is served at once while the handler runs in a task of
-    /// its own, without the request's task-locals. It stands for responses that lack the directive
+    /// its own, without the request's task-locals. It applies to responses that lack the directive
     /// of this name. Default: zero.
     pub fn stale_while_revalidate(self, window: Duration) -> Self {
         self.with(|settings| settings.stale.while_revalidating = clock::millis(window))
     }
 
     /// For this long after its expiry, a page is served in place of a 500, 502, 503 or 504, or of the
-    /// inner service's error. It stands for responses that lack the directive of this name.
+    /// inner service's error. It applies to responses that lack the directive of this name.
     /// Default: zero.
     pub fn stale_if_error(self, window: Duration) -> Self {
         self.with(|settings| settings.stale.if_error = clock::millis(window))

@@ -11,7 +11,15 @@ use self::settings::{SETTINGS, Setting};
 use crate::{Builder, Error, parse, store};
 
 /// Checked settings for [`Builder::config`], from the environment or from any serde format.
-/// An unknown field is an error. docs/configuration.md lists the settings.
+/// An unknown field is an error.
+///
+/// A setting is named after its method of [`Builder`], except that `default_ttl` is `ttl`. They are
+/// `url`, `namespace`, `ttl`, `enabled`, `max_bytes`, `max_entries`, `local_tier`, `local_ttl`,
+/// `backplane_url`, `heartbeat_interval`, `store_timeout`, `max_wait`, `start_without_store`,
+/// `outage_ttl`, `shutdown_timeout`, `evict_again_after`, `verify`, `codec` and `compress_above`.
+///
+/// Write a duration as `60` (seconds) or `"1h30m"`, a size as `65536` or `"64 MiB"`, a share as
+/// `0.01` or `"1%"`, and a codec as `"json"` or `"msgpack"`.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -10,7 +10,7 @@ use self::usage::{Role, USAGES, Usage};
 
 /// A likely mistake that [`check_keys`] found. It displays as one line, which starts with the
 /// attribute's file and line.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Finding {
     file: &'static str,
     line: u32,
