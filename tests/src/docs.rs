@@ -7,8 +7,11 @@ macro_rules! pages {
     )*};
 }
 
-pages!(answers architecture attributes configuration consistency database format freshness http);
-pages!(invalidation migrating operating performance service stores testing);
+pages!(answers architecture attributes configuration consistency development format freshness);
+pages!(http invalidation migrating operating performance service stores testing);
+#[cfg(feature = "servers")]
+pages!(database servers);
 
+#[cfg(feature = "servers")]
 #[doc = include_str!("../../README.md")]
 mod readme {}

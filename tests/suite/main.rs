@@ -23,6 +23,7 @@ mod http;
 mod journal;
 mod keys;
 mod limits;
+mod manual;
 mod observability;
 mod outages;
 mod round_trips;
