@@ -123,18 +123,17 @@ async fn assert_batches(server: &Server, options: &str) {
     );
 }
 
-/// Four connections 100 ms from the server carry under 40 reads a second, and are asked for 50. The
-/// distance is long so that it, and not a busy machine, sets that rate.
+/// Four connections 20 ms from the server carry under 200 reads a second, and are asked for 250.
 async fn assert_overload_causes_no_churn(server: &Server) {
     let proxy = Proxy::to(server.port);
     let cache = CacheService::connect(through(&proxy, server) + "?pool_size=4").await.unwrap();
     eventually("it is stored", async || cache.set("key", true, None).await.is_ok()).await;
-    proxy.delay_replies(ms(100));
+    proxy.delay_replies(ms(20));
     let read = |_| {
         let cache = cache.clone();
         async move { cache.wrap_value("key", None, || async { false }).await }
     };
-    let answers = arrivals(50, secs(6), read).await;
+    let answers = arrivals(250, secs(6), read).await;
     let hits = answers.iter().filter(|(is_hit, _)| *is_hit).count();
     println!("{hits} hits of {}, {} connections", answers.len(), proxy.opened());
     assert!(hits > answers.len() / 2 && proxy.opened() <= 4);
