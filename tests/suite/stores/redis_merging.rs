@@ -86,7 +86,7 @@ server_tests! {
 
     async fn namespaces_on_one_connection_keep_their_journals_apart_on_redis() {
         let server = server::redis();
-        let store = cachekit::store::RedisStore::new(&server.url).unwrap();
+        let store = cachekit::store::open(&server.url).await.unwrap();
         let open = async |name| CacheService::builder().store(store.clone()).namespace(name).build().await.unwrap();
         let caches = &[open("a").await, open("b").await];
         for cache in caches {
