@@ -9,6 +9,10 @@
 //! gate is in use raises it by one, and a slow answer lowers it by one. But a store may also be
 //! slow because it has moved further away. If two slow answers took the same time although one had
 //! twice the company of the other, they did not queue, and that time is usual from then on.
+//!
+//! Once the store's queue is longer than the deadline, hardly any call is answered. So a call that
+//! times out lowers the number too, if the latest answer was slow. If that answer was prompt, the
+//! cause is a silent shard, and a narrower gate would only starve the other shards.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
@@ -49,6 +53,8 @@ struct Gate {
     usual: AtomicU32,
     /// The latest answer raised the limit.
     is_widening: AtomicBool,
+    /// The latest answer was slow.
+    is_narrowing: AtomicBool,
     /// A read has queued in vain, so the next ones do not queue at all.
     is_overloaded: AtomicBool,
     slow_spell: Mutex<Option<SlowSpell>>,
@@ -69,6 +75,7 @@ impl Default for Gate {
             limit: AtomicUsize::new(AT_FIRST),
             usual: AtomicU32::new(0),
             is_widening: AtomicBool::new(false),
+            is_narrowing: AtomicBool::new(false),
             is_overloaded: AtomicBool::new(false),
             slow_spell: Mutex::default(),
         }
@@ -126,6 +133,12 @@ impl Gate {
         }
     }
 
+    /// Removes `place` for good, unless the limit is down to `floor`.
+    fn give_up(&self, place: SemaphorePermit<'_>, floor: usize) -> bool {
+        let narrowed = |limit: usize| (limit > floor).then(|| limit - 1);
+        self.limit.fetch_update(Relaxed, Relaxed, narrowed).map(|_| place.forget()).is_ok()
+    }
+
     /// Notes a slow answer. If it shows that narrowing the gate does not help, this returns the
     /// limit from before.
     fn is_just_far(&self, tenths: u32, company: usize) -> Option<usize> {
@@ -148,27 +161,40 @@ impl Gate {
 impl Pass<'_> {
     /// The store answered after this many `tenths` of the deadline.
     pub(super) fn answered(self, tenths: u32) {
-        let Self { gate, place, company } = self;
+        let (gate, company) = (self.gate, self.company);
         let (usual, limit) = (gate.usual.load(Relaxed), gate.limit.load(Relaxed));
-        let is_widening = tenths <= usual && company > limit / 2;
+        let (is_widening, is_slow) =
+            (tenths <= usual && company > limit / 2, tenths >= usual + SLOW);
         set(&gate.is_widening, is_widening);
+        set(&gate.is_narrowing, is_slow);
         if is_widening {
             gate.widen(1);
         }
 
         if tenths < usual || (tenths > usual && company <= FEWEST) {
             gate.usual.store(tenths, Relaxed);
-        } else if tenths >= usual + SLOW {
-            if let Some(limit_before) = gate.is_just_far(tenths, company) {
-                gate.usual.store(tenths, Relaxed);
-                return gate.widen(limit_before.saturating_sub(limit));
-            }
-            // At most by half, until the calls that went through the narrower gate have answered.
-            let narrowed = |limit: usize| (limit > FEWEST.max(company / 2)).then(|| limit - 1);
-            if gate.limit.fetch_update(Relaxed, Relaxed, narrowed).is_ok() {
-                place.forget();
-            }
+        } else if is_slow {
+            let Some(limit_before) = gate.is_just_far(tenths, company) else {
+                return self.narrow();
+            };
+            gate.usual.store(tenths, Relaxed);
+            gate.widen(limit_before.saturating_sub(limit));
         }
+    }
+
+    pub(super) fn timed_out(self) {
+        if self.gate.is_narrowing.load(Relaxed) {
+            self.narrow();
+        }
+    }
+
+    /// Gives up this call's place, and the free places beyond twice its company.
+    fn narrow(self) {
+        let Self { gate, place, company } = self;
+        // At most by half, until the calls that went through the narrower gate have answered.
+        gate.give_up(place, FEWEST.max(company / 2));
+        let ample = 2 * company.max(FEWEST);
+        while gate.places.try_acquire().is_ok_and(|free| gate.give_up(free, ample)) {}
     }
 }
 

@@ -147,7 +147,10 @@ impl<'a> Session<'a> {
                 return Ok(answer);
             }
             Some(Timed { output: Err(error), .. }) => error,
-            None => no_answer(timeout),
+            None => {
+                pass.timed_out();
+                no_answer(timeout)
+            }
         };
         if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth) {
             self.shared.suspect();

@@ -17,6 +17,7 @@ pub(crate) struct SlowStore {
     pub(crate) records: MokaStore,
     connections: Arc<Semaphore>,
     dead_shard: Arc<Mutex<Option<KeyTest>>>,
+    silent_shard: Arc<Mutex<Option<KeyTest>>>,
     one_way: Arc<Mutex<Duration>>,
     uploaded: Arc<AtomicUsize>,
     connects: Arc<AtomicUsize>,
@@ -32,6 +33,7 @@ impl SlowStore {
             records: MokaStore::new(),
             connections: Arc::new(Semaphore::new(connections)),
             dead_shard: Arc::default(),
+            silent_shard: Arc::default(),
             one_way: Arc::new(Mutex::new(ms(1))),
             uploaded: Arc::default(),
             connects: Arc::default(),
@@ -52,6 +54,11 @@ impl SlowStore {
         *self.dead_shard.lock().unwrap() = holds;
     }
 
+    /// A call that touches a key of the silent shard is never answered.
+    pub(crate) fn set_silent_shard(&self, holds: KeyTest) {
+        *self.silent_shard.lock().unwrap() = Some(holds);
+    }
+
     pub(crate) fn set_round_trip(&self, time: Duration) {
         *self.one_way.lock().unwrap() = time / 2;
     }
@@ -70,8 +77,13 @@ impl SlowStore {
         keys: Vec<&str>,
         call: StoreFuture<'a, T>,
     ) -> StoreFuture<'a, T> {
-        let is_dead =
-            self.dead_shard.lock().unwrap().is_some_and(|holds| keys.into_iter().any(holds));
+        let touches = |shard: &Mutex<Option<KeyTest>>| {
+            shard.lock().unwrap().is_some_and(|holds| keys.iter().copied().any(holds))
+        };
+        if touches(&self.silent_shard) {
+            return Box::pin(std::future::pending());
+        }
+        let is_dead = touches(&self.dead_shard);
         let one_way = *self.one_way.lock().unwrap();
         Box::pin(async move {
             let _connection = self.connections.acquire().await.unwrap();

@@ -55,6 +55,29 @@ async fn under_lasting_overload_the_excess_is_turned_away_at_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_small_pool_goes_on_answering_when_its_queue_outlasts_the_deadline() {
+    for (rate, round_trip) in [(270, 20), (1_000, 50)] {
+        let store = SlowStore::with_connections(4);
+        let cache = filled(&store).await;
+        store.set_round_trip(ms(round_trip));
+        let reads = arrivals(rate, secs(10), |id| read(&cache, id)).await;
+
+        let hits = reads.iter().filter(|&&(is_hit, _)| is_hit).count() as u64;
+        let capacity = 4 * 10_000 / round_trip;
+        assert!(hits * 10 >= capacity * 8, "{hits} of {capacity} at {rate} a second");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_shard_with_most_of_the_traffic_does_not_starve_the_others() {
+    let store = SlowStore::new();
+    let cache = filled(&store).await;
+    store.set_silent_shard(|key| !key.ends_with('0'));
+    let reads = arrivals(400, secs(10), |id| read(&cache, id)).await;
+    assert!(reads.iter().step_by(10).all(|&(is_hit, _)| is_hit));
+}
+
+#[tokio::test(start_paused = true)]
 async fn ten_thousand_evictions_at_once_all_land_and_wipe_nothing() {
     let store = SlowStore::with_connections(16);
     let cache = filled(&store).await;
