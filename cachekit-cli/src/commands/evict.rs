@@ -51,7 +51,11 @@ pub(super) async fn delete(
     if !report.is_empty() {
         print(&report)?;
     }
-    Ok(missing.iter().fold(Outcome::Done, |_, key| read::missing(target, key)))
+    let outcome = missing.iter().fold(Outcome::Done, |_, key| read::missing(target, key));
+    if !missing.is_empty() {
+        remark("entries that depend on a key are evicted even if it has no entry of its own");
+    }
+    Ok(outcome)
 }
 
 pub(super) async fn flush(target: &Target, format: Format) -> anyhow::Result<()> {

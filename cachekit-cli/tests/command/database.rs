@@ -36,6 +36,12 @@ async fn doctor_reports_the_triggers_the_log_and_the_followers_on_postgres() {
     );
     assert_says(0, &[["warning", "lag 7s"], ["old:{id}", "nobody follows"]]);
 
+    let stopped = "INSERT INTO cachekit_followers SELECT n, 'old', \
+        replace(declarations::text, 'user:', 'uninstalled:'), needs_from, caught_up, \
+        now() - n * interval '1 minute' FROM cachekit_followers, generate_series(1, 3) AS n";
+    psql(&server, stopped);
+    assert_says(0, &[["3 stopped or silent", "the latest is old"]]);
+
     psql(&server, "ALTER TABLE users DISABLE TRIGGER ALL");
     assert_says(2, &[["failed", "is disabled"]]);
     let functions = psql(
@@ -43,5 +49,6 @@ async fn doctor_reports_the_triggers_the_log_and_the_followers_on_postgres() {
         "SELECT string_agg(proname, ', ') FROM pg_proc WHERE proname LIKE 'cachekit%'",
     );
     psql(&server, &format!("DROP FUNCTION {functions} CASCADE"));
+    psql(&server, "UPDATE cachekit_followers SET seen = now() WHERE name <> 'old'");
     assert_says(2, &[["user:{id}", "is missing"]]);
 }

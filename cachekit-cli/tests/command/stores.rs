@@ -100,6 +100,7 @@ async fn tour(url: &str) {
         ["user:2", "order:", "org:5"]
     );
     ran(&["del", "user:2"]).fails(1, "no entry");
+    ran(&["del", "user:2"]).fails(1, "entries that depend on a key are evicted");
     ran(&["del", "user:auth0|5f7c"]).fails(1, "may be \"user:auth0%7C5f7c\"");
     assert!(watch.wait().unwrap().success(), "its pipe has closed");
 

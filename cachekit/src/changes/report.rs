@@ -20,7 +20,7 @@ pub struct Report {
     pub followers: Vec<Follower>,
 }
 
-/// One that is installed, or that a follower needs.
+/// One that is installed, or that a running follower needs.
 #[derive(Debug)]
 pub struct Trigger {
     pub function: String,
@@ -37,6 +37,7 @@ pub struct Follower {
     pub lag: Duration,
     /// Since then, if it has missed some.
     pub silence: Option<Duration>,
+    follows: Vec<Declaration>,
 }
 
 pub async fn examine(url: &str) -> Result<Report, Error> {
@@ -48,41 +49,39 @@ pub async fn examine(url: &str) -> Result<Report, Error> {
     let size = database.rows(&size).await?;
     let size = |column| size.first().and_then(|row| row.parse(column)).unwrap_or(0);
 
-    let (followers, followed) = followers(&mut database).await?;
-    let triggers = triggers(&mut database, &followed).await?;
+    let followers = followers(&mut database).await?;
+    let triggers = triggers(&mut database, &followers).await?;
     Ok(Report { triggers, log_rows: size(0), log_bytes: size(1), followers })
 }
 
-/// With all that they follow.
-async fn followers(database: &mut Database) -> Result<(Vec<Follower>, Vec<Declaration>), Error> {
+async fn followers(database: &mut Database) -> Result<Vec<Follower>, Error> {
     let query = "SELECT name, extract(epoch FROM seen - caught_up), extract(epoch FROM now() - seen), \
                  declarations FROM cachekit_followers ORDER BY name, seen";
-    let (mut followers, mut followed) = (Vec::new(), Vec::new());
+    let mut followers = Vec::new();
     for row in database.rows(query).await? {
         let seconds = |column| {
             Duration::try_from_secs_f64(row.parse(column).unwrap_or(0.0)).unwrap_or_default()
         };
+        let declarations: Vec<_> =
+            serde_json::from_str(row.text(3).unwrap_or_default()).unwrap_or_default();
         followers.push(Follower {
             name: row.text(0).unwrap_or_default().to_owned(),
             lag: seconds(1),
             silence: Some(seconds(2)).filter(|&silence| silence > 3 * upkeep::INTERVAL),
+            follows: declarations.into_iter().filter_map(Declaration::from_json).collect(),
         });
-        let declarations: Vec<_> =
-            serde_json::from_str(row.text(3).unwrap_or_default()).unwrap_or_default();
-        followed.extend(declarations.into_iter().filter_map(Declaration::from_json));
     }
-    Ok((followers, followed))
+    Ok(followers)
 }
 
-async fn triggers(
-    database: &mut Database,
-    followed: &[Declaration],
-) -> Result<Vec<Trigger>, Error> {
+async fn triggers(database: &mut Database, followers: &[Follower]) -> Result<Vec<Trigger>, Error> {
     let query = "SELECT obj_description(oid, 'pg_proc') FROM pg_proc \
                  WHERE proname ~ '^cachekit_[0-9a-f]{16}$' AND pg_function_is_visible(oid)";
     let rows = database.rows(query).await?;
     let installed = rows.iter().filter_map(|row| Declaration::from_json(row.parse(0)?));
-    let all = installed.chain(followed.iter().cloned());
+    // A follower that has stopped may be an old version, whose triggers were removed on purpose.
+    let running = followers.iter().filter(|follower| follower.silence.is_none());
+    let all = installed.chain(running.flat_map(|follower| follower.follows.clone()));
     let rules = Rule::in_order(all.filter_map(|declaration| Rule::of(&declaration).ok()).collect());
     if rules.is_empty() {
         return Ok(Vec::new());
@@ -91,7 +90,7 @@ async fn triggers(
     let faults = catalog::faults(database, &rules).await?;
     let describe = |(rule, fault): (Rule, _)| Trigger {
         function: rule.name(),
-        is_followed: followed.contains(&rule.declaration),
+        is_followed: followers.iter().any(|follower| follower.follows.contains(&rule.declaration)),
         table: rule.declaration.table,
         templates: rule.declaration.templates,
         fault,

@@ -42,19 +42,26 @@ pub(super) async fn examine(url: &str) -> Vec<Finding> {
     let size = format!("{at_least}{log_rows} rows in {}", indicatif::HumanBytes(log_bytes));
     findings.push(Finding::of("log", Ok(size)));
 
-    if followers.iter().all(|follower| follower.silence.is_some()) {
+    let (running, silent): (Vec<_>, Vec<_>) =
+        followers.into_iter().partition(|follower| follower.silence.is_none());
+    if running.is_empty() {
         let detail = "none is running, so nothing is evicted and the log grows";
         findings.push(Finding::warning("follower", detail));
     }
-    for Follower { name, lag, silence } in followers {
+    for Follower { name, lag, .. } in running {
         let detail = format!("{name}: lag {lag:.0?}");
-        findings.push(match silence {
-            Some(silence) => {
-                Finding::warning("follower", format!("{detail}, silent for {silence:.0?}"))
-            }
-            None if lag > TOLERATED_LAG => Finding::warning("follower", detail),
-            None => Finding::of("follower", Ok(detail)),
+        findings.push(if lag > TOLERATED_LAG {
+            Finding::warning("follower", detail)
+        } else {
+            Finding::of("follower", Ok(detail))
         });
+    }
+    let latest =
+        silent.iter().filter_map(|follower| Some((follower.silence?, &follower.name))).min();
+    if let Some((silence, name)) = latest {
+        let count = silent.len();
+        let detail = format!("{count} stopped or silent; the latest is {name}, for {silence:.0?}");
+        findings.push(Finding::warning("follower", detail));
     }
     findings
 }
