@@ -98,3 +98,20 @@ fn a_worker_that_never_installs_is_warned_where_a_store_is_named() {
         );
     }
 }
+
+/// It runs itself again, to have a process in which nothing is installed yet.
+#[test]
+fn replacing_a_default_that_somebody_still_holds_is_warned_of() {
+    if let Ok(is_held) = std::env::var("IS_HELD") {
+        let _held = Some(CacheService::global()).filter(|_| is_held == "true");
+        return println!("{}", logged(|| CacheService::default().install()));
+    }
+    for is_held in [true, false] {
+        let mut fresh = std::process::Command::new(std::env::current_exe().unwrap());
+        fresh.args(["replacing_a_default", "--nocapture"]).env("IS_HELD", is_held.to_string());
+        assert_eq!(
+            cachekit_tests::server::output_of(&mut fresh).contains("already in use"),
+            is_held
+        );
+    }
+}

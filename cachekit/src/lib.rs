@@ -47,11 +47,12 @@
 //!
 //! # Limits
 //!
-//! The cache knows only what it is told. These leave an entry stale until its TTL, so give it one:
+//! The cache knows only what it is told. These give wrong answers until an entry's TTL, so give it one:
 //!
 //! | Cause | Remedy |
 //! |---|---|
 //! | A write that nobody evicts, such as one from a console, or by a process that then dies | Let PostgreSQL evict, with the module `changes`. [`Builder::verify`] finds such writes |
+//! | A key that leaves out an argument, such as a page number | Name all that affects the result |
 //! | A join, or any other read that is not a cached call | Name it with [`depends_on`] |
 //! | An eviction inside a transaction, which comes before the commit | Put the transaction in [`deferred`] |
 //! | A cached call in a spawned task, which the enclosing load cannot see | Spawn it with [`propagate`] |

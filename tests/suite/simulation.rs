@@ -1,4 +1,4 @@
-//! Short runs of the simulation. docs/testing.md has the long one.
+//! Short runs of the simulation. docs/development.md has the long one.
 
 use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, Violation, run};
 

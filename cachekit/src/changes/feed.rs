@@ -22,11 +22,21 @@ use crate::task::OwnedTask;
 /// It reconnects by itself, and misses nothing meanwhile. [`Stats::feed_lag`](crate::Stats::feed_lag)
 /// says how far behind it is.
 #[derive(Clone)]
-#[must_use = "nothing is evicted once the feed is dropped"]
+#[must_use = "nothing is evicted once the feed is dropped; keep it with `let _feed =`, not `let _ =`"]
 pub struct Feed {
     progress: Arc<Progress>,
     answers: watch::Receiver<Answer>,
-    _tasks: Arc<[OwnedTask; 2]>,
+    _running: Arc<Running>,
+}
+
+struct Running {
+    _tasks: [OwnedTask; 2],
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        tracing::info!(target: "cachekit", "a feed was dropped; its tables' changes no longer evict");
+    }
 }
 
 impl Feed {
@@ -45,7 +55,8 @@ impl Feed {
 
         let (sender, answers) = watch::channel(Answer { asked: 0, outcome: Ok(()) });
         let tasks = [tokio::spawn(follower.run(interval, sender)), tokio::spawn(upkeep.run())];
-        let feed = Self { progress, answers, _tasks: Arc::new(tasks.map(OwnedTask::from)) };
+        let running = Running { _tasks: tasks.map(OwnedTask::from) };
+        let feed = Self { progress, answers, _running: Arc::new(running) };
         feed.catch_up().await.map(|()| feed)
     }
 

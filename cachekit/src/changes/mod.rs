@@ -144,7 +144,8 @@ impl PostgresChanges {
     }
 
     /// Evicts from `cache` whatever changes, until the feed is dropped. It has caught up when this
-    /// returns. Call it on every node; each takes two connections.
+    /// returns. Call it on every node, with the service that the readers use. Each call takes two
+    /// connections.
     ///
     /// On a store it goes on from where the last follower stopped. Where that is not known, it first
     /// evicts all that the templates could name.

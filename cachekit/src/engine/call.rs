@@ -130,6 +130,9 @@ impl Call {
     /// Makes the enclosing load depend on a key that this call asks for, whatever comes of that.
     pub(crate) fn note_asked(&self, key: &str, tags: &[SmolStr]) {
         self.context.note_asked(key, tags);
+        if let Some(frame) = self.context.dependent() {
+            frame.note_service(self.core.id());
+        }
     }
 
     /// Makes the enclosing load depend on all that a value was built from.

@@ -82,6 +82,9 @@ impl Load {
             return None;
         }
         let frame = self.caller.frame(&self.call).clone();
+        if frame.has_read_another_service() {
+            self.call.core.warn_of_another_service(self.call.site);
+        }
         let loaded = self.keys.iter().filter(|key| key.is_leading()).count();
         self.settle(&frame.take_dependencies().shared_by(loaded), frame.is_tainted());
         if frame.is_tainted() {

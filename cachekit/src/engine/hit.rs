@@ -71,7 +71,7 @@ impl Core {
             let usable = entry.is_fresh(now, probe.max_age) && entry.suits(&probe.reader);
             let value = entry.value.as_any().downcast_ref().filter(|_| usable)?;
             if scope != Scope::Plain {
-                note_nested_hit(probe.key, entry);
+                note_nested_hit(self, probe.key, entry);
             }
             Some(clone(value))
         })?;
@@ -88,9 +88,10 @@ impl Core {
 }
 
 #[cold]
-fn note_nested_hit(key: &str, entry: &Entry) {
+fn note_nested_hit(core: &Core, key: &str, entry: &Entry) {
     Context::with(|context| {
         if let Some(frame) = context.dependent() {
+            frame.note_service(core.id());
             frame.depend_on_key(key);
             entry.tag_names().chain(entry.dependencies()).for_each(|name| frame.depend_on(name));
         }

@@ -20,12 +20,13 @@ mod repeats;
 mod resolve;
 mod transaction;
 mod verify;
+mod warnings;
 
 use std::sync::atomic::{
     AtomicBool, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
-use std::sync::{Arc, Once, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
@@ -43,13 +44,14 @@ pub(crate) use self::put::{Item, Put};
 use self::repeats::Repeats;
 pub(crate) use self::transaction::Transaction;
 pub(crate) use self::verify::Verification;
+use self::warnings::Warnings;
 use crate::clock::{self, Clock, Millis, NEVER};
 use crate::eviction::Eviction;
 use crate::local::{Limits, Sequence, ServiceId, Tier, Tiers};
 use crate::shared::{Mirror, Remote, Shared};
 use crate::stats::{BreakerState, Recorder, Stats};
 use crate::value::Codecs;
-use crate::{janitor, random, store};
+use crate::{janitor, random};
 
 const MAX_BACKGROUND_LOADS: usize = 256;
 
@@ -108,7 +110,7 @@ pub(crate) struct Core {
     sequence: AtomicU64,
     pub(crate) background: Arc<Semaphore>,
     pub(crate) repeats: Arc<Repeats>,
-    first_eviction: Once,
+    warnings: Warnings,
     /// The running schedules, by name.
     #[cfg(feature = "cron")]
     pub(crate) schedules: crate::task::NamedTasks,
@@ -156,7 +158,7 @@ impl Core {
             sequence: AtomicU64::new(0),
             background: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
             repeats,
-            first_eviction: Once::new(),
+            warnings: Warnings::new(),
             #[cfg(feature = "cron")]
             schedules: crate::task::NamedTasks::default(),
             #[cfg(feature = "metrics")]
@@ -191,26 +193,6 @@ impl Core {
         } else {
             Verification::None
         }
-    }
-
-    /// A process that only writes has nothing else to show that it never reached the store.
-    fn warn_if_not_installed(&self) {
-        if !self.settings.implicit {
-            return;
-        }
-        self.first_eviction.call_once(|| {
-            let names_a_store = |name: &&str| {
-                std::env::var(name)
-                    .is_ok_and(|url| !url.trim().is_empty() && !store::is_in_process(&url))
-            };
-            if let Some(variable) = ["CACHE_URL", "REDIS_URL"].into_iter().find(names_a_store) {
-                tracing::warn!(
-                    target: "cachekit",
-                    "{variable} is set, but this eviction reaches only a default service in this \
-                     process; call `CacheService::from_env().await?.install()` at startup"
-                );
-            }
-        });
     }
 
     fn id(&self) -> ServiceId {

@@ -126,7 +126,8 @@ impl Load {
         if recorder.is_due(site, Warning::Mismatch) {
             tracing::warn!(
                 target: "cachekit", template = site.template(),
-                "an entry differed from what its body gives; some write does not evict it"
+                "an entry differed from what its body gives; a write does not evict it, or its key \
+                 leaves out an argument"
             );
         }
     }

@@ -16,7 +16,7 @@ type BatchForm<T> = (Form<Option<T>>, fn(&T) -> T);
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be cached",
     label = "needs `Clone + Serialize + Deserialize + Send + Sync + 'static`",
-    note = "add `#[derive(Clone, serde::Serialize, serde::Deserialize)]` to the type",
+    note = "add `#[derive(Clone, PartialEq, serde::Serialize, serde::Deserialize)]` to the type",
     note = "for another crate's type, such as a row or a `Json<T>`, cache the function that gives its contents",
     note = "without `Clone`, return it in an `Arc`; without serde, add the option `local`"
 )]

@@ -31,6 +31,7 @@ pub(crate) struct Frame {
     is_tracked_by_parent: bool,
     dependencies: Mutex<Dependencies>,
     is_tainted: AtomicBool,
+    has_read_another_service: AtomicBool,
     holds_up_a_batch: AtomicBool,
     /// The leaders that calls inside this frame are waiting for.
     awaited: Mutex<Vec<Arc<Frame>>>,
@@ -67,6 +68,7 @@ impl Frame {
             is_tracked_by_parent,
             dependencies: Mutex::default(),
             is_tainted: AtomicBool::new(false),
+            has_read_another_service: AtomicBool::new(false),
             holds_up_a_batch: AtomicBool::new(false),
             awaited: Mutex::default(),
             leader: Mutex::new(Leader { waker: None, activity: Activity::Running }),
@@ -99,6 +101,17 @@ impl Frame {
         for frame in self.dependents() {
             lock_registry(&frame.dependencies).add_key(key);
         }
+    }
+
+    /// A cached call in this frame has gone to `service`.
+    pub(crate) fn note_service(&self, service: ServiceId) {
+        for frame in self.dependents().filter(|frame| frame.service != service) {
+            frame.has_read_another_service.store(true, SeqCst);
+        }
+    }
+
+    pub(crate) fn has_read_another_service(&self) -> bool {
+        self.has_read_another_service.load(SeqCst)
     }
 
     /// Takes on the dependencies of a value that came from `service`.

@@ -15,7 +15,8 @@ pub fn target(service: &CacheService) -> Target<'_> {
 }
 
 impl CacheService {
-    /// Makes this the service that the attributes use. It may be called again.
+    /// Makes this the service that the attributes use. It may be called again, but what
+    /// [`global`](Self::global) returned earlier stays the earlier service.
     pub fn install(&self) {
         self.warn_if_late("the global service", target::install(&self.core).as_ref());
     }
@@ -30,12 +31,15 @@ impl CacheService {
     fn warn_if_late(&self, service: &str, replaced: Option<&Arc<Core>>) {
         let replaced =
             replaced.filter(|core| core.settings.implicit && !Arc::ptr_eq(core, &self.core));
-        if replaced.is_some_and(|core| !core.recorder.by_template().is_empty()) {
+        let is_in_use = |core: &Arc<Core>| {
+            Arc::strong_count(core) > 1 || !core.recorder.by_template().is_empty()
+        };
+        if replaced.is_some_and(is_in_use) {
             tracing::warn!(
                 target: "cachekit",
                 service,
-                "replaced a default service that was already in use: its entries are lost and its \
-                 evictions reached no store; install before the first cached call"
+                "replaced a default service that was already in use: its entries are lost, and its \
+                 evictions do not reach this one; install before the first cached call or `global()`"
             );
         }
     }

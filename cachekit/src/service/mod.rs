@@ -47,6 +47,7 @@ use crate::{Error, Stats};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
+#[must_use = "the attributes use a service only after `.install()`"]
 pub struct CacheService {
     pub(crate) core: Arc<Core>,
 }

@@ -44,7 +44,11 @@ server_tests! {
         let followed = Followed::start(&changes, cache.clone()).await;
         assert_eq!(gone(&cache, &USERS).await, USERS[..3], "there was no position");
         followed.evicted(&USERS, &server, "DELETE FROM users WHERE id = 1").await;
+        let logs = Logs::capture();
+        drop(followed.feed.clone());
+        assert_eq!(logs.count(&["a feed was dropped"]), 0);
         drop(followed);
+        assert_eq!(logs.count(&["a feed was dropped"]), 1);
         eventually("it has stopped", async || cache.stats().feed_lag.is_none()).await;
 
         store(&cache, &USERS).await;

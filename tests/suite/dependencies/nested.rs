@@ -12,7 +12,7 @@ use cachekit::{
 
 use super::{Change, dependencies_of};
 use crate::http::send;
-use crate::support::{Deployment, Source};
+use crate::support::{Deployment, Logs, Source};
 
 #[cacheable("user:{id}", tags = ["org:{id}"], ttl = 60)]
 async fn user(source: &Source, id: u64) -> u64 {
@@ -158,5 +158,33 @@ scenarios! {
         assert!(d.a.has("outer").await.unwrap());
         d.a.delete("user:1").await.unwrap();
         assert!(!d.a.has("outer").await.unwrap());
+    }
+}
+
+#[tokio::test]
+async fn a_page_that_is_built_from_another_service_is_warned_of_once() {
+    #[cacheable("inner")]
+    async fn inner() {}
+
+    for is_inner_a_hit in [false, true] {
+        let (logs, data) = (Logs::capture(), CacheService::default());
+        let app = |pages| {
+            let routes = Router::new().route("/{any}", get(inner));
+            routes
+                .route("/untracked", get(|| untracked(inner())))
+                .layer(ResponseCacheLayer::new(pages))
+        };
+        let (right, wrong) = (app(data.clone()), app(CacheService::default()));
+        data.scope(send(&right, "GET /a", &[])).await;
+        data.scope(send(&wrong, "GET /untracked", &[])).await;
+        assert_eq!(logs.count(&["WARN"]), 0);
+
+        if !is_inner_a_hit {
+            data.clear().await.unwrap();
+        }
+        for line in ["GET /a", "GET /b"] {
+            data.scope(send(&wrong, line, &[])).await;
+            assert_eq!(logs.count(&["WARN", "another service", "(http)"]), 1);
+        }
     }
 }

@@ -103,7 +103,7 @@ server_tests! {
                 Ok(Credentials::password("secret").user("app"))
             }
         });
-        CacheService::builder().store(store).local_tier(true).build().await.unwrap();
+        let _ = CacheService::builder().store(store).local_tier(true).build().await.unwrap();
         assert_eq!(calls.load(SeqCst), 1);
     }
 

@@ -92,7 +92,7 @@ fn through(proxy: &Proxy, server: &Server) -> String {
 /// Whether starting on `url` logs a warning with this text, which `doctor` then shows too.
 async fn warns(url: &str, text: &str) -> bool {
     let logs = Logs::capture();
-    service_on(url).await;
+    let _ = service_on(url).await;
     let is_logged = logs.count(&["WARN", text]) > 0;
     let store = cachekit::store::open(url).await.unwrap();
     store.connect().await.unwrap();

@@ -59,10 +59,10 @@ server_tests! {
 
     async fn a_table_that_cannot_serve_is_refused_or_warned_about_on_postgres() {
         let server = server::postgres();
-        service_on(&server.url).await;
+        let _ = service_on(&server.url).await;
         psql(&server, "CREATE ROLE app LOGIN PASSWORD 'secret'; GRANT SELECT ON cachekit TO app");
         let (url, logs) = (server.url.replace("cache:", "app:"), Logs::capture());
-        service_on(&url).await;
+        let _ = service_on(&url).await;
         assert_eq!(logs.count(&["WARN", "refuses writes", "permission denied"]), 1);
 
         psql(&server, "GRANT ALL ON cachekit TO app; ALTER TABLE cachekit ENABLE ROW LEVEL SECURITY;
@@ -124,7 +124,7 @@ server_tests! {
     }
 
     async fn the_documented_table_and_grants_are_enough_on_postgres() {
-        let (server, manual) = (server::postgres(), include_str!("../../../docs/stores.md"));
+        let (server, manual) = (server::postgres(), include_str!("../../../docs/servers.md"));
         psql(&server, "CREATE ROLE app LOGIN PASSWORD 'secret'; REVOKE CREATE ON SCHEMA public FROM PUBLIC");
         psql(&server, manual.split("```sql").nth(1).unwrap().split("```").next().unwrap());
         let url = server.url.replace("cache:", "app:");

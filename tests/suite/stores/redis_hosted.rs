@@ -27,7 +27,7 @@ async fn assert_works_as_a_proxy(start: fn(&[Server]) -> Server, refusal: ErrorK
 
 /// Uses every command that cachekit has.
 async fn assert_needs_no_other_right(url: &str, servers: &[Server]) {
-    let manual = include_str!("../../../docs/stores.md");
+    let manual = include_str!("../../../docs/servers.md");
     let rule = manual.split("ACL SETUSER").nth(1).unwrap().split("```").next().unwrap();
     let rule: Vec<_> = ["ACL", "SETUSER"].into_iter().chain(rule.split_whitespace()).collect();
     for server in servers {
@@ -92,7 +92,7 @@ server_tests! {
         assert_works(&pinned(&own)).await;
         assert!(!warns(&pinned(&own), "#insecure").await && warns(&format!("{url}#insecure"), "#insecure").await);
         let (logs, unchecked) = (Logs::capture(), format!("{url}#insecure"));
-        CacheService::builder().url("moka://").backplane_url(&unchecked).build().await.unwrap();
+        let _ = CacheService::builder().url("moka://").backplane_url(&unchecked).build().await.unwrap();
         assert_eq!(logs.count(&["WARN", "#insecure"]), 1);
         for refused in [&pinned(&Certificates::self_signed_by_openssl()), &url] {
             assert_refused(refused, ErrorKind::Unavailable, "certificate").await;
@@ -134,7 +134,7 @@ server_tests! {
         let server = server::redis();
         redis_cli(&server, &["ACL", "SETUSER", "default", "resetkeys", "~shop*"]);
         assert_refused(&server.url, ErrorKind::Store, "cannot read the namespace").await;
-        CacheService::builder().url(&server.url).namespace("shop").build().await.unwrap();
+        let _ = CacheService::builder().url(&server.url).namespace("shop").build().await.unwrap();
     }
 
     async fn an_idle_node_waits_for_slow_sentinels_before_it_evicts_on_redis() {

@@ -65,7 +65,8 @@ struct Settings {
 }
 
 impl ResponseCacheLayer {
-    /// A layer that keeps responses in `cache`.
+    /// A layer that keeps responses in `cache`. Pages go with their data only if it is the service
+    /// that the handlers use: for the attributes, [`CacheService::global`] after any `install`.
     pub fn new(cache: CacheService) -> Self {
         Self(Arc::new(Settings {
             cache,
