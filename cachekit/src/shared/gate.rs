@@ -5,10 +5,13 @@
 //! here instead, where their deadline has not begun, and only as many go on as the store answers
 //! promptly. Each kind of call has its own queue, which is how evictions get ahead of reads.
 //!
-//! The number let through is found by trial. An answer that comes as promptly as usual while the
-//! gate is in use raises it by one, and a slow answer lowers it by one. But a store may also be
-//! slow because it has moved further away. If two slow answers took the same time although one had
-//! twice the company of the other, they did not queue, and that time is usual from then on.
+//! The number let through is found by trial. While answers come as promptly as usual and the gate
+//! is in use, each raises it by one, and while they are slow, each lowers it by one. A queue at the
+//! store delays every answer and jitter only some, so the quickest of the last few is what counts.
+//!
+//! A store may also be slow because it has moved further away. If two slow answers took the same
+//! time although one had twice the company of the other, they did not queue, and that time is usual
+//! from then on.
 //!
 //! Once the store's queue is longer than the deadline, hardly any call is answered. So a call that
 //! times out lowers the number too, if the latest answer was slow. If that answer was prompt, the
@@ -29,6 +32,9 @@ const MOST: usize = 16_384;
 
 /// An answer this many tenths of the deadline later than usual is slow.
 const SLOW: u32 = 2;
+
+/// How many late or slow answers in a row it takes to show a queue.
+const RUN: u32 = 8;
 
 /// The longest that a call queues, in deadlines.
 const LONGEST_QUEUE: u32 = 10;
@@ -53,11 +59,32 @@ struct Gate {
     usual: AtomicU32,
     /// The latest answer raised the limit.
     is_widening: AtomicBool,
-    /// The latest answer was slow.
-    is_narrowing: AtomicBool,
+    /// Answers that were any later than usual, and those that were slow.
+    late: Run,
+    slow: Run,
     /// A read has queued in vain, so the next ones do not queue at all.
     is_overloaded: AtomicBool,
     slow_spell: Mutex<Option<SlowSpell>>,
+}
+
+/// How many of the latest answers were all of one kind.
+#[derive(Default)]
+struct Run(AtomicU32);
+
+impl Run {
+    fn length(&self) -> u32 {
+        self.0.load(Relaxed)
+    }
+
+    /// Returns the new length. Threads that race may lose a step, which only delays a verdict.
+    fn note(&self, goes_on: bool) -> u32 {
+        let before = self.length();
+        let length = if goes_on { before.saturating_add(1) } else { 0 };
+        if length != before {
+            self.0.store(length, Relaxed);
+        }
+        length
+    }
 }
 
 /// A run of slow answers that all took the same time.
@@ -75,7 +102,8 @@ impl Default for Gate {
             limit: AtomicUsize::new(AT_FIRST),
             usual: AtomicU32::new(0),
             is_widening: AtomicBool::new(false),
-            is_narrowing: AtomicBool::new(false),
+            late: Run::default(),
+            slow: Run::default(),
             is_overloaded: AtomicBool::new(false),
             slow_spell: Mutex::default(),
         }
@@ -163,10 +191,10 @@ impl Pass<'_> {
     pub(super) fn answered(self, tenths: u32) {
         let (gate, company) = (self.gate, self.company);
         let (usual, limit) = (gate.usual.load(Relaxed), gate.limit.load(Relaxed));
-        let (is_widening, is_slow) =
-            (tenths <= usual && company > limit / 2, tenths >= usual + SLOW);
+        let is_late = gate.late.note(tenths > usual) >= RUN;
+        let is_slow = gate.slow.note(tenths >= usual + SLOW) >= RUN;
+        let is_widening = !is_late && company > limit / 2;
         set(&gate.is_widening, is_widening);
-        set(&gate.is_narrowing, is_slow);
         if is_widening {
             gate.widen(1);
         }
@@ -183,7 +211,7 @@ impl Pass<'_> {
     }
 
     pub(super) fn timed_out(self) {
-        if self.gate.is_narrowing.load(Relaxed) {
+        if self.gate.slow.length() > 0 {
             self.narrow();
         }
     }

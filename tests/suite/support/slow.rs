@@ -10,6 +10,7 @@ use tokio::time::sleep;
 use super::ms;
 
 type KeyTest = fn(&str) -> bool;
+type RoundTrip = Box<dyn FnMut() -> Duration + Send>;
 
 /// A store that is 2 ms away, for tests on tokio's paused clock. Clones share everything.
 #[derive(Clone)]
@@ -18,7 +19,7 @@ pub(crate) struct SlowStore {
     connections: Arc<Semaphore>,
     dead_shard: Arc<Mutex<Option<KeyTest>>>,
     silent_shard: Arc<Mutex<Option<KeyTest>>>,
-    one_way: Arc<Mutex<Duration>>,
+    round_trip: Arc<Mutex<RoundTrip>>,
     uploaded: Arc<AtomicUsize>,
     connects: Arc<AtomicUsize>,
 }
@@ -34,7 +35,7 @@ impl SlowStore {
             connections: Arc::new(Semaphore::new(connections)),
             dead_shard: Arc::default(),
             silent_shard: Arc::default(),
-            one_way: Arc::new(Mutex::new(ms(1))),
+            round_trip: Arc::new(Mutex::new(Box::new(|| ms(2)))),
             uploaded: Arc::default(),
             connects: Arc::default(),
         }
@@ -60,7 +61,12 @@ impl SlowStore {
     }
 
     pub(crate) fn set_round_trip(&self, time: Duration) {
-        *self.one_way.lock().unwrap() = time / 2;
+        self.draw_round_trips(move || time);
+    }
+
+    /// `draw` gives each call its own time.
+    pub(crate) fn draw_round_trips(&self, draw: impl FnMut() -> Duration + Send + 'static) {
+        *self.round_trip.lock().unwrap() = Box::new(draw);
     }
 
     /// The bytes of all the records that were sent to it.
@@ -84,7 +90,7 @@ impl SlowStore {
             return Box::pin(std::future::pending());
         }
         let is_dead = touches(&self.dead_shard);
-        let one_way = *self.one_way.lock().unwrap();
+        let one_way = self.round_trip.lock().unwrap()() / 2;
         Box::pin(async move {
             let _connection = self.connections.acquire().await.unwrap();
             sleep(one_way).await;

@@ -112,6 +112,32 @@ async fn a_store_that_moves_further_away_loses_no_hit_and_no_eviction() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn jitter_is_not_taken_for_a_queue() {
+    for times in [5..300, 40..200] {
+        let (store, mut random) = (SlowStore::new(), fastrand::Rng::with_seed(1));
+        let cache = filled(&store).await;
+        store.draw_round_trips(move || ms(random.u64(times.clone())));
+        let reads = arrivals(400, secs(5), |id| read(&cache, id));
+        let evictions = arrivals(100, secs(5), |id| {
+            let cache = cache.clone();
+            async move { cache.delete(format!("other:{id}")).await.is_ok() }
+        });
+        let (reads, evictions) = tokio::join!(reads, evictions);
+        assert!(reads.iter().chain(&evictions).all(|&(is_ok, took)| is_ok && took < secs(2)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_few_slow_answers_do_not_cost_a_later_burst() {
+    let (store, mut random) = (SlowStore::new(), fastrand::Rng::with_seed(1));
+    let cache = filled(&store).await;
+    store.draw_round_trips(move || ms(if random.u8(..50) == 0 { 200 } else { random.u64(45..65) }));
+    arrivals(500, secs(3), |id| read(&cache, id)).await;
+    let reads: JoinSet<_> = (0..10_000).map(|id| read(&cache, id)).collect();
+    assert!(!reads.join_all().await.contains(&false));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_burst_on_a_distant_store_is_served_in_full() {
     let store = SlowStore::new();
     let cache = filled(&store).await;
