@@ -31,17 +31,19 @@
 //!
 //! # Promises
 //!
+//! A *load* is a run of a cached function's body after a miss.
+//!
 //! 1. **Evicted means gone.** Once an eviction has succeeded, no later call on any node that shares
 //!    the store gets the older value or one built from it, even if that was being loaded at the time.
 //! 2. **One load per miss.** Callers that miss the same key share one run of the body, across tasks
 //!    and nodes, unless that run fails or outlasts [`max_wait`](Builder::max_wait).
-//! 3. **The cache never breaks the function.** A slow, dead or full store costs a miss. An `Err` is
-//!    never cached.
+//! 3. **The cache never breaks the function.** A slow, dead or full store costs a miss, or a
+//!    bounded wait for an eviction. An `Err` is never cached.
 //! 4. **Different arguments never share a key** that names them, as long as their text differs. A
 //!    malformed template does not compile.
 //! 5. **Swapping the store changes no result.** A value that would not come back from it as it was is
 //!    not stored. Derive `PartialEq`, or a field that serde skips cannot be checked.
-//! 6. **Everything is bounded:** memory, queues and waits.
+//! 6. **Everything is bounded:** memory and waits by a limit, and queues by their length or their time.
 //! 7. **Never much worse than no cache.** Whatever the rate of evictions, a call for one key takes no
 //!    longer than three runs of its body and its calls to the store.
 //!
@@ -62,7 +64,8 @@
 //!
 //! An eviction that fails is retried, and other nodes serve the entry until it lands. With the optional
 //! [local tier](Builder::local_tier), they follow an eviction when its message arrives. A key holds
-//! 16 KiB, and a value at most 64 MiB; a larger one is returned and not cached.
+//! 16 KiB, and a value at most 64 MiB, or by default 13.6 MiB in process. A larger one is returned and
+//! not cached.
 //!
 //! # Where to go next
 //!
