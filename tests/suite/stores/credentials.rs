@@ -122,6 +122,27 @@ server_tests! {
         assert_outlives_rotation(store, &vault, rotate, || proxies.iter().map(Proxy::opened).sum()).await;
     }
 
+    async fn connecting_to_a_cluster_again_at_once_tries_afresh_on_redis() {
+        let (cluster, vault) = (Cluster::start(), Vault::default());
+        cluster.nodes.iter().for_each(|server| rotate_on_redis(server, "secret"));
+        let store = RedisStore::new(&cluster.url).unwrap().credentials(vault.callback());
+        assert!(store.connect().await.unwrap_err().to_string().contains("sealed"));
+        vault.hold("secret");
+        store.connect().await.unwrap();
+    }
+
+    async fn connecting_to_a_sentinel_again_at_once_tries_afresh_on_redis() {
+        let primary = server::redis();
+        let sentinel = server::sentinel(server::Setup::default(), primary.port, 1, "");
+        let proxy = Proxy::to(sentinel.port);
+        let url = through(&proxy, &sentinel) + "?sentinel_user=nobody&sentinel_password=wrong";
+        let store = RedisStore::new(url).unwrap();
+        for attempts in 1..=3 {
+            assert_eq!(store.connect().await.unwrap_err().kind(), ErrorKind::Auth);
+            assert_eq!(proxy.opened(), attempts);
+        }
+    }
+
     async fn a_rotated_password_comes_from_the_callback_on_postgres() {
         let (server, vault) = (server::postgres(), Vault::default());
         psql(&server, "CREATE ROLE app SUPERUSER LOGIN; CREATE TABLE users (id int)");

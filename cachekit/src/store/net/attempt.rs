@@ -44,6 +44,10 @@ impl Attempts {
         latest.take_if(|attempt| !attempt.is_promising());
         latest.get_or_insert_with(|| Attempt::spawn(start(), self.pause.clone())).clone()
     }
+
+    pub(crate) fn end_pause(&self) {
+        self.pause.end();
+    }
 }
 
 impl Attempt {

@@ -29,6 +29,11 @@ impl Pause {
         lock_registry(&self.0).in_force().map_or(Ok(()), |refusal| Err(refusal.duplicate()))
     }
 
+    /// Lets the next caller dial. If that is refused too, the pause is longer, as usual.
+    pub(crate) fn end(&self) {
+        lock_registry(&self.0).refusal = None;
+    }
+
     pub(crate) fn note<T>(&self, outcome: &Result<T, Error>) {
         let mut state = lock_registry(&self.0);
         match outcome {

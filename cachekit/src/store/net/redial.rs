@@ -84,6 +84,10 @@ impl<C> Redial<C> {
         self.current.compare_and_swap(broken, None);
     }
 
+    pub(crate) fn end_pause(&self) {
+        self.attempts.end_pause();
+    }
+
     pub(crate) fn hang_up(&self) {
         self.current.store(None);
     }

@@ -106,6 +106,7 @@ impl Directory {
     /// Succeeds if any primary answers, since one shard's outage is not the others'.
     pub(super) async fn reconnect(&self) -> Result<(), Error> {
         if self.last_layout().is_none() {
+            self.known.end_pauses();
             self.attempts.insist(|| self.renewal()).outcome().await?;
         }
         let servers = self.layout().await?.servers();
@@ -144,6 +145,14 @@ impl Known {
         let server = Server::new(address.clone(), self.access.clone(), part);
         servers.push(server.clone());
         server
+    }
+
+    /// So that the next question for the layout dials, and does not get an earlier refusal again.
+    fn end_pauses(&self) {
+        if let Source::Sentinels { sentinels, .. } = &self.source {
+            sentinels.iter().for_each(|sentinel| sentinel.end_pause());
+        }
+        lock_registry(&self.servers).iter().for_each(|server| server.end_pause());
     }
 
     fn adopt(&self, claim: Claim, asked_at: Millis) {

@@ -74,6 +74,10 @@ impl Server {
         self.connection.reconnect().await
     }
 
+    pub(super) fn end_pause(&self) {
+        self.connection.end_pause();
+    }
+
     pub(super) async fn send(&self, command: &Cmd) -> Result<Reply, Error> {
         Ok(self.exchange(command, Referred::No).await?.0)
     }
