@@ -11,11 +11,13 @@
 //!
 //! A store may also be slow because it has moved further away. If two slow answers took the same
 //! time although one had twice the company of the other, they did not queue, and that time is usual
-//! from then on.
+//! from then on. It has come nearer only if the last few answers were all early, because one quick
+//! answer would make the ordinary ones look slow.
 //!
 //! Once the store's queue is longer than the deadline, hardly any call is answered. So a call that
 //! times out lowers the number too, if the latest answer was slow. If that answer was prompt, the
-//! cause is a silent shard, and a narrower gate would only starve the other shards.
+//! cause is a silent shard, and a narrower gate would only starve the other shards. An
+//! overloaded shard among prompt ones is taken for a silent one, for the same reason.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
@@ -33,7 +35,7 @@ const MOST: usize = 16_384;
 /// An answer this many tenths of the deadline later than usual is slow.
 const SLOW: u32 = 2;
 
-/// How many late or slow answers in a row it takes to show a queue.
+/// How many answers in a row it takes to show a queue, or that the store has come nearer.
 const RUN: u32 = 8;
 
 /// The longest that a call queues, in deadlines.
@@ -62,6 +64,9 @@ struct Gate {
     /// Answers that were any later than usual, and those that were slow.
     late: Run,
     slow: Run,
+    /// Answers that were earlier than usual, and the tenths that the slowest of those took.
+    early: Run,
+    slowest_early: AtomicU32,
     /// A read has queued in vain, so the next ones do not queue at all.
     is_overloaded: AtomicBool,
     slow_spell: Mutex<Option<SlowSpell>>,
@@ -104,6 +109,8 @@ impl Default for Gate {
             is_widening: AtomicBool::new(false),
             late: Run::default(),
             slow: Run::default(),
+            early: Run::default(),
+            slowest_early: AtomicU32::new(0),
             is_overloaded: AtomicBool::new(false),
             slow_spell: Mutex::default(),
         }
@@ -167,6 +174,22 @@ impl Gate {
         self.limit.fetch_update(Relaxed, Relaxed, narrowed).map(|_| place.forget()).is_ok()
     }
 
+    /// Notes an answer. If it completes a run of early ones, this returns the time of the slowest.
+    fn has_come_nearer(&self, tenths: u32, usual: u32) -> Option<u32> {
+        let length = self.early.note(tenths < usual);
+        if length == 0 {
+            return None;
+        }
+        let slowest =
+            if length == 1 { tenths } else { tenths.max(self.slowest_early.load(Relaxed)) };
+        self.slowest_early.store(slowest, Relaxed);
+        if length < RUN {
+            return None;
+        }
+        self.early.note(false);
+        Some(slowest)
+    }
+
     /// Notes a slow answer. If it shows that narrowing the gate does not help, this returns the
     /// limit from before.
     fn is_just_far(&self, tenths: u32, company: usize) -> Option<usize> {
@@ -199,7 +222,9 @@ impl Pass<'_> {
             gate.widen(1);
         }
 
-        if tenths < usual || (tenths > usual && company <= FEWEST) {
+        if let Some(nearer) = gate.has_come_nearer(tenths, usual) {
+            gate.usual.store(nearer, Relaxed);
+        } else if tenths > usual && company <= FEWEST {
             gate.usual.store(tenths, Relaxed);
         } else if is_slow {
             let Some(limit_before) = gate.is_just_far(tenths, company) else {

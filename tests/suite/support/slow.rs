@@ -19,6 +19,7 @@ pub(crate) struct SlowStore {
     connections: Arc<Semaphore>,
     dead_shard: Arc<Mutex<Option<KeyTest>>>,
     silent_shard: Arc<Mutex<Option<KeyTest>>>,
+    prompt_shard: Arc<Mutex<Option<KeyTest>>>,
     round_trip: Arc<Mutex<RoundTrip>>,
     uploaded: Arc<AtomicUsize>,
     connects: Arc<AtomicUsize>,
@@ -35,6 +36,7 @@ impl SlowStore {
             connections: Arc::new(Semaphore::new(connections)),
             dead_shard: Arc::default(),
             silent_shard: Arc::default(),
+            prompt_shard: Arc::default(),
             round_trip: Arc::new(Mutex::new(Box::new(|| ms(2)))),
             uploaded: Arc::default(),
             connects: Arc::default(),
@@ -58,6 +60,11 @@ impl SlowStore {
     /// A call that touches a key of the silent shard is never answered.
     pub(crate) fn set_silent_shard(&self, holds: KeyTest) {
         *self.silent_shard.lock().unwrap() = Some(holds);
+    }
+
+    /// A call that touches a key of the prompt shard needs no connection and takes no time.
+    pub(crate) fn set_prompt_shard(&self, holds: KeyTest) {
+        *self.prompt_shard.lock().unwrap() = Some(holds);
     }
 
     pub(crate) fn set_round_trip(&self, time: Duration) {
@@ -88,6 +95,9 @@ impl SlowStore {
         };
         if touches(&self.silent_shard) {
             return Box::pin(std::future::pending());
+        }
+        if touches(&self.prompt_shard) {
+            return call;
         }
         let is_dead = touches(&self.dead_shard);
         let one_way = self.round_trip.lock().unwrap()() / 2;

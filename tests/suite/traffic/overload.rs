@@ -78,6 +78,31 @@ async fn a_silent_shard_with_most_of_the_traffic_does_not_starve_the_others() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_overloaded_shard_does_not_starve_the_others_or_hold_a_call_past_its_deadline() {
+    let store = SlowStore::with_connections(4);
+    let cache = filled(&store).await;
+    store.set_round_trip(ms(20));
+    store.set_prompt_shard(|key| key.ends_with(['0', '5']));
+    let reads = arrivals(400, secs(10), |id| read(&cache, id)).await;
+    assert!(reads.iter().step_by(5).all(|&(is_hit, _)| is_hit));
+    let slowest = reads.iter().map(|&(_, took)| took).max().unwrap();
+    assert!(slowest < ms(600), "{slowest:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_queue_is_noticed_as_early_as_before_once_a_distant_store_is_back() {
+    let store = SlowStore::with_connections(2);
+    let cache = filled(&store).await;
+    for round_trip in [400, 2] {
+        store.set_round_trip(ms(round_trip));
+        arrivals(2, secs(10), |id| read(&cache, id)).await;
+    }
+    let reads = arrivals(1_250, secs(10), |id| read(&cache, id)).await;
+    let slowest = reads[reads.len() / 2..].iter().map(|&(_, took)| took).max().unwrap();
+    assert!(slowest < ms(200), "{slowest:?}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn ten_thousand_evictions_at_once_all_land_and_wipe_nothing() {
     let store = SlowStore::with_connections(16);
     let cache = filled(&store).await;
@@ -113,7 +138,7 @@ async fn a_store_that_moves_further_away_loses_no_hit_and_no_eviction() {
 
 #[tokio::test(start_paused = true)]
 async fn jitter_is_not_taken_for_a_queue() {
-    for times in [5..300, 40..200] {
+    for times in [5..300, 40..200, 40..450] {
         let (store, mut random) = (SlowStore::new(), fastrand::Rng::with_seed(1));
         let cache = filled(&store).await;
         store.draw_round_trips(move || ms(random.u64(times.clone())));
@@ -125,6 +150,22 @@ async fn jitter_is_not_taken_for_a_queue() {
         let (reads, evictions) = tokio::join!(reads, evictions);
         assert!(reads.iter().chain(&evictions).all(|&(is_ok, took)| is_ok && took < secs(2)));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_few_quick_answers_do_not_make_the_rest_look_slow() {
+    let (store, mut random) = (SlowStore::new(), fastrand::Rng::with_seed(1));
+    let cache = filled(&store).await;
+    store.draw_round_trips(move || ms(if random.u8(..50) == 0 { 2 } else { random.u64(110..160) }));
+    let reads = arrivals(400, secs(10), |id| read(&cache, id));
+    let evictions = arrivals(400, secs(10), |id| {
+        let cache = cache.clone();
+        async move { cache.delete(format!("other:{id}")).await.is_ok() }
+    });
+    let (reads, evictions) = tokio::join!(reads, evictions);
+    let failed_or_delayed = [reads, evictions]
+        .map(|calls| calls.iter().filter(|&&(is_ok, took)| !is_ok || took >= secs(2)).count());
+    assert_eq!(failed_or_delayed, [0, 0]);
 }
 
 #[tokio::test(start_paused = true)]
