@@ -12,7 +12,8 @@
 //! A store may also be slow because it has moved further away. If two slow answers took the same
 //! time although one had twice the company of the other, they did not queue, and that time is usual
 //! from then on. It has come nearer only if the last few answers were all early, because one quick
-//! answer would make the ordinary ones look slow.
+//! answer would make the ordinary ones look slow. While calls are turned away, one early answer is
+//! enough: the usual time may then include a queue, and a full queue seldom gives several in a row.
 //!
 //! Once the store's queue is longer than the deadline, hardly any call is answered. So a call that
 //! times out lowers the number too, if the latest answer was slow. If that answer was prompt, the
@@ -174,8 +175,11 @@ impl Gate {
         self.limit.fetch_update(Relaxed, Relaxed, narrowed).map(|_| place.forget()).is_ok()
     }
 
-    /// Notes an answer. If it completes a run of early ones, this returns the time of the slowest.
+    /// Notes an answer. If the store has come nearer, this returns the new usual time.
     fn has_come_nearer(&self, tenths: u32, usual: u32) -> Option<u32> {
+        if tenths < usual && self.is_overloaded.load(Relaxed) {
+            return Some(tenths);
+        }
         let length = self.early.note(tenths < usual);
         if length == 0 {
             return None;

@@ -69,6 +69,23 @@ async fn a_small_pool_goes_on_answering_when_its_queue_outlasts_the_deadline() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_lasting_queue_is_not_taken_for_the_usual_time() {
+    // In 30 seconds, the first pool can answer 1,500 calls and the second 2,000.
+    for (connections, round_trips, fewest_hits) in [(2, 40..=40, 750), (4, 20..=100, 1_600)] {
+        let store = SlowStore::with_connections(connections);
+        let cache = filled(&store).await;
+        let mut random = fastrand::Rng::with_seed(3);
+        store.draw_round_trips(move || ms(random.u64(round_trips.clone())));
+        let reads = arrivals(203, secs(30), |id| read(&cache, id)).await;
+
+        let hits = reads.iter().filter(|&&(is_hit, _)| is_hit).count();
+        let slowest = reads.iter().map(|&(_, took)| took).max().unwrap();
+        assert!(hits >= fewest_hits, "{hits} hits on {connections} connections");
+        assert!(slowest < secs(2), "{slowest:?} on {connections} connections");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_silent_shard_with_most_of_the_traffic_does_not_starve_the_others() {
     let store = SlowStore::new();
     let cache = filled(&store).await;
