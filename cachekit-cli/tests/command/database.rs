@@ -42,6 +42,11 @@ async fn doctor_reports_the_triggers_the_log_and_the_followers_on_postgres() {
     psql(&server, stopped);
     assert_says(0, &[["3 stopped or silent", "the latest is old"]]);
 
+    psql(&server, "GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA public TO PUBLIC");
+    assert_says(2, &[["failed", "PUBLIC may execute cachekit_"]]);
+    changes("user:{id}").install().await.unwrap();
+    assert_says(0, &[]);
+
     psql(&server, "ALTER TABLE users DISABLE TRIGGER ALL");
     assert_says(2, &[["failed", "is disabled"]]);
     let functions = psql(

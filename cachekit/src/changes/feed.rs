@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::database::Database;
 use super::follower::Follower;
 use super::progress::{Answer, Progress};
+use super::risks;
 use super::rule::Rule;
 use super::upkeep::Upkeep;
 use crate::Error;
@@ -52,6 +53,7 @@ impl Feed {
         let follower = Follower::new(database, rules, core, progress.clone()).await?;
         // This shows that the role has its rights, and keeps the rows that the first poll needs.
         upkeep.report_and_trim().await?;
+        risks::warn(&mut upkeep.database).await;
 
         let (sender, answers) = watch::channel(Answer { asked: 0, outcome: Ok(()) });
         let tasks = [tokio::spawn(follower.run(interval, sender)), tokio::spawn(upkeep.run())];

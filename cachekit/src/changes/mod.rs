@@ -30,6 +30,7 @@ mod log;
 mod position;
 mod progress;
 pub(crate) mod report;
+mod risks;
 mod rule;
 mod script;
 mod template;
@@ -127,11 +128,18 @@ impl PostgresChanges {
     ///
     /// Triggers for other templates stay, since another service or an older deployment may need them.
     ///
+    /// A trigger's function runs with the rights of the role that installed it, so install as the
+    /// tables' owner and not as a superuser. No other role may execute it, apart from the owner of a
+    /// partitioned table. Where this role cannot revoke that right, a warning names the one that can.
+    ///
     /// # Errors
     /// If a table or a column is unknown, a type cannot be rendered, the role does not own the
     /// tables, or a table stays locked for 15 s. Nothing is installed then.
     pub async fn install(&self) -> Result<(), Error> {
-        self.database()?.migrate(&self.sql()?).await
+        let mut database = self.database()?;
+        database.migrate(&self.sql()?).await?;
+        risks::warn(&mut database).await;
+        Ok(())
     }
 
     /// Removes these triggers, and the log too if no others use it. To retire one trigger, declare only

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::database::Database;
 use super::rule::{Declaration, Rule};
-use super::{catalog, upkeep};
+use super::{catalog, risks, upkeep};
 use crate::Error;
 
 /// Counting further would take long.
@@ -15,6 +15,8 @@ pub const MOST_ROWS_COUNTED: u64 = 1_000_000;
 #[derive(Debug)]
 pub struct Report {
     pub triggers: Vec<Trigger>,
+    /// A sentence for each role that may execute a function and should not.
+    pub open_functions: Vec<String>,
     pub log_rows: u64,
     pub log_bytes: u64,
     pub followers: Vec<Follower>,
@@ -51,7 +53,8 @@ pub async fn examine(url: &str) -> Result<Report, Error> {
 
     let followers = followers(&mut database).await?;
     let triggers = triggers(&mut database, &followers).await?;
-    Ok(Report { triggers, log_rows: size(0), log_bytes: size(1), followers })
+    let open_functions = risks::open_functions(&mut database).await?;
+    Ok(Report { triggers, open_functions, log_rows: size(0), log_bytes: size(1), followers })
 }
 
 async fn followers(database: &mut Database) -> Result<Vec<Follower>, Error> {

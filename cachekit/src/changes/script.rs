@@ -10,6 +10,8 @@ const TRIGGER_FAULT: &str = include_str!("sql/trigger_fault.sql");
 /// The tables that need a trigger of their own for `rule`.
 const HOLDERS: &str = include_str!("sql/holders.sql");
 
+pub(super) const EXECUTORS: &str = include_str!("sql/executors.sql");
+
 pub(super) fn install(rules: &[Rule]) -> String {
     block(&format!(
         include_str!("sql/install.sql"),
@@ -17,6 +19,7 @@ pub(super) fn install(rules: &[Rule]) -> String {
         table_fault = TABLE_FAULT,
         trigger_fault = TRIGGER_FAULT,
         holders = HOLDERS,
+        executors = EXECUTORS,
     ))
 }
 

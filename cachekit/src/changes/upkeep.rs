@@ -25,7 +25,7 @@ const ROWS_AT_ONCE: u64 = 100_000;
 const UNHURRIED: &str = "SET LOCAL synchronous_commit = off;";
 
 pub(super) struct Upkeep {
-    database: Database,
+    pub(super) database: Database,
     progress: Arc<Progress>,
     id: u64,
     /// As constants.

@@ -5,9 +5,9 @@ use cachekit::{CacheService, Error, ErrorKind};
 use cachekit_tests::server::{self, Server, psql};
 use futures_util::future::try_join_all;
 
-use super::{Followed, USERS, session, users};
+use super::{Followed, USERS, session, url_as, users};
 
-fn objects(server: &Server) -> String {
+pub(super) fn objects(server: &Server) -> String {
     psql(
         server,
         "SELECT (SELECT count(*) FROM pg_class WHERE relname LIKE 'cachekit%')
@@ -108,7 +108,7 @@ server_tests! {
              CREATE PUBLICATION everything FOR ALL TABLES",
         );
         let by = |role: &str| {
-            PostgresChanges::new(server.url.replace("cache:", &format!("{role}:"))).table("users", ["user:{id}"])
+            PostgresChanges::new(url_as(&server, role)).table("users", ["user:{id}"])
         };
         assert_names(by("owner").install().await, &["permission denied for schema", "may create"]);
         psql(&server, "GRANT CREATE ON SCHEMA public TO owner, reader");

@@ -2,6 +2,7 @@
 
 mod following;
 mod installing;
+mod privileges;
 mod rendering;
 mod upkeep;
 mod writers;
@@ -62,9 +63,18 @@ async fn gone<'a>(cache: &CacheService, keys: &[&'a str]) -> Vec<&'a str> {
     keys.iter().zip(values).filter(|(_, value)| value.is_none()).map(|(&key, _)| key).collect()
 }
 
+/// For a login whose password is `secret`.
+fn url_as(server: &Server, role: &str) -> String {
+    server.url.replace("cache:", &format!("{role}:"))
+}
+
 /// A session of the test's own, for a transaction that stays open.
 async fn session(server: &Server) -> deadpool_postgres::Object {
+    session_as(server, "cache").await
+}
+
+async fn session_as(server: &Server, role: &str) -> deadpool_postgres::Object {
     use deadpool_postgres::tokio_postgres::NoTls;
-    let manager = deadpool_postgres::Manager::new(server.url.parse().unwrap(), NoTls);
+    let manager = deadpool_postgres::Manager::new(url_as(server, role).parse().unwrap(), NoTls);
     deadpool_postgres::Pool::builder(manager).build().unwrap().get().await.unwrap()
 }

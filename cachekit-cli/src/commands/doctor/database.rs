@@ -16,10 +16,11 @@ pub(super) async fn examine(url: &str) -> Vec<Finding> {
 
     const TOLERATED_LAG: Duration = Duration::from_secs(5);
 
-    let Report { triggers, log_rows, log_bytes, followers } = match report::examine(url).await {
-        Ok(report) => report,
-        Err(error) => return vec![Finding::of("database", Err(error.into()))],
-    };
+    let Report { triggers, open_functions, log_rows, log_bytes, followers } =
+        match report::examine(url).await {
+            Ok(report) => report,
+            Err(error) => return vec![Finding::of("database", Err(error.into()))],
+        };
     let mut findings = Vec::new();
     if triggers.is_empty() {
         findings.push(Finding::of("trigger", Err(anyhow::anyhow!("there is none; run `install`"))));
@@ -36,6 +37,9 @@ pub(super) async fn examine(url: &str) -> Vec<Finding> {
                 ),
             ),
         });
+    }
+    for risk in open_functions {
+        findings.push(Finding::of("function", Err(anyhow::anyhow!(risk))));
     }
 
     let at_least = if log_rows == MOST_ROWS_COUNTED { "at least " } else { "" };

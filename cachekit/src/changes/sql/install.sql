@@ -67,6 +67,16 @@ BEGIN
   LOOP
     EXECUTE message;
   END LOOP;
+
+  -- Whoever may execute a function can put it on a table of their own, and there make it run their
+  -- code with its owner's rights. Those of other templates are closed too.
+  FOR message IN
+    SELECT format(CASE WHEN needs THEN 'GRANT EXECUTE ON FUNCTION %s TO %s'
+      ELSE 'REVOKE ALL ON FUNCTION %s FROM %s CASCADE' END, function, role)
+    FROM ({executors}    ) AS executors WHERE needs <> may AND pg_has_role(owner, 'USAGE')
+  LOOP
+    EXECUTE message;
+  END LOOP;
 EXCEPTION WHEN insufficient_privilege OR invalid_schema_name THEN
   RAISE EXCEPTION '%; install as a role that owns the tables and any cachekit_ functions, and may create others in the first schema of its search path', SQLERRM;
 END
