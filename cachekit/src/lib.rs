@@ -56,7 +56,7 @@
 //! | A write that nobody evicts, such as one from a console, or by a process that then dies | Let PostgreSQL evict, with the module `changes`. [`Builder::verify`] finds such writes |
 //! | A key that leaves out an argument, such as a page number | Name all that affects the result |
 //! | A join, or any other read that is not a cached call | Name it with [`depends_on`] |
-//! | An eviction inside a transaction, which comes before the commit | Put the transaction in [`deferred`] |
+//! | An eviction inside a transaction, which comes before the commit | Put the transaction in [`in_transaction`] |
 //! | A cached call in a spawned task, which the enclosing load cannot see | Spawn it with [`propagate`] |
 //! | A body that reads a lagging replica | [`Builder::evict_again_after`] |
 //! | Several nodes that each cache in process | Use a store |
@@ -136,7 +136,7 @@ pub use self::options::Options;
 pub use self::service::Schedule;
 pub use self::service::{
     Builder, CacheService, Config, Group, ShutdownReport, TransactionOutcome, bypass, deferred,
-    depends_on, propagate, refresh, request_scope, untracked,
+    depends_on, in_transaction, propagate, refresh, request_scope, untracked,
 };
 pub use self::stats::{BreakerState, Counts, Stats};
 #[cfg(feature = "moka")]

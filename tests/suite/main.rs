@@ -33,4 +33,5 @@ mod simulation;
 mod stores;
 mod tiers;
 mod traffic;
+mod transactions;
 mod values;

@@ -42,7 +42,7 @@ pub(crate) use self::lookup::Age;
 pub(crate) use self::offer::Offer;
 pub(crate) use self::put::{Item, Put};
 use self::repeats::Repeats;
-pub(crate) use self::transaction::Transaction;
+pub(crate) use self::transaction::{Puts, Transaction};
 pub(crate) use self::verify::Verification;
 use self::warnings::Warnings;
 use crate::clock::{self, Clock, Millis, NEVER};

@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 
 use super::call::{Call, Place};
 use super::offer::Storable;
-use super::{Context, Core, Evictor, Offer, Writing};
+use super::{Context, Core, Evictor, Offer, Puts, Writing};
 use crate::clock::Millis;
 use crate::eviction::{Dependencies, Eviction, EvictionSet, Names};
 use crate::local::{Frame, Position, Tier};
@@ -29,6 +29,8 @@ pub(crate) struct Put {
     late_tags: Vec<SmolStr>,
     items: Vec<Item>,
     proof: Proof,
+    /// It is in a transaction that never stores.
+    only_evicts: bool,
     /// False for a `set`.
     has_body: bool,
     /// What the body read.
@@ -59,12 +61,14 @@ enum Proof {
 impl Put {
     pub(crate) fn new(call: Call, tags: Vec<SmolStr>) -> Self {
         let owed = Evictor::new(call.core.clone(), call.site);
+        let puts = call.context.transaction.as_ref().map(|transaction| transaction.puts);
         Self {
             call,
             tags,
             late_tags: Vec::new(),
             items: Vec::new(),
             proof: Proof::NotNeeded,
+            only_evicts: puts == Some(Puts::Evicted),
             has_body: false,
             dependencies: Dependencies::default(),
             owed,
@@ -145,7 +149,7 @@ impl Put {
         Box::pin(async move {
             self.proof = Proof::Lacking;
             let key = self.items.first().map(|item| &item.key).filter(|_| complete);
-            if self.call.check(key.map_or("", |key| key), &self.tags).is_err() {
+            if self.only_evicts || self.call.check(key.map_or("", |key| key), &self.tags).is_err() {
                 return;
             }
             self.proof = match (&self.call.place, self.store()) {

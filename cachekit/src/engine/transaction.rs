@@ -1,4 +1,5 @@
-//! The evictions and puts that [`deferred`](crate::deferred) holds back until its future ends.
+//! The evictions and puts that [`in_transaction`](crate::in_transaction) and
+//! [`deferred`](crate::deferred) hold back until their future ends.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
@@ -13,8 +14,16 @@ const PUTS_AT_ONCE: usize = 64;
 
 pub(crate) struct Transaction {
     outer: Option<Arc<Transaction>>,
+    pub(super) puts: Puts,
     /// `None` once it has ended, which a task that `propagate` let in may outlive.
     held: Mutex<Option<Vec<Change>>>,
+}
+
+/// What becomes of a transaction's puts. Of two that are nested, the later one here wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Puts {
+    StoredOnSuccess,
+    Evicted,
 }
 
 /// Dropping a change evicts what it concerns.
@@ -49,8 +58,9 @@ impl Change {
 }
 
 impl Transaction {
-    pub(crate) fn inside(outer: Option<Arc<Self>>) -> Self {
-        Self { outer, held: Mutex::new(Some(Vec::new())) }
+    pub(crate) fn inside(outer: Option<Arc<Self>>, puts: Puts) -> Self {
+        let puts = outer.as_ref().map_or(puts, |outer| outer.puts.max(puts));
+        Self { outer, puts, held: Mutex::new(Some(Vec::new())) }
     }
 
     /// The innermost of `transaction` and those around it that has not ended.

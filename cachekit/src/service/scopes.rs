@@ -8,7 +8,7 @@ use std::task::{Poll, ready};
 use pin_project_lite::pin_project;
 
 use self::sealed::Outcome as _;
-use crate::engine::{Context, Mode, RequestScope, Transaction, scoped};
+use crate::engine::{Context, Mode, Puts, RequestScope, Transaction, scoped};
 use crate::task::Boxed;
 
 /// Makes every cached call inside `future` run its body and store the result.
@@ -107,53 +107,95 @@ pub fn request_scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
     )
 }
 
-/// Holds back the evictions and puts inside `future` until it ends. Wrap a database transaction,
-/// commit included, so that no reader can refill the old row before the commit.
+/// Holds back the evictions inside `future` until it ends. Wrap a database transaction, commit
+/// included, so that no reader can refill the old row before the commit.
 ///
 /// Cached calls inside run their bodies and store nothing: they see the transaction's own writes
-/// and publish none of them. After an `Err`, a panic or cancellation, puts become evictions.
+/// and publish none of them. A put or a `set` becomes an eviction, whatever `future` returns, since
+/// no return value proves a commit.
+///
+/// Put a timeout outside it. Only then can it tell that a COMMIT may still be on its way, and repeat
+/// its evictions later.
 ///
 /// ```
 /// # #[cachekit::cache_evict("user:{id}")]
 /// # async fn rename(id: u64) -> std::io::Result<()> { Ok(()) }
 /// # async fn commit() -> std::io::Result<()> { Ok(()) }
 /// # #[tokio::main] async fn main() -> std::io::Result<()> {
-/// cachekit::deferred(async {
+/// cachekit::in_transaction(async {
 ///     rename(7).await?;
 ///     commit().await
 /// })
 /// .await // user:7 is evicted here
 /// # }
 /// ```
+pub fn in_transaction<F: Future>(future: F) -> impl Future<Output = F::Output> {
+    transaction(Puts::Evicted, |_| false, future)
+}
+
+/// As [`in_transaction`], but puts and `set`s are stored if `future` returns `Ok` or `()`. After an
+/// `Err`, a panic or cancellation, they become evictions.
+///
+/// It takes every `Ok` for a commit. If the transaction was rolled back, a value that never existed
+/// is served, and no feed can mend that. Prefer [`in_transaction`].
+///
+/// ```
+/// # struct Transaction;
+/// # impl Transaction { async fn commit(self) -> std::io::Result<()> { Ok(()) } }
+/// #[cachekit::cache_put("stock")]
+/// async fn take_stock(transaction: &mut Transaction) -> std::io::Result<i32> {
+///     Ok(-1) // write the row here
+/// }
+///
+/// # #[tokio::main] async fn main() -> Result<(), cachekit::BoxError> {
+/// cachekit::deferred(async {
+///     let mut transaction = Transaction;
+///     if take_stock(&mut transaction).await? < 0 {
+///         return Ok(None); // This rolls back, and is still an `Ok`.
+///     }
+///     transaction.commit().await.map(Some)
+/// })
+/// .await?;
+/// assert_eq!(cachekit::CacheService::global().get("stock").await?, Some(-1));
+/// # Ok(()) }
+/// ```
 pub fn deferred<F: Future<Output: TransactionOutcome>>(
     future: F,
 ) -> impl Future<Output = F::Output> {
-    let begin = |outer: Context| {
-        let transaction = Some(Arc::new(Transaction::inside(outer.transaction.clone())));
+    transaction(Puts::StoredOnSuccess, |output| output.committed(), future)
+}
+
+fn transaction<F: Future>(
+    puts: Puts,
+    proves_a_commit: fn(&F::Output) -> bool,
+    future: F,
+) -> impl Future<Output = F::Output> {
+    let begin = move |outer: Context| {
+        let transaction = Some(Arc::new(Transaction::inside(outer.transaction.clone(), puts)));
         Context { transaction, ..outer }
     };
-    scoped(begin, Deferred::Running { future, open: None })
+    scoped(begin, Deferred::Running { future, proves_a_commit, open: None })
 }
 
 pin_project! {
     /// Runs a future, and then finishes the transaction that it is polled in.
     #[project = DeferredParts]
     enum Deferred<F: Future> {
-        Running { #[pin] future: F, open: Option<Open> },
+        Running { #[pin] future: F, proves_a_commit: fn(&F::Output) -> bool, open: Option<Open> },
         Finishing { finish: Boxed<'static, ()>, output: Option<F::Output> },
     }
 }
 
-impl<F: Future<Output: TransactionOutcome>> Future for Deferred<F> {
+impl<F: Future> Future for Deferred<F> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, task: &mut std::task::Context<'_>) -> Poll<F::Output> {
         loop {
             match self.as_mut().project() {
-                DeferredParts::Running { future, open } => {
+                DeferredParts::Running { future, proves_a_commit, open } => {
                     open.get_or_insert_with(|| Open(Context::current().transaction));
                     let output = ready!(future.poll(task));
-                    let finish = Box::pin(finish(open.take(), output.committed()));
+                    let finish = Box::pin(finish(open.take(), proves_a_commit(&output)));
                     self.set(Self::Finishing { finish, output: Some(output) });
                 }
                 DeferredParts::Finishing { finish, output } => {

@@ -102,7 +102,7 @@ server_tests! {
 #[cfg(feature = "servers")]
 mod transactions {
     use cachekit::store::PostgresStore;
-    use cachekit::{cache_evict, cacheable, deferred};
+    use cachekit::{CacheService, cache_evict, cache_put, cacheable, deferred, in_transaction};
     use deadpool_postgres::tokio_postgres::NoTls;
     use deadpool_postgres::{GenericClient, Manager, Pool, Transaction};
 
@@ -119,7 +119,31 @@ mod transactions {
         Ok(transaction.batch_execute("UPDATE products SET price = price + 1").await?)
     }
 
+    #[cache_put("price")]
+    async fn cut(transaction: &Transaction<'_>) -> anyhow::Result<i32> {
+        Ok(transaction
+            .query_one("UPDATE products SET price = -1 RETURNING price", &[])
+            .await?
+            .get(0))
+    }
+
     server_tests! {
+        async fn a_put_that_an_early_return_rolls_back_is_never_served_on_postgres() {
+            let server = server::postgres();
+            psql(&server, "CREATE TABLE products AS SELECT 10 AS price");
+            let pool = Pool::builder(Manager::new(server.url.parse().unwrap(), NoTls)).build().unwrap();
+            let (cache, mut client) = (CacheService::default(), pool.get().await.unwrap());
+            let transaction = in_transaction(async {
+                let transaction = client.transaction().await?;
+                if cut(&transaction).await? < 0 {
+                    return Ok(None);
+                }
+                anyhow::Ok(Some(transaction.commit().await?))
+            });
+            assert_eq!(cache.scope(transaction).await.unwrap(), None);
+            assert_eq!(cache.scope(price(&client)).await.unwrap(), 10);
+        }
+
         async fn deferred_keeps_a_reader_from_refilling_the_old_row_on_postgres() {
             let server = server::postgres();
             psql(&server, "CREATE TABLE products AS SELECT 10 AS price");
