@@ -18,6 +18,9 @@
 //!
 //! The last layer added is the outermost. In this order, cached responses become 304s too. Put
 //! compression inside the cache, so that a page is compressed once, and authentication outside it.
+//!
+//! A session layer goes **inside** the cache, as does any other that sets a cookie after the handler
+//! has run. Outside, the cache would not see the cookie, and would share that visitor's page.
 
 #[doc(hidden)]
 pub mod attribute;

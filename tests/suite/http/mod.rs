@@ -4,6 +4,7 @@ mod property;
 mod ranges;
 mod response_cache;
 mod revalidation;
+mod sessions;
 mod sockets;
 mod stale;
 mod streams;

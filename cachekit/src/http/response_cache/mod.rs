@@ -43,7 +43,8 @@ type OfRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
 /// A page goes when any cached call that its handler made is evicted. A successful unsafe request
 /// evicts its path, as does the tag `http:` followed by the path.
 ///
-/// A hit skips everything inside the layer, so authenticate outside it.
+/// A hit skips everything inside the layer, so authenticate outside it. Put a session layer inside
+/// it, where the cache sees the `Set-Cookie` that marks a page as one visitor's.
 #[derive(Clone)]
 #[must_use]
 pub struct ResponseCacheLayer(Arc<Settings>);
