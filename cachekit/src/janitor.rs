@@ -34,7 +34,7 @@ impl Chores {
         let snapshot = chores.clone();
         drop(chores);
         for chore in snapshot.iter().filter_map(Weak::upgrade) {
-            // A sweep runs users' destructors, and their panic must not end the upkeep.
+            // A panic, as in a user's recorder of metrics, must not end the upkeep.
             let _ = catch_unwind(AssertUnwindSafe(move || chore.run(round)));
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Decode, Equals, Opaque, Portable, Top, Value, Wanted, portable};
+use super::{Decode, Equals, Opaque, Owned, Portable, Top, Value, Wanted, portable};
 
 /// How values of `T` enter and leave the cache. It carries the bounds, so they are checked once.
 pub struct Form<T> {
@@ -131,13 +131,14 @@ fn opaque<T: Send + Sync + 'static>(value: T, top: Top) -> Value {
         "()" => Top::Unit,
         _ => top,
     };
-    Arc::new(Opaque(value, top))
+    Arc::new(Opaque(Owned::new(value), top))
 }
 
 /// Moves the value out where it was decoded for this caller alone.
 fn recover<T: Clone + Send + Sync + 'static>(value: Value) -> Option<T> {
     match value.into_any().downcast::<Portable<T>>() {
-        Ok(value) => Some(Arc::try_unwrap(value).map_or_else(|kept| kept.0.clone(), |own| own.0)),
-        Err(other) => other.downcast_ref::<Opaque<T>>().map(|value| value.0.clone()),
+        Ok(value) => Arc::try_unwrap(value)
+            .map_or_else(|kept| kept.0.get().cloned(), |own| own.0.into_inner()),
+        Err(other) => other.downcast_ref::<Opaque<T>>()?.0.get().cloned(),
     }
 }

@@ -5,6 +5,7 @@ mod compare;
 mod fields;
 mod form;
 mod instance;
+mod owned;
 mod survey;
 pub(crate) mod walk;
 
@@ -20,6 +21,7 @@ pub(crate) use self::compare::{Equals, equals};
 pub use self::form::Form;
 pub use self::instance::Instance;
 pub(crate) use self::instance::{Fingerprint, Memo};
+use self::owned::Owned;
 pub(crate) use self::survey::{Survey, Top};
 use self::walk::{Sink, Walked};
 use crate::Error;
@@ -46,11 +48,11 @@ pub(crate) trait Stored: Send + Sync {
     }
 }
 
-struct Portable<T>(T);
+struct Portable<T>(Owned<T>);
 
 impl<T: Serialize + Send + Sync + 'static> Stored for Portable<T> {
     fn as_any(&self) -> &dyn Any {
-        &self.0
+        self.0.get().map_or(&(), |value| value)
     }
 
     fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
@@ -58,15 +60,15 @@ impl<T: Serialize + Send + Sync + 'static> Stored for Portable<T> {
     }
 
     fn as_serialize(&self) -> Option<&dyn erased_serde::Serialize> {
-        Some(&self.0)
+        Some(self.0.get()?)
     }
 
     fn survey(&self) -> Result<Survey, Error> {
-        Survey::of(&self.0)
+        self.0.get().map_or(Ok(Survey::default()), Survey::of)
     }
 
     fn walk(&self, mut sink: &mut dyn Sink) -> Walked {
-        walk::walk(&self.0, &mut sink)
+        self.0.get().map_or(Ok(()), |value| walk::walk(value, &mut sink))
     }
 
     fn type_name(&self) -> &'static str {
@@ -74,11 +76,11 @@ impl<T: Serialize + Send + Sync + 'static> Stored for Portable<T> {
     }
 }
 
-struct Opaque<T>(T, Top);
+struct Opaque<T>(Owned<T>, Top);
 
 impl<T: Send + Sync + 'static> Stored for Opaque<T> {
     fn as_any(&self) -> &dyn Any {
-        &self.0
+        self.0.get().map_or(&(), |value| value)
     }
 
     fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
@@ -107,7 +109,7 @@ impl<T: Send + Sync + 'static> Stored for Opaque<T> {
 }
 
 pub(crate) fn portable<T: Serialize + Send + Sync + 'static>(value: T) -> Value {
-    Arc::new(Portable(value))
+    Arc::new(Portable(Owned::new(value)))
 }
 
 type Decode = fn(&Codecs, &Encoded<'_>) -> Result<Value, Error>;
