@@ -65,7 +65,7 @@
 //! An eviction that fails is retried, and other nodes serve the entry until it lands. With the optional
 //! [local tier](Builder::local_tier), they follow an eviction when its message arrives. A key holds
 //! 16 KiB, and a value at most 64 MiB, or by default 13.6 MiB in process. A larger one is returned and
-//! not cached.
+//! not cached, as is one whose serde form is nested more than 512 levels deep.
 //!
 //! # Where to go next
 //!

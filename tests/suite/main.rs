@@ -12,6 +12,7 @@ mod changes;
 mod codecs;
 mod config;
 mod dependencies;
+mod depth;
 mod destructors;
 mod direct;
 mod evictions;

@@ -35,8 +35,8 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         || attribute_error("name the ids in a template, as in `#[cacheable_many(\"user:{ids}\")]`");
     let template = options.value("key")?.and_then(options::text).ok_or_else(no_template)?;
     let private = options.private();
-    let [shape, subject, form, clone, wanted, keys, tags] =
-        locals(["shape", "subject", "form", "clone", "wanted", "keys", "tags"]);
+    let [shape, subject, form, present, wanted, keys, tags] =
+        locals(["shape", "subject", "form", "present", "wanted", "keys", "tags"]);
     let [key, batch, missing, map, output] = locals(["key", "batch", "missing", "map", "output"]);
 
     let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::BeforeBody);
@@ -75,10 +75,10 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         #use_mutably
         let mut #batch = {
             let #wanted: bool = #when;
-            let (#form, #clone) = #batch_form;
+            let (#form, #present) = #batch_form;
             #bind_subject
             if #wanted {
-                let mut #keys = #private::Batch::keys(&#subject, #clone, #runtime_options);
+                let mut #keys = #private::Batch::keys(&#subject, #present, #runtime_options);
                 for #ids in #ids.iter() {
                     #bind_keys
                     #keys.add(#ids, #key.as_str(), #tags);
@@ -89,7 +89,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
                     #bind_keys
                     #private::note_uncached(#key.as_str(), #tags);
                 }
-                #private::Batch::bypass(#form, #clone, &#ids)
+                #private::Batch::bypass(#form, #present, &#ids)
             }
         };
         #early

@@ -3,6 +3,7 @@
 use serde::de::{DeserializeOwned, DeserializeSeed, Error as _};
 
 use super::Codec;
+use super::depth::Limited;
 use crate::{BoxError, Error};
 
 type Visit<'a> =
@@ -44,7 +45,7 @@ impl<'de> DeserializeSeed<'de> for Seed<'_> {
     type Value = ();
 
     fn deserialize<D: serde::Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        (self.0)(&mut <dyn erased_serde::Deserializer>::erase(deserializer))
+        (self.0)(&mut <dyn erased_serde::Deserializer>::erase(Limited::new(deserializer)))
             .map_err(D::Error::custom)
     }
 }

@@ -4,7 +4,7 @@ use serde::de::DeserializeSeed;
 use super::Codec;
 use crate::BoxError;
 
-/// The same nesting as JSON allows; it keeps hostile bytes from overflowing the stack.
+/// The same nesting of lists and maps as JSON allows. It does not count variants.
 const MAX_DEPTH: usize = 128;
 
 /// MessagePack with named fields: smaller than JSON, and it keeps `NaN` and any map key.

@@ -11,11 +11,12 @@ use crate::codec::Encoded;
 use crate::local::{Entry, TagCell};
 use crate::shared::Session;
 use crate::store::record::{Content, TagVersion};
-use crate::value::{Survey, Top, Value};
+use crate::value::{Survey, Surveyed, Top, Value};
 
 /// A value that its producer is willing to have stored.
 pub(crate) struct Offer {
-    pub(crate) value: Value,
+    /// Otherwise why it cannot be stored.
+    pub(crate) value: Result<Surveyed, Error>,
     /// A TTL computed from the value.
     pub(crate) ttl: Option<Millis>,
     /// How long past its expiry it is kept, if it brings its own stale windows.
@@ -23,7 +24,7 @@ pub(crate) struct Offer {
 }
 
 impl Offer {
-    pub(crate) fn new(value: Value, ttl: Option<Millis>) -> Self {
+    pub(crate) fn new(value: Result<Surveyed, Error>, ttl: Option<Millis>) -> Self {
         Self { value, ttl, grace: None }
     }
 }
@@ -53,13 +54,13 @@ impl Storable {
 impl Call {
     /// `None` where the options say not to store it.
     pub(super) fn storable(&self, offer: Offer) -> Result<Option<Storable>, Error> {
-        let survey = self.counted(offer.value.survey())?;
+        let Surveyed { value, survey } = self.counted(offer.value)?;
         let none_ttl = self.policy.none_ttl.filter(|_| survey.top == Top::None);
         let ttl = none_ttl.or(offer.ttl).unwrap_or_else(|| self.ttl());
         let grace = offer.grace.unwrap_or_else(|| self.policy.grace(ttl));
         let is_kept = ttl > 0 || offer.grace > Some(0);
         let ttl = self.policy.jittered(ttl);
-        Ok(is_kept.then_some(Storable { value: offer.value, survey, ttl, grace }))
+        Ok(is_kept.then_some(Storable { value, survey, ttl, grace }))
     }
 
     /// False for a value that is kept only to stand in for a failure.

@@ -137,7 +137,7 @@ impl Put {
     /// What a read of `key` inside the transaction sees of this put, if it concerns the key.
     pub(super) fn written(&self, key: &str) -> Option<Option<Value>> {
         let item = self.items.iter().find(|item| item.key == key)?;
-        Some(item.offer.as_ref().map(|offer| offer.value.clone()))
+        Some(item.offer.as_ref().and_then(|offer| Some(offer.value.as_ref().ok()?.value.clone())))
     }
 
     fn store(&self) -> Option<Session<'_>> {

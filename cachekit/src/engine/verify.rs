@@ -13,12 +13,13 @@ use tokio::time::Instant;
 use super::key::{Key, State};
 use super::load::Load;
 use super::lookup::Age;
+use crate::Error;
 use crate::clock;
 use crate::options::Placement;
 use crate::shared::Release;
 use crate::stats::{Count, Warning};
 use crate::task::Boxed;
-use crate::value::Value;
+use crate::value::Surveyed;
 
 /// How long an eviction may come after its write.
 const GRACE: Duration = Duration::from_millis(250);
@@ -103,15 +104,15 @@ impl Load {
     }
 
     /// Notes whether the body's value for the key at `index` differs from the entry.
-    pub(crate) fn compare(&mut self, index: usize, loaded: &Value) {
+    pub(crate) fn compare(&mut self, index: usize, loaded: Result<Surveyed, Error>) {
         let wanted = match self.call.policy.is_lossy {
             true => self.call.wanted.by_serde_form_alone(),
             false => self.call.wanted,
         };
         let cached = self.keys.get(index).and_then(|key| key.cached.as_ref());
-        if cached
-            .is_some_and(|cached| cached.age < Age::Expired && wanted.differ(loaded, &cached.value))
-        {
+        // What is cached could be stored, so it differs from a value that cannot.
+        let differs = |cached| loaded.map_or(true, |loaded| wanted.differ(&loaded.value, cached));
+        if cached.is_some_and(|cached| cached.age < Age::Expired && differs(&cached.value)) {
             self.differing.push(index);
         }
     }

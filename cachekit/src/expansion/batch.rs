@@ -84,7 +84,8 @@ pub struct Batch<Id, T> {
     /// The distinct ids in the order asked, each with the index of its key in the load, if any.
     ids: Vec<(Id, Option<usize>)>,
     form: Form<Option<T>>,
-    clone: fn(&T) -> T,
+    /// For a value that is there, which the body's map only lends.
+    present: Form<T>,
 }
 
 /// The ids' keys, in the making.
@@ -127,16 +128,16 @@ impl<Id: Clone, T> Keys<Id, T> {
 impl<Id: Clone, T> Batch<Id, T> {
     pub fn keys(
         subject: &Subject<'_, Option<T>>,
-        clone: fn(&T) -> T,
+        present: Form<T>,
         options: Options,
     ) -> Keys<Id, T> {
         let (mut call, tags) = subject.call(options);
         call.verification = call.core.verification();
-        Keys { call, tags, keys: BTreeMap::new(), batch: Self::bypass(subject.form, clone, &[]) }
+        Keys { call, tags, keys: BTreeMap::new(), batch: Self::bypass(subject.form, present, &[]) }
     }
 
-    pub fn bypass(form: Form<Option<T>>, clone: fn(&T) -> T, ids: &[Id]) -> Self {
-        Self { load: None, ids: ids.iter().map(|id| (id.clone(), None)).collect(), form, clone }
+    pub fn bypass(form: Form<Option<T>>, present: Form<T>, ids: &[Id]) -> Self {
+        Self { load: None, ids: ids.iter().map(|id| (id.clone(), None)).collect(), form, present }
     }
 
     fn missing(&self) -> impl Iterator<Item = &Id> {
@@ -280,12 +281,10 @@ impl<Id: Clone, T> Batch<Id, T> {
                     }
                     None => Verdict::Store,
                 };
-                if let Some(value) =
-                    load.is_verifying().then(|| self.form.erase(value.map(self.clone))).flatten()
-                {
-                    load.compare(index, &value);
+                match value {
+                    Some(value) => verdict.give(load, index, &self.present, value),
+                    None => verdict.give(load, index, &self.form, &None),
                 }
-                load.offer(index, verdict.offer(&self.form, || value.map(self.clone)));
             }
         }
     }

@@ -10,8 +10,8 @@ use super::{IdMap, Shape};
 use crate::key::Integer;
 use crate::value::{self, Equals, Form};
 
-/// The form of a batch's entries, and how to clone a value out of the body's map.
-type BatchForm<T> = (Form<Option<T>>, fn(&T) -> T);
+/// The form of a batch's entries, and that of the values in the body's map.
+type BatchForm<T> = (Form<Option<T>>, Form<T>);
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be cached",
@@ -33,7 +33,7 @@ impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Cacheable 
     }
 
     fn batch_form() -> BatchForm<Self> {
-        (Form::portable_or_absent(), T::clone)
+        (Form::portable_or_absent(), Form::portable())
     }
 }
 
@@ -55,7 +55,7 @@ impl<T: Clone + Send + Sync + 'static> CacheableInProcess for T {
     }
 
     fn batch_form() -> BatchForm<Self> {
-        (Form::opaque_or_absent(), T::clone)
+        (Form::opaque_or_absent(), Form::opaque(|_| false))
     }
 }
 

@@ -32,13 +32,21 @@ pub enum Verdict {
 }
 
 impl Verdict {
-    pub(super) fn offer<T>(self, form: &Form<T>, value: impl FnOnce() -> T) -> Option<Offer> {
+    pub(super) fn offer<T>(self, form: &Form<T>, value: &T) -> Option<Offer> {
         let ttl = match self {
             Self::Skip => return None,
             Self::Store => None,
             Self::StoreFor(ttl) => Some(clock::millis(ttl)),
         };
-        Some(Offer::new(form.erase(value())?, ttl))
+        Some(Offer::new(form.copy(value)?, ttl))
+    }
+
+    /// Gives `load` the body's value for its key at `index`.
+    pub(super) fn give<T>(self, load: &mut Load, index: usize, form: &Form<T>, value: &T) {
+        if let Some(copy) = load.is_verifying().then(|| form.copy(value)).flatten() {
+            load.compare(index, copy);
+        }
+        load.offer(index, self.offer(form, value));
     }
 }
 
@@ -178,12 +186,7 @@ impl<T> Loaded<T> {
         let verdict = if self.storable().is_some() { verdict } else { Verdict::Skip };
         let Self { miss: Miss { load, form, .. }, value } = self;
         let filling = load.and_then(|mut load| {
-            if let Some(value) =
-                load.is_verifying().then(|| form.erase(form.clone_value(&value))).flatten()
-            {
-                load.compare(0, &value);
-            }
-            load.offer(0, verdict.offer(&form, || form.clone_value(&value)));
+            verdict.give(&mut load, 0, &form, &value);
             load.fill()
         });
         if let Some(filling) = filling {

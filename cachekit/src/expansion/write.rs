@@ -51,7 +51,7 @@ impl<T> Put<T> {
 
     pub fn offer(&mut self, value: &T, verdict: impl FnOnce(&T) -> Verdict) {
         let verdict = if self.wanted { verdict(value) } else { Verdict::Skip };
-        if let Some(offer) = verdict.offer(&self.form, || self.form.clone_value(value)) {
+        if let Some(offer) = verdict.offer(&self.form, value) {
             self.put.offer(offer);
         }
     }

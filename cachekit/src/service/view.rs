@@ -11,7 +11,7 @@ use super::CacheService;
 use crate::engine::{Call, EntryInfo, Evictor, Item, Offer, Put, Scan};
 use crate::eviction::{Eviction, Pattern};
 use crate::stats::DIRECT;
-use crate::value::{self, Form, Instance, Wanted};
+use crate::value::{self, Form, Instance, Surveyed, Wanted};
 use crate::{Error, Options};
 
 #[derive(Clone, Copy)]
@@ -79,7 +79,7 @@ impl View<'_> {
         let entries =
             entries.into_iter().map(|(key, value)| (SmolStr::new(self.key(key.as_ref())), value));
         for (key, value) in entries.collect::<HashMap<_, _>>() {
-            put.add(Item { key, offer: Some(Offer::new(value::portable(value), None)) });
+            put.add(Item { key, offer: Some(offer(value)) });
         }
         put
     }
@@ -94,12 +94,7 @@ impl View<'_> {
         T: Serialize + Send + Sync + 'static,
     {
         let (call, tags) = self.call(options, Wanted::nothing());
-        Box::pin(call.put_if_absent(
-            self.key(key).into(),
-            tags,
-            Offer::new(value::portable(value), None),
-        ))
-        .await
+        Box::pin(call.put_if_absent(self.key(key).into(), tags, offer(value))).await
     }
 
     pub(super) async fn has(self, key: &str) -> Result<bool, Error> {
@@ -144,4 +139,8 @@ impl View<'_> {
         evictor.evictions = evictions;
         evictor.run().await.and(checked)
     }
+}
+
+fn offer(value: impl Serialize + Send + Sync + 'static) -> Offer {
+    Offer::new(Surveyed::new(value::portable(value)), None)
 }

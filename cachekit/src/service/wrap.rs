@@ -174,8 +174,11 @@ impl<'a> View<'a> {
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<HashMap<Id, T>, E>>,
     {
-        let mut keys =
-            Batch::keys(&self.subject(Form::portable_or_absent()), T::clone, self.options(options));
+        let mut keys = Batch::keys(
+            &self.subject(Form::portable_or_absent()),
+            Form::portable(),
+            self.options(options),
+        );
         ids.into_iter().for_each(|id| keys.add(&id, &self.key(key(&id).as_ref()), &[] as &[&str]));
         let mut batch = keys.finish();
         let missing = batch.resolve().await;

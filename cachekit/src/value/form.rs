@@ -4,12 +4,18 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Decode, Equals, Opaque, Owned, Portable, Top, Value, Wanted, portable};
+use super::{
+    Decode, Equals, Opaque, Owned, Portable, Survey, Surveyed, Top, Value, Wanted, portable,
+};
+use crate::Error;
+
+/// `None` for a value that is not to be stored, through no fault.
+type Copied = Option<Result<Surveyed, Error>>;
 
 /// How values of `T` enter and leave the cache. It carries the bounds, so they are checked once.
 pub struct Form<T> {
     wanted: fn() -> Wanted,
-    erase: fn(T, Top) -> Option<Value>,
+    copy: fn(&T, Top) -> Copied,
     clone: fn(&T) -> T,
     recover: fn(Value) -> Option<T>,
     is_none: fn(&T) -> bool,
@@ -32,7 +38,7 @@ impl<T> Form<T> {
     {
         Self {
             wanted: Wanted::of::<T>,
-            erase: |value, _| Some(portable(value)),
+            copy: |value, _| Some(copy_portable(value)),
             clone: T::clone,
             recover: recover::<T>,
             is_none: |_| false,
@@ -48,7 +54,7 @@ impl<T> Form<T> {
     {
         Self {
             wanted: || Wanted { is: |value| value.is::<T>(), decode: None, equals: None },
-            erase: |value, top| Some(opaque(value, top)),
+            copy: |value, top| Some(copy_opaque(value, top)),
             clone: T::clone,
             recover: recover::<T>,
             is_none,
@@ -70,9 +76,10 @@ impl<T> Form<T> {
         (self.clone)(value)
     }
 
-    pub(crate) fn erase(&self, value: T) -> Option<Value> {
-        let top = if (self.is_none)(&value) { Top::None } else { Top::Other };
-        (self.erase)(value, top)
+    /// The cache's own copy of `value`.
+    pub(crate) fn copy(&self, value: &T) -> Copied {
+        let top = if (self.is_none)(value) { Top::None } else { Top::Other };
+        (self.copy)(value, top)
     }
 
     pub(crate) fn recover(&self, value: Value) -> Option<T> {
@@ -96,19 +103,20 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
             };
             Wanted { is: is_or_option::<T>, decode: Some(decode), equals: None }
         };
-        let erase = |value: Option<T>, _| match value {
-            Some(value) => Some(portable(value)),
+        let copy = |value: &Option<T>, _| match value {
+            Some(value) => Some(copy_portable(value)),
             // Where `null` is a `T`, a stored absence would come back as a value.
-            None => serde_json::from_str::<T>("null").is_err().then(|| portable(None::<T>)),
+            None => serde_json::from_str::<T>("null").is_err().then(|| copy_portable(value)),
         };
-        Self { wanted, erase, ..Self::opaque_or_absent() }
+        Self { wanted, copy, ..Self::opaque_or_absent() }
     }
 
     pub(crate) fn opaque_or_absent() -> Self {
         Self {
             wanted: || Wanted { is: is_or_option::<T>, decode: None, equals: None },
-            erase: |value, top| {
-                Some(value.map_or_else(|| opaque(None::<T>, top), |value| opaque(value, top)))
+            copy: |value, top| match value {
+                Some(value) => Some(copy_opaque(value, top)),
+                None => Some(copy_opaque(value, top)),
             },
             clone: Option::clone,
             recover: |value| {
@@ -124,14 +132,23 @@ fn is_or_option<T: 'static>(value: &dyn Any) -> bool {
     value.is::<T>() || value.is::<Option<T>>()
 }
 
-fn opaque<T: Send + Sync + 'static>(value: T, top: Top) -> Value {
+/// The survey comes first, since it refuses a value so deep that cloning it would overflow the stack.
+fn copy_portable<T>(value: &T) -> Result<Surveyed, Error>
+where
+    T: Serialize + Clone + Send + Sync + 'static,
+{
+    let survey = Survey::of(value)?;
+    Ok(Surveyed { value: portable(value.clone()), survey })
+}
+
+fn copy_opaque<T: Clone + Send + Sync + 'static>(value: &T, top: Top) -> Result<Surveyed, Error> {
     // Behind a type parameter an `Err` cannot be told from an `Ok`: store neither.
     let top = match type_name::<T>() {
         name if name.starts_with("core::result::Result<") => Top::Failure,
         "()" => Top::Unit,
         _ => top,
     };
-    Arc::new(Opaque(Owned::new(value), top))
+    Surveyed::new(Arc::new(Opaque(Owned::new(value.clone()), top)))
 }
 
 /// Moves the value out where it was decoded for this caller alone.

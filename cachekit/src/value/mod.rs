@@ -112,6 +112,18 @@ pub(crate) fn portable<T: Serialize + Send + Sync + 'static>(value: T) -> Value 
     Arc::new(Portable(Owned::new(value)))
 }
 
+/// A value on its way into the cache.
+pub(crate) struct Surveyed {
+    pub(crate) value: Value,
+    pub(crate) survey: Survey,
+}
+
+impl Surveyed {
+    pub(crate) fn new(value: Value) -> Result<Self, Error> {
+        Ok(Self { survey: value.survey()?, value })
+    }
+}
+
 type Decode = fn(&Codecs, &Encoded<'_>) -> Result<Value, Error>;
 
 /// The type that a reader wants back.

@@ -36,7 +36,7 @@ const ALLOCATION: usize = 40;
 impl Survey {
     pub(crate) fn of(value: &(impl Serialize + ?Sized)) -> Result<Self, Error> {
         let mut surveyor = Surveyor::default();
-        walk::walk(value, &mut surveyor).map_err(Error::codec)?;
+        walk::walk(value, &mut surveyor)?;
         Ok(surveyor.survey)
     }
 }

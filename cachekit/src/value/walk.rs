@@ -6,6 +6,9 @@ use std::fmt;
 use serde::Serialize;
 use serde::ser;
 
+use crate::codec::MAX_DEPTH;
+use crate::{Error, ErrorKind};
+
 #[derive(Clone, Copy)]
 pub(crate) enum Event<'a> {
     Bool(bool),
@@ -70,18 +73,33 @@ fn is_hash_set(name: &str) -> bool {
 }
 
 pub(crate) fn walk(value: &(impl Serialize + ?Sized), sink: &mut impl Sink) -> Walked {
-    value.serialize(&mut Walker(sink))
+    value.serialize(&mut Walker { sink, depth: 0 })
 }
 
 pub(crate) type Walked<T = ()> = Result<T, WalkError>;
 
-/// The value's `Serialize` failed.
 #[derive(Debug)]
-pub(crate) struct WalkError(String);
+pub(crate) enum WalkError {
+    /// The value's `Serialize` failed.
+    Refused(String),
+    TooDeep,
+}
 
 impl fmt::Display for WalkError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        match self {
+            Self::Refused(message) => f.write_str(message),
+            Self::TooDeep => write!(f, "the value is nested more than {MAX_DEPTH} levels deep"),
+        }
+    }
+}
+
+impl From<WalkError> for Error {
+    fn from(error: WalkError) -> Self {
+        match error {
+            WalkError::Refused(_) => Self::codec(error),
+            WalkError::TooDeep => Self::new(ErrorKind::TooLarge, error),
+        }
     }
 }
 
@@ -89,28 +107,43 @@ impl std::error::Error for WalkError {}
 
 impl ser::Error for WalkError {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self(message.to_string())
+        Self::Refused(message.to_string())
     }
 }
 
-struct Walker<'a, S>(&'a mut S);
+struct Walker<'a, S> {
+    sink: &'a mut S,
+    depth: u32,
+}
 
 impl<S: Sink> Walker<'_, S> {
     #[inline]
     fn emit(&mut self, event: Event<'_>) -> Walked {
-        self.0.take(event);
+        self.sink.take(event);
         Ok(())
     }
 
     #[inline]
     fn emit_before(&mut self, event: Event<'_>, content: &(impl Serialize + ?Sized)) -> Walked {
-        self.0.take(event);
-        content.serialize(self)
+        self.sink.take(event);
+        self.descend(content)
+    }
+
+    /// All recursion passes through here.
+    #[inline]
+    fn descend(&mut self, content: &(impl Serialize + ?Sized)) -> Walked {
+        if self.depth == MAX_DEPTH {
+            return Err(WalkError::TooDeep);
+        }
+        self.depth += 1;
+        let walked = content.serialize(&mut *self);
+        self.depth -= 1;
+        walked
     }
 
     #[inline]
     fn open(&mut self, group: Group) -> Walked<&mut Self> {
-        self.0.take(Event::Open(group));
+        self.sink.take(Event::Open(group));
         Ok(self)
     }
 }
@@ -240,7 +273,7 @@ impl<S: Sink> ser::Serializer for &mut Walker<'_, S> {
         self.open(Group::Map)?;
         for (key, value) in entries {
             self.emit_before(Event::Item, &key)?;
-            value.serialize(&mut *self)?;
+            self.descend(&value)?;
         }
         self.emit(Event::Close)
     }
@@ -267,7 +300,7 @@ macro_rules! compounds {
                 if type_name::<T>() == "str" {
                     self.emit(Event::Tag)?;
                 }
-                value.serialize(&mut **self)
+                self.descend(value)
             })+
 
             $(fn $skip(&mut self, name: Name) -> Walked {

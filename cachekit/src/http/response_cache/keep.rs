@@ -21,6 +21,7 @@ use super::{InnerBody, Reply, stored};
 use crate::clock::{self, Millis, NEVER};
 use crate::engine::Offer;
 use crate::http::body::Unbuffered;
+use crate::value::Surveyed;
 
 /// How long a body may take. It may stall or be endless, and other requests wait for it.
 const LONGEST_BODY: Duration = Duration::from_secs(5);
@@ -132,7 +133,7 @@ impl Fetch {
             }
             load.add_late_tags(&draft.head.tags);
             let Lifetime { fresh, grace, .. } = draft.lifetime;
-            let value = stored::erase(Page::new(draft.head, &body));
+            let value = Surveyed::new(stored::erase(Page::new(draft.head, &body)));
             load.offer(0, Some(Offer { value, ttl: Some(fresh), grace: Some(grace) }));
         }
         self.layer.refusals.forget(self.subject);
