@@ -30,6 +30,7 @@ struct State {
     opened: AtomicU64,
     ended: AtomicU64,
     requests: AtomicU64,
+    reply_bytes: AtomicU64,
 }
 
 struct Link {
@@ -109,6 +110,11 @@ impl Proxy {
         self.state.requests.load(SeqCst)
     }
 
+    /// How much the server has sent.
+    pub fn reply_bytes(&self) -> u64 {
+        self.state.reply_bytes.load(SeqCst)
+    }
+
     pub fn heal(&self) {
         self.delay_replies(Duration::ZERO);
         self.state.silences_new_links.store(false, SeqCst);
@@ -122,6 +128,7 @@ impl Link {
         let (mut buffer, mut is_counted) = ([0; 64 << 10], false);
         while let Ok(length @ 1..) = source.read(&mut buffer) {
             let bytes = &buffer[..length];
+            state.reply_bytes.fetch_add(if from == 0 { 0 } else { length as u64 }, SeqCst);
             if from == 0 {
                 if !is_counted && !bytes.starts_with(CANCEL_REQUEST) {
                     is_counted = true;

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "postgres")]
 mod database;
+mod large_values;
 mod offline;
 mod stores;
 

@@ -87,14 +87,14 @@ impl Call {
 }
 
 async fn describe_stored(store: Session<'_>, keys: &[&str]) -> Result<Vec<EntryInfo>, Error> {
-    let queries: Vec<_> = keys.iter().map(|&key| (key, &[][..])).collect();
-    let fetched = store.look(&queries).await?;
+    let fetched = store.look_at_outlines(keys).await?;
     let now = store.wall();
     let described = keys.iter().zip(&fetched).filter_map(|(key, fetched)| {
-        let content = unexpired(fetched.as_ref(), now)?;
+        let (fetched, size) = fetched.as_ref()?;
+        let content = unexpired(Some(fetched), now)?;
         Some(info(
             key,
-            content.value.bytes.len(),
+            *size,
             now,
             content.life.expires,
             [sorted(content.tag_names()), sorted(content.dependencies())],
@@ -133,7 +133,7 @@ fn info(
     }
 }
 
-/// How many records a scan reads at once, values included.
+/// How many records a scan asks about at once.
 const RECORDS_PER_READ: usize = 128;
 
 /// The entries that match a pattern, a page at a time. See [`scan`](crate::CacheService::scan).

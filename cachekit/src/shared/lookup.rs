@@ -14,7 +14,7 @@ use crate::store::record::{Content, Record, Tag, TagVersion};
 use crate::store::versions::{Turns, Versions};
 use crate::store::{Condition, Stamp};
 
-type TagRecords = HashMap<Tag, TagRecord, foldhash::fast::RandomState>;
+pub(super) type TagRecords = HashMap<Tag, TagRecord, foldhash::fast::RandomState>;
 
 /// What the store held for one key.
 #[derive(Default)]
@@ -190,7 +190,7 @@ impl Session<'_> {
         Ok(lists.iter().map(check).collect())
     }
 
-    async fn with_other_tags(
+    pub(super) async fn with_other_tags(
         self,
         entries: Vec<Option<Vec<u8>>>,
         mut tags: TagRecords,
@@ -228,7 +228,11 @@ impl Session<'_> {
 
     /// For each item, whether this node has yet to evict it; empty if nothing is pending. Ask
     /// before reading: afterwards, the eviction may have landed between the read and the question.
-    fn ask_backlog<T>(self, items: &[T], covers: impl Fn(&EvictionSet, &T) -> bool) -> Vec<bool> {
+    pub(super) fn ask_backlog<T>(
+        self,
+        items: &[T],
+        covers: impl Fn(&EvictionSet, &T) -> bool,
+    ) -> Vec<bool> {
         let ask =
             |undeleted: &EvictionSet| items.iter().map(|item| covers(undeleted, item)).collect();
         let answers = self.shared.retries.evictions.backlog.undeleted(ask);

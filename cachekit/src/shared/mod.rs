@@ -17,6 +17,7 @@ mod lease;
 mod listener;
 mod lookup;
 mod message;
+mod outline;
 mod put;
 mod retry;
 mod session;

@@ -160,6 +160,15 @@ impl Store for LayeredStore {
         self.lower.read_latest(keys, sealed)
     }
 
+    fn read_starts<'a>(
+        &'a self,
+        keys: &'a [String],
+        bytes: u32,
+        sealed: Sealed,
+    ) -> Option<StoreFuture<'a, Vec<Option<Vec<u8>>>>> {
+        self.lower.read_starts(keys, bytes, sealed)
+    }
+
     fn can_list(&self) -> bool {
         self.upper.can_list() && self.lower.can_list()
     }

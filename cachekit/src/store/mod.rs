@@ -150,6 +150,17 @@ pub trait Store: Send + Sync + 'static {
     ) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
         self.read(keys)
     }
+
+    /// Not public API: the first `bytes` of each record, from a built-in store that can send a part.
+    #[doc(hidden)]
+    fn read_starts<'a>(
+        &'a self,
+        _keys: &'a [String],
+        _bytes: u32,
+        _: Sealed,
+    ) -> Option<StoreFuture<'a, Vec<Option<Vec<u8>>>>> {
+        None
+    }
 }
 
 /// One page of a listing.
@@ -224,6 +235,15 @@ impl<S: Store + ?Sized> Store for Arc<S> {
         sealed: Sealed,
     ) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
         (**self).read_latest(keys, sealed)
+    }
+
+    fn read_starts<'a>(
+        &'a self,
+        keys: &'a [String],
+        bytes: u32,
+        sealed: Sealed,
+    ) -> Option<StoreFuture<'a, Vec<Option<Vec<u8>>>>> {
+        (**self).read_starts(keys, bytes, sealed)
     }
 
     fn commit<'a>(&'a self, commit: &'a Commit<'a>) -> Option<StoreFuture<'a, Committed>> {

@@ -148,6 +148,22 @@ impl<'a> Record<'a> {
         let (flags, _, counter) = input.head()?;
         if flags & HAS_CONTENT == 0 { None } else { input.content(counter) }
     }
+
+    /// Whether a record that starts like this has a value.
+    pub(crate) fn announces_a_value(start: &[u8]) -> bool {
+        let flags = start.get(Stamp::LEN).filter(|_| start.first() == Some(&FORMAT_VERSION));
+        flags.is_some_and(|flags| flags & HAS_CONTENT != 0)
+    }
+
+    /// The record with an empty payload, and the size of its real one. `None` unless `start` reaches
+    /// as far as the payload.
+    pub(crate) fn without_payload(start: &[u8]) -> Option<(Vec<u8>, usize)> {
+        let mut input = Reader(start);
+        let (_, _, counter) = input.head().filter(|(flags, ..)| flags & HAS_CONTENT != 0)?;
+        input.before_payload(counter)?;
+        let before = &start[..start.len() - input.0.len()];
+        Some(([before, &0_u32.to_be_bytes()].concat(), usize::try_from(input.u32()?).ok()?))
+    }
 }
 
 impl Content<'_> {
@@ -260,16 +276,24 @@ impl<'a> Reader<'a> {
         Some((flags, lease, counter))
     }
 
-    /// It must reach to the end. `counter` stands for its shape.
+    /// It must reach to the end.
     #[inline]
     fn content(mut self, counter: Option<Counter>) -> Option<Content<'a>> {
+        let mut content = self.before_payload(counter)?;
+        content.value.bytes = self.sized().filter(|_| self.0.is_empty())?.into();
+        Some(content)
+    }
+
+    /// The content with an empty payload. `counter` stands for its shape.
+    #[inline]
+    fn before_payload(&mut self, counter: Option<Counter>) -> Option<Content<'a>> {
         let life =
             Lifespan { aged_from: self.u64()?, expires: self.u64()?, kept_until: self.u64()? };
         let writer =
             Fingerprint { arguments: self.u32()?, method: self.u32()?, implementor: self.u32()? };
         let (version, tags, codec) = (self.u32()?, self.tags()?, self.text()?);
         let compression = Compression::from_byte(u8::from_be_bytes(self.fixed()?))?;
-        let bytes = self.sized().filter(|_| self.0.is_empty())?.into();
+        let bytes = [][..].into();
         let shape = counter.map(|it| Shape { fields: it.expires, skipped: it.value });
         Some(Content {
             life,

@@ -131,6 +131,16 @@ impl PostgresStore {
         self
     }
 
+    async fn read_parts(
+        &self,
+        keys: &[String],
+        most_bytes: Option<u32>,
+    ) -> Result<Vec<Option<Vec<u8>>>, Error> {
+        let checkout = self.pool.get().await?;
+        let records = self.table.read(checkout.client(), keys, most_bytes).await;
+        checkout.finish(records)
+    }
+
     async fn set_up(&self) -> Result<(), Error> {
         let checkout = self.pool.insist().await?;
         let prepared = schema::prepare(&self.table, checkout.client()).await;
@@ -152,11 +162,16 @@ impl PostgresStore {
 
 impl Store for PostgresStore {
     fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
-        Box::pin(async {
-            let checkout = self.pool.get().await?;
-            let records = self.table.read(checkout.client(), keys).await;
-            checkout.finish(records)
-        })
+        Box::pin(self.read_parts(keys, None))
+    }
+
+    fn read_starts<'a>(
+        &'a self,
+        keys: &'a [String],
+        bytes: u32,
+        _: super::Sealed,
+    ) -> Option<StoreFuture<'a, Vec<Option<Vec<u8>>>>> {
+        Some(Box::pin(self.read_parts(keys, Some(bytes))))
     }
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {

@@ -42,10 +42,13 @@ impl Table {
         &self,
         client: &Client,
         keys: &[String],
+        most_bytes: Option<u32>,
     ) -> Queried<Vec<Option<Vec<u8>>>> {
+        let part = most_bytes.map(|bytes| format!("substring(record FOR {bytes})"));
         let ids: Vec<_> = keys.iter().map(|key| id(key)).collect();
         let query = format!(
-            "SELECT id, record FROM {} WHERE id = ANY($1) AND {LIVE} AND NOT pg_is_in_recovery()",
+            "SELECT id, {} FROM {} WHERE id = ANY($1) AND {LIVE} AND NOT pg_is_in_recovery()",
+            part.as_deref().unwrap_or("record"),
             self.name
         );
         let rows = client.query_typed(&query, &[(&ids, Type::BYTEA_ARRAY)]).await?;

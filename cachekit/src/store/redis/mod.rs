@@ -107,6 +107,15 @@ impl Store for RedisStore {
         Box::pin(self.reads.call(keys))
     }
 
+    fn read_starts<'a>(
+        &'a self,
+        keys: &'a [String],
+        bytes: u32,
+        _: super::Sealed,
+    ) -> Option<StoreFuture<'a, Vec<Option<Vec<u8>>>>> {
+        Some(Box::pin(read::starts(&self.link, keys, bytes)))
+    }
+
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
         if self.link.reach() == Reach::AllKeys && Fills::suits(writes) {
             let fill = Fill { writes, journal: None };

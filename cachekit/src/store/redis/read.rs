@@ -5,7 +5,7 @@ use redis::{Cmd, Value};
 
 use super::link::Link;
 use super::merge::{Answers, Batch, MOST_KEYS_MERGED, Sizes};
-use super::reply::failure;
+use super::reply::{failure, parse};
 use crate::store::one_each;
 use crate::{Error, ErrorKind};
 
@@ -47,6 +47,18 @@ impl Batch for Reads {
 pub(super) async fn one_by_one(link: &Link, keys: &[String]) -> Result<Records, Error> {
     let read = async |key: &String| {
         Ok(one_each(fetch(link, key, redis::cmd("MGET").arg(key)).await?, 1)?.pop().flatten())
+    };
+    try_join_all(Vec::from_iter(keys.iter().map(read))).await
+}
+
+/// As with MGET, a key of another type has no record.
+pub(super) async fn starts(link: &Link, keys: &[String], bytes: u32) -> Result<Records, Error> {
+    let read = async |key: &String| match link
+        .send(key, redis::cmd("GETRANGE").arg(key).arg(0).arg(bytes - 1))
+        .await?
+    {
+        Err(error) if error.code() == Some("WRONGTYPE") => Ok(None),
+        reply => Ok(Some(parse::<Vec<u8>>(reply)?).filter(|start| !start.is_empty())),
     };
     try_join_all(Vec::from_iter(keys.iter().map(read))).await
 }
