@@ -21,9 +21,10 @@ use crate::{Error, ErrorKind};
 /// How long the server may be silent. It gives up by itself a little sooner.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// A serializable reader could make the application's own transactions fail.
+/// A serializable reader could make the application's own transactions fail. Without row security, a
+/// query that a policy would cut short fails, and so is not taken for an empty log.
 const QUERY_SETTINGS: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL jit = off; \
-    SET LOCAL statement_timeout = '8s'; SET LOCAL lock_timeout = '2s';";
+    SET LOCAL statement_timeout = '8s'; SET LOCAL lock_timeout = '2s'; SET LOCAL row_security = off;";
 
 /// The application's writes queue behind a migration that waits for a lock, and after a second one
 /// of them may be cancelled as a deadlock. So the migration gives way early, and tries again.
@@ -165,6 +166,14 @@ fn classify(error: tokio_postgres::Error) -> Failure {
         |kind, fix| Failure::Other(Error::new(kind, format!("{}{fix}", refusal.message())));
     match *refusal.code() {
         SqlState::RAISE_EXCEPTION => advise(ErrorKind::Config, ""),
+        // The code is that of a missing grant, and the message may be in any language.
+        SqlState::INSUFFICIENT_PRIVILEGE if refusal.routine() == Some("check_enable_rls") => {
+            advise(
+                ErrorKind::Config,
+                "; a follower must see all of the log, so run ALTER TABLE ... DISABLE ROW LEVEL SECURITY \
+             on it, or follow as its owner",
+            )
+        }
         SqlState::INSUFFICIENT_PRIVILEGE => advise(
             ErrorKind::Config,
             "; grant this role USAGE on the tables' schemas, and SELECT, INSERT, UPDATE and DELETE on \
