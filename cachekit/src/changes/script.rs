@@ -10,6 +10,9 @@ const TRIGGER_FAULT: &str = include_str!("sql/trigger_fault.sql");
 /// The tables that need a trigger of their own for `rule`.
 const HOLDERS: &str = include_str!("sql/holders.sql");
 
+/// The tables that have one.
+const CARRIERS: &str = include_str!("sql/carriers.sql");
+
 pub(super) const EXECUTORS: &str = include_str!("sql/executors.sql");
 
 pub(super) fn install(rules: &[Rule]) -> String {
@@ -18,13 +21,14 @@ pub(super) fn install(rules: &[Rule]) -> String {
         rules = relation(rules),
         table_fault = TABLE_FAULT,
         trigger_fault = TRIGGER_FAULT,
+        carriers = CARRIERS,
         holders = HOLDERS,
         executors = EXECUTORS,
     ))
 }
 
 pub(super) fn uninstall(rules: &[Rule]) -> String {
-    block(&format!(include_str!("sql/uninstall.sql"), rules = relation(rules), holders = HOLDERS))
+    block(&format!(include_str!("sql/uninstall.sql"), rules = relation(rules), carriers = CARRIERS))
 }
 
 /// A row for each rule, in order, with what keeps it from working or NULL.

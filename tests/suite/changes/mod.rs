@@ -4,6 +4,7 @@ mod following;
 mod installing;
 mod privileges;
 mod rendering;
+mod replacing;
 mod row_security;
 mod upkeep;
 mod writers;

@@ -48,13 +48,16 @@ BEGIN
     EXECUTE format('ALTER FUNCTION %I.%I() OWNER TO CURRENT_USER', home, rule.name);
     EXECUTE format('COMMENT ON FUNCTION %I.%I() IS %L', home, rule.name, rule.declaration);
 
+    FOR relation IN {carriers}    LOOP
+      EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
+    END LOOP;
     FOR relation IN {holders}    LOOP
-      IF EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation AND tgname = rule.name) THEN
-        EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
+      -- It may be a partition, and have a copy.
+      IF NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation AND tgname = rule.name) THEN
+        EXECUTE format(
+          'CREATE TRIGGER %2$I AFTER INSERT OR UPDATE OR DELETE ON %3$s FOR EACH ROW EXECUTE FUNCTION %1$I.%2$I()',
+          home, rule.name, relation);
       END IF;
-      EXECUTE format(
-        'CREATE TRIGGER %2$I AFTER INSERT OR UPDATE OR DELETE ON %3$s FOR EACH ROW EXECUTE FUNCTION %1$I.%2$I()',
-        home, rule.name, relation);
       EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', relation, rule.name);
     END LOOP;
   END LOOP;

@@ -6,10 +6,8 @@ BEGIN
   PERFORM pg_advisory_xact_lock(hashtext('cachekit_changes'));
   FOR rule IN SELECT * FROM {rules}
   LOOP
-    FOR relation IN {holders}    LOOP
-      IF EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation AND tgname = rule.name) THEN
-        EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
-      END IF;
+    FOR relation IN {carriers}    LOOP
+      EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
     END LOOP;
     -- A table of this name in another schema may use it too. One that was renamed does not count.
     FOR doomed IN
