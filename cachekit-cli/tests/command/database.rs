@@ -43,7 +43,8 @@ async fn doctor_reports_the_triggers_the_log_and_the_followers_on_postgres() {
     assert_says(0, &[["3 stopped or silent", "the latest is old"]]);
 
     psql(&server, "GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA public TO PUBLIC");
-    assert_says(2, &[["failed", "PUBLIC may execute cachekit_"]]);
+    psql(&server, "CREATE PUBLICATION everything FOR ALL TABLES");
+    assert_says(2, &[["failed", "PUBLIC may execute cachekit_"], ["warning", "SET UNLOGGED"]]);
     changes("user:{id}").install().await.unwrap();
     assert_says(0, &[]);
 

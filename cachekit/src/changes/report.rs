@@ -17,6 +17,8 @@ pub struct Report {
     pub triggers: Vec<Trigger>,
     /// A sentence for each role that may execute a function and should not.
     pub open_functions: Vec<String>,
+    /// A sentence for each table of the log that logical replication carries.
+    pub published_tables: Vec<String>,
     pub log_rows: u64,
     pub log_bytes: u64,
     pub followers: Vec<Follower>,
@@ -54,7 +56,15 @@ pub async fn examine(url: &str) -> Result<Report, Error> {
     let followers = followers(&mut database).await?;
     let triggers = triggers(&mut database, &followers).await?;
     let open_functions = risks::open_functions(&mut database).await?;
-    Ok(Report { triggers, open_functions, log_rows: size(0), log_bytes: size(1), followers })
+    let published_tables = risks::published_tables(&mut database).await?;
+    Ok(Report {
+        triggers,
+        open_functions,
+        published_tables,
+        log_rows: size(0),
+        log_bytes: size(1),
+        followers,
+    })
 }
 
 async fn followers(database: &mut Database) -> Result<Vec<Follower>, Error> {

@@ -14,6 +14,7 @@ const HOLDERS: &str = include_str!("sql/holders.sql");
 const CARRIERS: &str = include_str!("sql/carriers.sql");
 
 pub(super) const EXECUTORS: &str = include_str!("sql/executors.sql");
+pub(super) const PUBLISHED: &str = include_str!("sql/published.sql");
 
 pub(super) fn install(rules: &[Rule]) -> String {
     block(&format!(
@@ -24,6 +25,7 @@ pub(super) fn install(rules: &[Rule]) -> String {
         carriers = CARRIERS,
         holders = HOLDERS,
         executors = EXECUTORS,
+        published = PUBLISHED,
     ))
 }
 

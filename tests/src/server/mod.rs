@@ -12,7 +12,9 @@ pub use self::others::{
     etcd, etcd_members, etcd_with, memcached, memcached_with, mongod, mongodb, mongodb_standalone,
     mongodb_with,
 };
-pub use self::postgres::{durable_postgres, pgbouncer, postgres, postgres_with_tls, psql, standby};
+pub use self::postgres::{
+    durable_postgres, pgbouncer, postgres, postgres_with_tls, psql, publishing_postgres, standby,
+};
 pub use self::process::{Server, free_port, output_of};
 pub use self::redis::{
     Replicated, Setup, await_replication, is_primary, redis, redis_calls, redis_cli, redis_with,

@@ -33,6 +33,11 @@ pub fn durable_postgres() -> Server {
     start(None, &[])
 }
 
+/// One that logical replication can subscribe to.
+pub fn publishing_postgres() -> Server {
+    start(None, &[NO_FSYNC, "wal_level=logical"])
+}
+
 pub fn postgres_with_tls(certificates: &Certificates) -> Server {
     start(Some(certificates), &[NO_FSYNC])
 }

@@ -5,6 +5,7 @@ mod installing;
 mod privileges;
 mod rendering;
 mod replacing;
+mod replication;
 mod row_security;
 mod upkeep;
 mod writers;

@@ -16,7 +16,7 @@ pub(super) async fn examine(url: &str) -> Vec<Finding> {
 
     const TOLERATED_LAG: Duration = Duration::from_secs(5);
 
-    let Report { triggers, open_functions, log_rows, log_bytes, followers } =
+    let Report { triggers, open_functions, published_tables, log_rows, log_bytes, followers } =
         match report::examine(url).await {
             Ok(report) => report,
             Err(error) => return vec![Finding::of("database", Err(error.into()))],
@@ -45,6 +45,7 @@ pub(super) async fn examine(url: &str) -> Vec<Finding> {
     let at_least = if log_rows == MOST_ROWS_COUNTED { "at least " } else { "" };
     let size = format!("{at_least}{log_rows} rows in {}", indicatif::HumanBytes(log_bytes));
     findings.push(Finding::of("log", Ok(size)));
+    findings.extend(published_tables.into_iter().map(|risk| Finding::warning("log", risk)));
 
     let (running, silent): (Vec<_>, Vec<_>) =
         followers.into_iter().partition(|follower| follower.silence.is_none());

@@ -80,6 +80,21 @@ BEGIN
   LOOP
     EXECUTE message;
   END LOOP;
+
+  -- A subscriber stops at a row of a table that it lacks, and an unlogged table is never published.
+  -- A crash empties it, but followers notice a crash, and then evict all.
+  FOR relation IN SELECT published.relation FROM ({published}    ) AS published
+  LOOP
+    BEGIN
+      -- Writers wait while the table is copied.
+      IF pg_relation_size(relation) < 67108864 THEN
+        EXECUTE format('ALTER TABLE %s SET UNLOGGED', relation);
+      END IF;
+    EXCEPTION WHEN insufficient_privilege OR lock_not_available OR deadlock_detected THEN
+      -- Followers warn of it.
+      NULL;
+    END;
+  END LOOP;
 EXCEPTION WHEN insufficient_privilege OR invalid_schema_name THEN
   RAISE EXCEPTION '%; install as a role that owns the tables and any cachekit_ functions, and may create others in the first schema of its search path', SQLERRM;
 END

@@ -125,6 +125,7 @@ impl PostgresStore {
     }
 
     /// Whether to create the table unlogged: faster writes, and empty after a crash. Default: `false`.
+    /// It is unlogged in any case where a publication of all tables would take it in.
     #[must_use]
     pub fn unlogged(mut self, unlogged: bool) -> Self {
         self.table.unlogged = unlogged;

@@ -26,6 +26,13 @@ BEGIN
   LOOP
     EXECUTE format('REVOKE ALL ON %s FROM %s', name, grantee);
   END LOOP;
+  -- A subscriber stops at a row of a table that it lacks, and an unlogged table is never published.
+  IF EXISTS (
+    SELECT FROM pg_publication_tables, pg_class
+    WHERE oid = name::regclass AND (quote_ident(schemaname), tablename) = (relnamespace::regnamespace::text, relname)
+  ) THEN
+    EXECUTE format('ALTER TABLE %s SET UNLOGGED', name);
+  END IF;
 EXCEPTION WHEN duplicate_table THEN
 END $$";
 
@@ -34,13 +41,17 @@ SELECT current_setting('autovacuum') = 'off',
        current_setting('synchronous_commit') = 'off' AND relpersistence = 'p',
        NOT relrowsecurity AND EXISTS (
          SELECT FROM aclexplode(relacl) acl
-         WHERE acl.grantee = 0 OR acl.grantee::regrole::text IN ('anon', 'authenticated'))
+         WHERE acl.grantee = 0 OR acl.grantee::regrole::text IN ('anon', 'authenticated')),
+       EXISTS (
+         SELECT FROM pg_publication_tables
+         WHERE (quote_ident(schemaname), tablename) = (relnamespace::regnamespace::text, relname))
 FROM pg_class WHERE oid = to_regclass($1)";
 
-const WARNINGS: [&str; 3] = [
+const WARNINGS: [&str; 4] = [
     "autovacuum is off, so the table grows with every write",
     "synchronous_commit is off, so a crash can bring back an evicted entry",
     "the table is open to PUBLIC, anon or authenticated; revoke that, as it holds cached values",
+    "a publication takes in the table, so a subscriber without it stops; run ALTER TABLE ... SET UNLOGGED",
 ];
 
 /// Looks first, so that a user who may not create tables can use one that exists. Returns whether
