@@ -3,6 +3,8 @@
 #[cfg(feature = "postgres")]
 mod database;
 mod large_values;
+#[cfg(feature = "postgres")]
+mod libpq;
 mod offline;
 mod stores;
 

@@ -137,16 +137,33 @@ impl<'a> Url<'a> {
         self.options.iter().any(|(option, _)| option == name)
     }
 
-    /// Adds an option, as if it had been written last.
-    pub(super) fn add(&mut self, name: &str, value: &str) {
-        let value = utf8_percent_encode(value, NON_ALPHANUMERIC).to_string();
-        self.options.push((name.to_owned(), value.into()));
+    pub(super) fn has_value(&self, name: &str, value: &str) -> bool {
+        self.options.iter().any(|option| is(option, (name, value)))
+    }
+
+    /// Adds an option that has a value, unless the URL has one of that name.
+    pub(super) fn add_unless_given(&mut self, name: &str, value: &str) {
+        if !value.is_empty() && !self.has(name) {
+            let value = utf8_percent_encode(value, NON_ALPHANUMERIC).to_string();
+            self.options.push((name.to_owned(), value.into()));
+        }
+    }
+
+    /// Gives an option with some value another spelling, in its place.
+    pub(super) fn rewrite(&mut self, from: (&str, &str), (name, value): (&str, &'a str)) {
+        for option in self.options.iter_mut().filter(|option| is(option, from)) {
+            *option = (name.to_owned(), value.into());
+        }
     }
 
     /// Takes the option if it has this value, and says whether it did.
     pub(super) fn take_if(&mut self, name: &str, value: &str) -> bool {
-        let position = self.options.iter().position(|option| option.0 == name && option.1 == value);
+        let position = self.options.iter().position(|option| is(option, (name, value)));
         position.map(|position| self.options.remove(position)).is_some()
+    }
+
+    pub(super) fn decode(&self, part: &str) -> Result<String, Error> {
+        decode(self.text, part)
     }
 
     /// Refuses the options that were not taken.
@@ -177,6 +194,10 @@ impl<'a> Url<'a> {
             .collect();
         if options.is_empty() { base } else { format!("{base}?{}", options.join("&")) }
     }
+}
+
+fn is(option: &(String, Cow<'_, str>), (name, value): (&str, &str)) -> bool {
+    option.0 == name && percent_decode_str(&option.1).eq(value.bytes())
 }
 
 fn decode(url: &str, part: &str) -> Result<String, Error> {

@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
-use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use tokio_postgres::config::{SslMode, TargetSessionAttrs};
 use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::{Client, Config, Socket};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{failure, libpq, ssl};
+use super::libpq::{self, Endpoint};
+use super::{failure, ssl};
 use crate::Error;
 use crate::store::credentials::CredentialSource;
 use crate::store::net::first_answer;
@@ -48,25 +49,21 @@ impl Address {
 
     /// The options that are left in `url` must be libpq's.
     pub(super) fn of(mut url: Url<'_>) -> Result<Self, Error> {
-        let hosts = libpq::normalize(&mut url)?;
+        let endpoints = libpq::normalize(&mut url)?;
         let (ssl_mode, tls) = ssl::configure(&mut url)?;
-        let configure = |host: &String| {
-            let parsed = url.rest_at(host).parse();
+        let configure = |endpoint: &Endpoint| {
+            let parsed = url.rest_at(&endpoint.as_in_a_url()).parse();
             let mut config: Config =
                 parsed.map_err(|error| url.wrong(crate::error::chain(&error)))?;
-            // The handshake needs a name, and an address will do as one.
-            if config.get_hosts().is_empty() {
-                for address in config.get_hostaddrs().to_vec() {
-                    config.host(address.to_string());
-                }
+            if let Some(address) = endpoint.address {
+                config.hostaddr(address);
             }
             // A Unix socket has no TLS, whatever `sslmode` says.
-            let is_tcp = config.get_hosts().iter().any(|host| matches!(host, Host::Tcp(_)));
-            let ssl_mode = if is_tcp { ssl_mode } else { SslMode::Disable };
+            let ssl_mode = if endpoint.is_socket() { SslMode::Disable } else { ssl_mode };
             config.ssl_mode(ssl_mode).target_session_attrs(TargetSessionAttrs::ReadWrite);
             Ok(config)
         };
-        let hosts = hosts.iter().map(configure).collect::<Result<_, Error>>()?;
+        let hosts = endpoints.iter().map(configure).collect::<Result<_, Error>>()?;
         Ok(Self {
             hosts,
             last_primary: Arc::default(),

@@ -17,6 +17,9 @@ pub(super) fn configure(url: &mut Url<'_>) -> Result<(SslMode, Tls), Error> {
     };
     let default_mode = if wants_system_roots { "verify-full" } else { "prefer" };
     let (mode, check) = match mode.as_deref().unwrap_or(default_mode) {
+        "disable" | "allow" | "prefer" if wants_system_roots => {
+            return Err(url.wrong("with `sslrootcert=system`, `sslmode` must be verify-full"));
+        }
         "disable" => (SslMode::Disable, Check::Nothing),
         "allow" | "prefer" => (SslMode::Prefer, Check::Nothing),
         "require" if root_file.is_none() && !wants_system_roots => {
