@@ -5,10 +5,12 @@ use std::time::{Duration, SystemTime};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName};
 
+pub(super) const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
+
 /// The elements of a list, over all its lines. A comma inside quotes separates nothing.
 pub(super) fn elements(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     // In an ETag, a backslash is a character like any other.
-    let has_escapes = name == CACHE_CONTROL;
+    let has_escapes = name == CACHE_CONTROL || name == CDN_CACHE_CONTROL;
     let elements = headers.get_all(name).into_iter().flat_map(move |line| {
         let (mut quoted, mut escaped) = (false, false);
         line.as_bytes().split(move |&byte| {
@@ -27,25 +29,15 @@ pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> 
     httpdate::parse_http_date(only.to_str().ok()?).ok()
 }
 
-/// The argument of a `Cache-Control` directive, empty if it has none.
-pub(super) fn directive<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a [u8]> {
-    elements(headers, CACHE_CONTROL).find_map(|element| {
-        let mut parts = element.splitn(2, |&byte| byte == b'=');
-        parts
-            .next()?
-            .trim_ascii()
-            .eq_ignore_ascii_case(name.as_bytes())
-            .then(|| parts.next().unwrap_or_default())
-    })
-}
-
 /// For a request, whose few names are quicker to compare than one is to hash.
 pub(super) fn has(request: &HeaderMap, name: HeaderName) -> bool {
     request.keys().any(|present| *present == name)
 }
 
-pub(super) fn has_directive(headers: &HeaderMap, names: &[&str]) -> bool {
-    names.iter().any(|name| directive(headers, name).is_some())
+/// RFC 9110, section 5.6.2.
+pub(super) fn is_token(text: &[u8]) -> bool {
+    let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    !text.is_empty() && text.iter().all(is_allowed)
 }
 
 pub(super) fn lists(headers: &HeaderMap, field: HeaderName, element: &[u8]) -> bool {

@@ -7,7 +7,7 @@ use http::header::{CACHE_CONTROL, ETAG, LAST_MODIFIED, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::fields::has_directive;
+use super::directives::Directives;
 use crate::key::{Hex, sha256};
 
 /// What an entity tag may not hold, or what careless parsers stumble over.
@@ -78,7 +78,7 @@ impl CacheHeaders {
     }
 
     /// `Cache-Control`. Text that is no header value means `no-store`. A response that is already
-    /// `private` or `no-store` keeps its own.
+    /// `private` or `no-store`, or whose directives cannot be parsed, keeps its own.
     pub fn cache_control(mut self, directives: impl AsRef<str>) -> Self {
         let Ok(value) = HeaderValue::from_str(directives.as_ref()) else { return self.no_store() };
         self.fields.insert(CACHE_CONTROL, value);
@@ -117,7 +117,7 @@ impl CacheHeaders {
 
     pub(super) fn write(self, headers: &mut HeaderMap) {
         // One branch of a handler may know that its response is personal.
-        let is_restricted = has_directive(headers, &["private", "no-store"]);
+        let is_restricted = Directives::of(headers).may_have(&["private", "no-store"]);
         for (name, value) in
             self.fields.iter().filter(|(name, _)| !is_restricted || *name != CACHE_CONTROL)
         {

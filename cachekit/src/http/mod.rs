@@ -28,6 +28,7 @@ mod body;
 #[cfg(feature = "postgres")]
 mod catch_up;
 mod conditions;
+mod directives;
 mod fields;
 mod headers;
 mod request_scope;

@@ -1,4 +1,5 @@
 mod control;
+mod directives;
 mod middleware;
 mod property;
 mod ranges;

@@ -20,7 +20,7 @@ use crate::clock::Millis;
 use crate::engine::{Age, Call, Context, Evictor, Key, Load, Probe, Scope};
 use crate::eviction::Eviction;
 use crate::http::conditions::{AnsweredOutside, Conditions, NotModified};
-use crate::http::fields::has_directive;
+use crate::http::directives::Directives;
 use crate::local::{MaxAge, Reader};
 use crate::options::Placement;
 use crate::stats::Site;
@@ -253,8 +253,8 @@ impl Settings {
 }
 
 fn hide_freshness(headers: &mut HeaderMap) {
-    if !has_directive(headers, &["private", "no-store", "no-cache"]) {
-        let is_fixed = has_directive(headers, &["no-transform"]);
+    if !Directives::of(headers).may_have(&["private", "no-store", "no-cache"]) {
+        let is_fixed = Directives::of(headers).has(&["no-transform"]);
         let directives = if is_fixed { "no-cache, no-transform" } else { "no-cache" };
         headers.insert(CACHE_CONTROL, HeaderValue::from_static(directives));
         headers.remove(EXPIRES);

@@ -116,7 +116,8 @@ impl ResponseCacheLayer {
     }
 
     /// Whether to store only responses that state their own freshness, and those with any status
-    /// that RFC 9111 allows. Default: `false`.
+    /// that RFC 9111 allows. It then also goes by `CDN-Cache-Control` before `Cache-Control`, as a CDN
+    /// does. Default: `false`.
     pub fn strict(self, strict: bool) -> Self {
         self.with(|settings| settings.is_strict = strict)
     }

@@ -1,4 +1,5 @@
-//! What a shared cache may keep, and for how long (RFC 9111, sections 3 and 4.2, and RFC 5861).
+//! What a shared cache may keep, and for how long (RFC 9111, sections 3 and 4.2, RFC 5861
+//! and RFC 9213).
 
 use std::time::{Duration, SystemTime};
 
@@ -11,9 +12,8 @@ use http_body::Body;
 use super::Settings;
 use super::status::Detail;
 use crate::clock::{self, Millis};
-use crate::http::fields::{
-    date, directive, elements, has_directive, is_event_stream, lists, number, seconds,
-};
+use crate::http::directives::Directives;
+use crate::http::fields::{date, elements, is_event_stream, is_token, lists, number, seconds};
 use crate::http::headers::ValidatorFailure;
 
 /// A page with a validator is kept for another lifetime after it expires, and at least this long.
@@ -50,8 +50,10 @@ impl Settings {
         now: SystemTime,
     ) -> Result<Lifetime, Detail> {
         let headers = response.headers();
-        self.check_head(response)?;
-        let stated = stated_lifetime(headers, now).map(clock::millis);
+        let directives =
+            if self.is_strict { Directives::for_a_cdn(headers) } else { Directives::of(headers) };
+        self.check_head(response, directives)?;
+        let stated = stated_lifetime(headers, directives, now).map(clock::millis);
         if self.is_strict && stated.is_none() {
             return Err(Detail::NoFreshness);
         }
@@ -65,7 +67,7 @@ impl Settings {
         let ttl = self.ttl.map_or(clock::NEVER, clock::millis);
         let fresh = stated.map_or(default_ttl, |stated| stated.saturating_sub(age).min(ttl));
         let overdue = stated.map_or(0, |stated| age.saturating_sub(stated));
-        let stale = self.stale_windows(headers, fresh, overdue);
+        let stale = self.stale_windows(directives, fresh, overdue);
         let served_stale = stale.while_revalidating.max(stale.if_error);
         if ttl == 0 || (fresh == 0 && served_stale == 0) {
             return Err(Detail::Expired);
@@ -82,21 +84,32 @@ impl Settings {
         stated.max(since_sent.filter(|_| self.is_strict)).unwrap_or_default()
     }
 
-    fn check_head<B>(&self, response: &Response<B>) -> Result<(), Detail> {
+    fn check_head<B>(
+        &self,
+        response: &Response<B>,
+        directives: Directives<'_>,
+    ) -> Result<(), Detail> {
         let (status, headers) = (response.status(), response.headers());
+        let general = Directives::of(headers);
         // A cache that knows the status is asked to pass over `no-store`, which is for those that do not.
-        let must_understand = self.is_strict && has_directive(headers, &["must-understand"]);
+        let must_understand = self.is_strict && directives.has(&["must-understand"]);
         Err(if response.extensions().get::<Handled>().is_some() {
             Detail::InnerLayer
         } else if !self.stores(status) || (must_understand && !is_understood(status)) {
             Detail::Status
         } else if headers.contains_key(SET_COOKIE) {
             Detail::SetCookie
-        } else if has_directive(headers, &["private"]) {
+        } else if directives.are_malformed()
+            || general.are_malformed()
+            || !elements(headers, VARY).all(is_token)
+        {
+            Detail::Malformed
+        // A field for CDNs may be set for a whole site, where only the handler knows what is personal.
+        } else if directives.has(&["private"]) || general.has(&["private"]) {
             Detail::Private
-        } else if has_directive(headers, &["no-store"]) && !must_understand {
+        } else if directives.has(&["no-store"]) && !must_understand {
             Detail::NoStore
-        } else if has_directive(headers, &["no-cache"]) {
+        } else if directives.has(&["no-cache"]) {
             Detail::NoCache
         } else if lists(headers, VARY, b"*") {
             Detail::Vary
@@ -121,11 +134,11 @@ impl Settings {
     }
 
     /// The layer's own windows are not for a response that arrives expired, which may be personal.
-    fn stale_windows(&self, headers: &HeaderMap, fresh: Millis, overdue: Millis) -> Stale {
-        if has_directive(headers, &["must-revalidate", "proxy-revalidate", "s-maxage"]) {
+    fn stale_windows(&self, directives: Directives<'_>, fresh: Millis, overdue: Millis) -> Stale {
+        if directives.has(&["must-revalidate", "proxy-revalidate", "s-maxage"]) {
             return Stale::default();
         }
-        let window = |name, default| match directive(headers, name) {
+        let window = |name, default| match directives.argument(name) {
             Some(stated) => clock::millis(seconds(stated)).saturating_sub(overdue),
             None if fresh > 0 => default,
             None => 0,
@@ -162,13 +175,18 @@ pub(super) fn stated_length<B: Body>(response: &Response<B>) -> Option<u64> {
 }
 
 /// How long the response says that it is fresh in all, if it says.
-fn stated_lifetime(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+fn stated_lifetime(
+    headers: &HeaderMap,
+    directives: Directives<'_>,
+    now: SystemTime,
+) -> Option<Duration> {
     let until_expiry = || {
         let sent = date(headers, DATE).unwrap_or(now);
         date(headers, EXPIRES)
             .and_then(|expires| expires.duration_since(sent).ok())
             .unwrap_or_default()
     };
-    let max_age = directive(headers, "s-maxage").or_else(|| directive(headers, "max-age"));
-    max_age.map(seconds).or_else(|| headers.contains_key(EXPIRES).then(until_expiry))
+    let max_age = directives.argument("s-maxage").or_else(|| directives.argument("max-age"));
+    let has_expiry = headers.contains_key(EXPIRES) && !directives.are_targeted();
+    max_age.map(seconds).or_else(|| has_expiry.then(until_expiry))
 }

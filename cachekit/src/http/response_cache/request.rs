@@ -8,7 +8,8 @@ use wildmatch::WildMatchPattern;
 
 use super::status::Detail;
 use super::{Settings, keys};
-use crate::http::fields::{self, has_directive};
+use crate::http::directives::Directives;
+use crate::http::fields;
 
 /// Names in which `*` stands for any text.
 #[derive(Clone, Default)]
@@ -39,7 +40,7 @@ impl Settings {
             Detail::Cookie
         } else if has(UPGRADE) {
             Detail::Upgrade
-        } else if has(CACHE_CONTROL) && has_directive(headers, &["no-store"]) {
+        } else if has(CACHE_CONTROL) && Directives::of(headers).may_have(&["no-store"]) {
             Detail::NoStore
         } else if self.bypasses.iter().any(|bypasses| bypasses(request)) {
             Detail::Predicate

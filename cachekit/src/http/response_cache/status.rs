@@ -39,6 +39,7 @@ pub(super) enum Detail {
     // Of the response.
     Status,
     SetCookie,
+    Malformed,
     Private,
     NoCache,
     Vary,
@@ -68,6 +69,7 @@ impl Detail {
             Self::NoStore => "no-store",
             Self::Status => "status",
             Self::SetCookie => "set-cookie",
+            Self::Malformed => "malformed",
             Self::Private => "private",
             Self::NoCache => "no-cache",
             Self::Vary => "vary",
