@@ -1,6 +1,7 @@
 mod control;
 mod directives;
 mod middleware;
+mod per_user;
 mod property;
 mod ranges;
 mod response_cache;

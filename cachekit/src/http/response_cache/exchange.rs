@@ -6,21 +6,20 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
-use http::header::{CACHE_CONTROL, EXPIRES, RANGE};
+use http::header::RANGE;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, Method};
 use smol_str::SmolStr;
 
 use super::fetch::Fetch;
 use super::page::Page;
 use super::policy::Handled;
 use super::status::{Detail, Forward, Status};
-use super::{Answer, InnerBody, Origin, Reply, Settings, keys, range, stored};
+use super::{Answer, Audience, InnerBody, Origin, Partition, Reply, Settings, keys, range, stored};
 use crate::clock::Millis;
 use crate::engine::{Age, Call, Context, Evictor, Key, Load, Probe, Scope};
 use crate::eviction::Eviction;
 use crate::http::conditions::{AnsweredOutside, Conditions, NotModified};
-use crate::http::directives::Directives;
 use crate::local::{MaxAge, Reader};
 use crate::options::Placement;
 use crate::stats::Site;
@@ -48,6 +47,7 @@ enum Way {
 struct Search {
     key: key::Key,
     tag: key::Key,
+    audience: Audience,
     miss: Forward,
     /// Why it is over without one.
     dead_end: Option<Detail>,
@@ -93,8 +93,7 @@ impl Settings {
         mut request: Parts,
         origin: O,
     ) -> Result<Reply<O::Body>, O::Error> {
-        let hides_freshness =
-            self.no_cache_for_clients && matches!(request.method, Method::GET | Method::HEAD);
+        let method = request.method.clone();
         let way = self.begin(&mut request);
         // The mark takes three allocations, so a hit has it only if there is a layer to read it.
         let is_marked = way.is_continue() || keys::is_enclosed(&request);
@@ -103,9 +102,7 @@ impl Settings {
             // Boxed, so that a hit does not pay for it.
             Continue(way) => Box::pin(self.go_on(way, request, origin)).await?,
         };
-        if hides_freshness {
-            hide_freshness(response.headers_mut());
-        }
+        self.restrict(&method, response.headers_mut());
         if is_marked {
             response.extensions_mut().insert(Handled);
         }
@@ -119,7 +116,7 @@ impl Settings {
             return Continue(Way::Write);
         }
         let partition = self.partition(request);
-        let partition = partition.as_deref();
+        let partition = partition.as_ref();
         if let Some(obstacle) = self.obstacle(request, partition) {
             keys::enclose(request, partition);
             return Continue(Way::Bypass(obstacle));
@@ -129,6 +126,7 @@ impl Settings {
         let mut search = Search {
             key: keys::of(request, partition),
             tag: keys::path_tag(request),
+            audience: partition.map_or(Audience::Everyone, |partition| partition.audience),
             miss: Forward::UriMiss,
             dead_end: None,
             conditions: Conditions::of(&request.headers)
@@ -187,13 +185,20 @@ impl Settings {
             }
         };
         let subject = self.refusals.subject(search.key.as_str(), &request.headers);
-        let fetch = Fetch { layer: self.clone(), subject, miss: search.miss, load };
+        let fetch = Fetch {
+            layer: self.clone(),
+            subject,
+            audience: search.audience,
+            miss: search.miss,
+            load,
+        };
         let (response, status) = Box::pin(fetch.answer(request, origin)).await?;
         Ok((search.conditionally(response), status))
     }
 
-    pub(super) fn partition(&self, request: &Parts) -> Option<String> {
-        self.key.as_ref().and_then(|key| key(request))
+    pub(super) fn partition(&self, request: &Parts) -> Option<Partition> {
+        let (audience, key) = self.key.as_ref()?;
+        Some(Partition { audience: *audience, name: key(request)? })
     }
 
     pub(super) fn now(&self) -> Millis {
@@ -249,14 +254,5 @@ impl Settings {
             Page::of(value).map_or(Age::Spent, |page| page.age_for(&request, overdue))
         }));
         call
-    }
-}
-
-fn hide_freshness(headers: &mut HeaderMap) {
-    if !Directives::of(headers).may_have(&["private", "no-store", "no-cache"]) {
-        let is_fixed = Directives::of(headers).has(&["no-transform"]);
-        let directives = if is_fixed { "no-cache, no-transform" } else { "no-cache" };
-        headers.insert(CACHE_CONTROL, HeaderValue::from_static(directives));
-        headers.remove(EXPIRES);
     }
 }

@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::page::Page;
 use super::refusals::Subject;
 use super::status::{Detail, Forward, Status};
-use super::{Answer, InnerBody, Origin, Reply, Settings, policy};
+use super::{Answer, Audience, InnerBody, Origin, Reply, Settings, policy};
 use crate::clock;
 use crate::engine::{Age, Key, Load};
 use crate::http::ResponseBody;
@@ -21,6 +21,7 @@ use crate::http::conditions::CONDITIONS;
 pub(super) struct Fetch {
     pub(super) layer: Arc<Settings>,
     pub(super) subject: Subject,
+    pub(super) audience: Audience,
     pub(super) miss: Forward,
     /// Otherwise why the response will not be stored.
     pub(super) load: Result<Box<Load>, Detail>,

@@ -96,7 +96,7 @@ impl Fetch {
         let now = self.layer.now();
         let date = SystemTime::UNIX_EPOCH + Duration::from_secs(now.min(LAST_DATE) / 1000);
         let default_ttl = self.load.as_ref().map_or(NEVER, |load| load.call.ttl());
-        let lifetime = self.layer.lifetime(response, default_ttl, date)?;
+        let lifetime = self.layer.lifetime(response, self.audience, default_ttl, date)?;
 
         let headers = response.headers_mut();
         if let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(date)) {

@@ -7,6 +7,7 @@ use http::uri::Scheme;
 use http::{HeaderMap, Uri};
 use percent_encoding::percent_decode_str;
 
+use super::{Audience, Partition};
 use crate::http::fields::elements;
 use crate::key::{Hex, Key, sha256};
 
@@ -20,13 +21,13 @@ struct Enclosing {
 }
 
 impl Enclosing {
-    fn alike(&mut self, partition: Option<&str>) -> &mut u32 {
+    fn alike(&mut self, partition: Option<&Partition>) -> &mut u32 {
         if partition.is_some() { &mut self.partitioned } else { &mut self.shared }
     }
 }
 
 /// For a request that goes on to the inner service.
-pub(super) fn enclose(request: &mut Parts, partition: Option<&str>) {
+pub(super) fn enclose(request: &mut Parts, partition: Option<&Partition>) {
     *request.extensions.get_or_insert_default::<Enclosing>().alike(partition) += 1;
 }
 
@@ -39,7 +40,7 @@ fn full_uri(request: &Parts) -> &Uri {
     request.extensions.get::<OriginalUri>().map_or(&request.uri, |original| &original.0)
 }
 
-pub(super) fn of(request: &Parts, partition: Option<&str>) -> Key {
+pub(super) fn of(request: &Parts, partition: Option<&Partition>) -> Key {
     let (uri, mut key) = (full_uri(request), Key::new());
     key.literal("http:");
     add_hosts(&mut key, uri, &request.headers);
@@ -59,8 +60,9 @@ pub(super) fn of(request: &Parts, partition: Option<&str>) -> Key {
         add_target(&mut key, own);
     }
     // A digest, since it may be a credential.
-    if let Some(partition) = partition {
-        key.verbatim(&format_args!("#for:{}", Hex(&sha256(partition))));
+    if let Some(Partition { audience, name }) = partition {
+        let kind = if *audience == Audience::User { "user" } else { "for" };
+        key.verbatim(&format_args!("#{kind}:{}", Hex(&sha256(name))));
     }
     let enclosing = request.extensions.get::<Enclosing>().copied();
     if let Some(depth @ 1..) = enclosing.map(|mut enclosing| *enclosing.alike(partition)) {

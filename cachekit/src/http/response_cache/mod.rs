@@ -3,6 +3,7 @@ mod fetch;
 mod keep;
 mod keys;
 mod origin;
+mod outgoing;
 mod page;
 mod policy;
 mod range;
@@ -57,12 +58,28 @@ struct Settings {
     max_body_bytes: u64,
     is_strict: bool,
     statuses: Vec<StatusCode>,
-    key: Option<OfRequest<Option<String>>>,
+    key: Option<(Audience, OfRequest<Option<String>>)>,
     bypasses: Vec<OfRequest<bool>>,
     ignored_cookies: Names,
     ignored_parameters: Names,
     no_cache_for_clients: bool,
     refusals: Arc<Refusals>,
+}
+
+/// Who shares a page.
+#[derive(Clone, Copy, PartialEq)]
+enum Audience {
+    Everyone,
+    /// Perhaps a whole tenant.
+    Group,
+    User,
+}
+
+/// What the application adds to a request's key.
+#[derive(PartialEq)]
+struct Partition {
+    audience: Audience,
+    name: String,
 }
 
 impl ResponseCacheLayer {
@@ -128,9 +145,30 @@ impl ResponseCacheLayer {
         self.with(|settings| settings.statuses.extend(statuses))
     }
 
-    /// Adds to the key, for entries per user or per tenant. Requests for which `key` gives the
+    /// Adds to the key, for entries per tenant or per group. Requests for which `key` gives the
     /// same text share entries even if they carry credentials, so authenticate outside this layer.
     /// Where it gives `None`, the default rules apply.
+    ///
+    /// It stores no `private` response, and sends the others on as they are, so a CDN may share
+    /// them. For a user's own pages, call [`per_user`](Self::per_user) in its place.
+    ///
+    /// ```
+    /// # use cachekit::{CacheService, http::ResponseCacheLayer};
+    /// #[derive(Clone)]
+    /// struct Tenant(String);
+    ///
+    /// let layer = ResponseCacheLayer::new(CacheService::global())
+    ///     .key(|request| request.extensions.get::<Tenant>().map(|tenant| tenant.0.clone()));
+    /// ```
+    pub fn key(self, key: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
+        self.with(|settings| settings.key = Some((Audience::Group, Arc::new(key))))
+    }
+
+    /// As [`key`](Self::key), which it replaces, for text that names one user. It stores `private`
+    /// responses too, except where `user` gives `None`.
+    ///
+    /// Every answer goes out as `private`, so that no cache further out shares it. `public`,
+    /// `s-maxage` and fields such as `CDN-Cache-Control` are removed.
     ///
     /// ```
     /// # use cachekit::{CacheService, http::ResponseCacheLayer};
@@ -138,10 +176,13 @@ impl ResponseCacheLayer {
     /// struct UserId(u64);
     ///
     /// let layer = ResponseCacheLayer::new(CacheService::global())
-    ///     .key(|request| request.extensions.get::<UserId>().map(|user| user.0.to_string()));
+    ///     .per_user(|request| request.extensions.get::<UserId>().map(|user| user.0.to_string()));
     /// ```
-    pub fn key(self, key: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
-        self.with(|settings| settings.key = Some(Arc::new(key)))
+    ///
+    /// If a session layer is outside this one, to tell who the user is, its cookie is not seen here.
+    /// Then keep visitors who are not logged in from the cache, with [`bypass_if`](Self::bypass_if).
+    pub fn per_user(self, user: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
+        self.with(|settings| settings.key = Some((Audience::User, Arc::new(user))))
     }
 
     /// Cookies of these names do not keep a request from the cache, and are removed from one that
@@ -164,7 +205,7 @@ impl ResponseCacheLayer {
 
     /// Whether responses to GET and HEAD leave with `Cache-Control: no-cache`, so that browsers ask
     /// each time and see an eviction at once. The layer itself still goes by the handler's headers,
-    /// and leaves `private` and `no-store` as they are. Default: `false`.
+    /// and leaves `no-store` as it is, and `private` unless it is [`per_user`](Self::per_user). Default: `false`.
     pub fn no_cache_for_clients(self, no_cache: bool) -> Self {
         self.with(|settings| settings.no_cache_for_clients = no_cache)
     }

@@ -9,8 +9,8 @@ use http::header::{
 use http::{HeaderMap, Response, StatusCode};
 use http_body::Body;
 
-use super::Settings;
 use super::status::Detail;
+use super::{Audience, Settings};
 use crate::clock::{self, Millis};
 use crate::http::directives::Directives;
 use crate::http::fields::{date, elements, is_event_stream, is_token, lists, number, seconds};
@@ -46,13 +46,16 @@ impl Settings {
     pub(super) fn lifetime<B: Body>(
         &self,
         response: &Response<B>,
+        audience: Audience,
         default_ttl: Millis,
         now: SystemTime,
     ) -> Result<Lifetime, Detail> {
         let headers = response.headers();
-        let directives =
-            if self.is_strict { Directives::for_a_cdn(headers) } else { Directives::of(headers) };
-        self.check_head(response, directives)?;
+        let directives = match self.is_strict && audience != Audience::User {
+            true => Directives::for_a_cdn(headers),
+            false => Directives::of(headers),
+        };
+        self.check_head(response, directives, audience)?;
         let stated = stated_lifetime(headers, directives, now).map(clock::millis);
         if self.is_strict && stated.is_none() {
             return Err(Detail::NoFreshness);
@@ -88,6 +91,7 @@ impl Settings {
         &self,
         response: &Response<B>,
         directives: Directives<'_>,
+        audience: Audience,
     ) -> Result<(), Detail> {
         let (status, headers) = (response.status(), response.headers());
         let general = Directives::of(headers);
@@ -105,7 +109,9 @@ impl Settings {
         {
             Detail::Malformed
         // A field for CDNs may be set for a whole site, where only the handler knows what is personal.
-        } else if directives.has(&["private"]) || general.has(&["private"]) {
+        } else if audience != Audience::User
+            && (directives.has(&["private"]) || general.has(&["private"]))
+        {
             Detail::Private
         } else if directives.has(&["no-store"]) && !must_understand {
             Detail::NoStore

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, Method, Uri};
 use wildmatch::WildMatchPattern;
 
 use super::status::Detail;
-use super::{Settings, keys};
+use super::{Partition, Settings, keys};
 use crate::http::directives::Directives;
 use crate::http::fields;
 
@@ -29,7 +29,11 @@ impl Names {
 impl Settings {
     /// Why the request has nothing to do with the cache, if so. Credentials are no obstacle where
     /// the application has put their owner in the key.
-    pub(super) fn obstacle(&self, request: &Parts, partition: Option<&str>) -> Option<Detail> {
+    pub(super) fn obstacle(
+        &self,
+        request: &Parts,
+        partition: Option<&Partition>,
+    ) -> Option<Detail> {
         let (headers, is_shared) = (&request.headers, partition.is_none());
         let has = |name| fields::has(headers, name);
         Some(if !matches!(request.method, Method::GET | Method::HEAD) {
