@@ -4,7 +4,7 @@ use std::fmt;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
@@ -80,6 +80,15 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
             [only] => Ok(only.clone()),
             _ => Ok(self.concatenated().into()),
         }
+    }
+
+    /// Whether it is at its end without any waiting. It still passes on all that it would have.
+    pub(super) fn ends_at_once(&mut self) -> bool {
+        let Poll::Ready(frame) = self.poll_rest(&mut Context::from_waker(Waker::noop())) else {
+            return false;
+        };
+        self.frames.extend(frame);
+        self.frames.is_empty()
     }
 
     /// From now on the body's frames come through what this returns.

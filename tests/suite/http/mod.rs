@@ -4,6 +4,7 @@ mod middleware;
 mod per_user;
 mod property;
 mod ranges;
+mod request_bodies;
 mod response_cache;
 mod revalidation;
 mod sessions;

@@ -91,10 +91,10 @@ impl Settings {
     pub(super) async fn respond<O: Origin>(
         self: Arc<Self>,
         mut request: Parts,
-        origin: O,
+        mut origin: O,
     ) -> Result<Reply<O::Body>, O::Error> {
         let method = request.method.clone();
-        let way = self.begin(&mut request);
+        let way = self.begin(&mut request, &mut origin);
         // The mark takes three allocations, so a hit has it only if there is a layer to read it.
         let is_marked = way.is_continue() || keys::is_enclosed(&request);
         let (mut response, status) = match way {
@@ -111,13 +111,20 @@ impl Settings {
     }
 
     /// All that takes no waiting.
-    fn begin<B: InnerBody>(&self, request: &mut Parts) -> ControlFlow<(Reply<B>, Status), Way> {
+    fn begin<O: Origin>(
+        &self,
+        request: &mut Parts,
+        origin: &mut O,
+    ) -> ControlFlow<(Reply<O::Body>, Status), Way> {
         if !request.method.is_safe() {
             return Continue(Way::Write);
         }
         let partition = self.partition(request);
         let partition = partition.as_ref();
-        if let Some(obstacle) = self.obstacle(request, partition) {
+        let obstacle = self.obstacle(request, partition);
+        if let Some(obstacle) =
+            obstacle.or_else(|| origin.has_body(request).then_some(Detail::Body))
+        {
             keys::enclose(request, partition);
             return Continue(Way::Bypass(obstacle));
         }

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::future::poll_fn;
 
 use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body;
@@ -11,6 +12,7 @@ use tower_service::Service;
 
 use super::Reply;
 use crate::http::ResponseBody;
+use crate::http::fields::number;
 
 pub(super) trait InnerBody: Body<Data = Bytes, Error: Send> + Send + 'static {}
 
@@ -24,6 +26,9 @@ pub(super) trait Origin: Sized + Send + 'static {
         self,
         head: Parts,
     ) -> impl Future<Output = Result<Reply<Self::Body>, Self::Error>> + Send;
+
+    /// Whether the request has a body, which no key covers.
+    fn has_body(&mut self, head: &Parts) -> bool;
 
     /// One more, for a GET. It takes a second body, which can be made only if the type is axum's.
     fn spare(&self) -> Option<Self>;
@@ -59,8 +64,38 @@ where
         Ok(response.map(ResponseBody::passing))
     }
 
+    /// HTTP/2 need not announce a body, and middleware may have removed the header that did. The
+    /// body's type can be any, so only axum's and hyper's are asked themselves.
+    fn has_body(&mut self, head: &Parts) -> bool {
+        let is_announced = head.headers.iter().any(|(name, value)| {
+            name == TRANSFER_ENCODING
+                || (name == CONTENT_LENGTH && number(value.as_bytes()) != Some(0))
+        });
+        let body: &mut dyn Any = &mut self.body;
+        if is_announced {
+            true
+        } else if let Some(body) = body.downcast_mut() {
+            !is_empty(body)
+        } else {
+            body.downcast_ref().is_some_and(|body: &hyper::body::Incoming| !body.is_end_stream())
+        }
+    }
+
     fn spare(&self) -> Option<Self> {
         let empty: Box<dyn Any> = Box::new(axum::body::Body::empty());
         Some(Self { body: *empty.downcast().ok()?, service: self.service.clone(), is_ready: false })
     }
+}
+
+/// A wrapper such as a timeout hides that a body is empty, until it is polled.
+fn is_empty(body: &mut axum::body::Body) -> bool {
+    if body.is_end_stream() {
+        return true;
+    }
+    let mut peeked = ResponseBody::passing(std::mem::take(body));
+    let is_empty = peeked.ends_at_once();
+    if !is_empty {
+        *body = axum::body::Body::new(peeked);
+    }
+    is_empty
 }
