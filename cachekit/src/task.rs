@@ -92,6 +92,16 @@ pub(crate) async fn join_all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {
     running.into_iter().filter_map(|(_, output)| output).collect()
 }
 
+/// `None` if it would have to wait.
+#[cfg(feature = "http")]
+pub(crate) async fn if_ready<T>(work: impl Future<Output = T>) -> Option<T> {
+    let mut work = std::pin::pin!(work);
+    match poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await {
+        Poll::Ready(output) => Some(output),
+        Poll::Pending => None,
+    }
+}
+
 /// Runs both until one has ended.
 pub(crate) fn race<A: Future, B: Future<Output = A::Output>>(first: A, second: B) -> Race<A, B> {
     Race { first, second }

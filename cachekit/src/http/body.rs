@@ -4,11 +4,15 @@ use std::fmt;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
+use std::sync::Mutex;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+
+use crate::sync::lock_registry;
+use crate::task::Boxed;
 
 /// Each frame that waits for a slow client takes memory, however little it holds.
 const MOST_RELAYED_FRAMES: usize = 16_384;
@@ -20,6 +24,8 @@ pub struct ResponseBody<B: Body> {
     /// Read ahead, and not yet passed on.
     frames: VecDeque<Framed<B>>,
     rest: Rest<B>,
+    /// To be done before the client learns of the end. The lock only keeps the body `Sync`.
+    epilogue: Option<Mutex<Boxed<'static, ()>>>,
 }
 
 enum Rest<B: Body> {
@@ -47,13 +53,16 @@ enum Relayed<B: Body> {
 impl<B: Body> Unpin for ResponseBody<B> {}
 
 impl<B: Body<Data = Bytes>> ResponseBody<B> {
+    fn new(rest: Rest<B>) -> Self {
+        Self { frames: VecDeque::new(), rest, epilogue: None }
+    }
+
     pub(super) fn passing(body: B) -> Self {
-        Self { frames: VecDeque::new(), rest: Rest::Unread(Box::pin(body)) }
+        Self::new(Rest::Unread(Box::pin(body)))
     }
 
     pub(super) fn whole(bytes: Bytes) -> Self {
-        let rest = if bytes.is_empty() { Rest::Nothing } else { Rest::Whole(bytes) };
-        Self { frames: VecDeque::new(), rest }
+        Self::new(if bytes.is_empty() { Rest::Nothing } else { Rest::Whole(bytes) })
     }
 
     pub(super) fn empty() -> Self {
@@ -61,7 +70,12 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
     }
 
     pub(super) fn withheld() -> Self {
-        Self { frames: VecDeque::new(), rest: Rest::Withheld }
+        Self::new(Rest::Withheld)
+    }
+
+    /// `epilogue` runs once all of the body has been produced. It is dropped if that never happens.
+    pub(super) fn before_its_end(&mut self, epilogue: Boxed<'static, ()>) {
+        self.epilogue = Some(Mutex::new(epilogue));
     }
 
     /// Reads the body ahead and returns its bytes, if it declares a length within `limit` and
@@ -137,6 +151,36 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
             }
             Some(Relayed::Panic(panic)) => resume_unwind(panic),
             None => Poll::Ready(None),
+        }
+    }
+
+    /// A server asks for nothing after a frame that it can tell is the last, so that one is held back.
+    fn poll_up_to_epilogue(&mut self, context: &mut Context<'_>) -> Poll<Option<Framed<B>>> {
+        while !self.has_no_rest() {
+            if let Some(frame) = self.frames.pop_front() {
+                return Poll::Ready(Some(frame));
+            }
+            match ready!(self.poll_rest(context)) {
+                Some(Ok(trailers)) if trailers.is_trailers() => {
+                    self.frames.push_back(Ok(trailers));
+                    self.rest = Rest::Nothing;
+                }
+                Some(frame) => self.frames.push_back(frame),
+                None => self.rest = Rest::Nothing,
+            }
+        }
+        if let Some(epilogue) = &self.epilogue {
+            ready!(lock_registry(epilogue).as_mut().poll(context));
+        }
+        self.epilogue = None;
+        Poll::Ready(self.frames.pop_front())
+    }
+
+    fn has_no_rest(&self) -> bool {
+        match &self.rest {
+            Rest::Unread(body) => body.is_end_stream(),
+            Rest::Relayed { .. } | Rest::Whole(_) => false,
+            Rest::Nothing | Rest::Withheld => true,
         }
     }
 
@@ -229,6 +273,9 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        if self.epilogue.is_some() {
+            return self.poll_up_to_epilogue(context);
+        }
         match self.frames.pop_front() {
             None => self.poll_rest(context),
             frame => Poll::Ready(frame),
@@ -236,12 +283,7 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.frames.is_empty()
-            && match &self.rest {
-                Rest::Unread(body) => body.is_end_stream(),
-                Rest::Relayed { .. } | Rest::Whole(_) => false,
-                Rest::Nothing | Rest::Withheld => true,
-            }
+        self.frames.is_empty() && self.has_no_rest() && self.epilogue.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {

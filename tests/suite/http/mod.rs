@@ -11,6 +11,7 @@ mod sessions;
 mod sockets;
 mod stale;
 mod streams;
+mod writes;
 
 use axum::Router;
 use axum::body::Body;

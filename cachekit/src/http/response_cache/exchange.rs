@@ -17,8 +17,7 @@ use super::policy::Handled;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Partition, Reply, Settings, keys, range, stored};
 use crate::clock::Millis;
-use crate::engine::{Age, Call, Context, Evictor, Key, Load, Probe, Scope};
-use crate::eviction::Eviction;
+use crate::engine::{Age, Call, Context, Key, Load, Probe, Scope};
 use crate::http::conditions::{AnsweredOutside, Conditions, NotModified};
 use crate::local::{MaxAge, Reader};
 use crate::options::Placement;
@@ -26,7 +25,7 @@ use crate::stats::Site;
 use crate::value::{Instance, Value};
 use crate::{Options, key};
 
-static SITE: Site = Site::new("(http)");
+pub(super) static SITE: Site = Site::new("(http)");
 
 enum Found {
     Page(Arc<Page>),
@@ -157,19 +156,6 @@ impl Settings {
             }
             Way::Search(search) => self.search(search, request, origin).await,
         }
-    }
-
-    /// A request that is cancelled evicts too, since it may have had its effect.
-    async fn write<O: Origin>(&self, request: Parts, origin: O) -> Answer<O> {
-        let mut evictor = Evictor::new(self.cache.core.clone(), &SITE);
-        evictor.evictions.push(Eviction::Tag(keys::path_tag(&request).as_str().into()));
-        let response = origin.ask(request).await?;
-        if response.status().is_client_error() || response.status().is_server_error() {
-            evictor.evictions.clear();
-        }
-        // A failure is counted, and the eviction retried.
-        let _ = evictor.run().await;
-        Ok((response, Status::Forwarded(Forward::Method, None)))
     }
 
     async fn search<O: Origin>(

@@ -1,8 +1,6 @@
 //! Storing a response, without holding up its own client.
 
-use std::future::poll_fn;
 use std::pin::pin;
-use std::task::Poll;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -21,6 +19,7 @@ use super::{InnerBody, Reply, stored};
 use crate::clock::{self, Millis, NEVER};
 use crate::engine::Offer;
 use crate::http::body::Unbuffered;
+use crate::task::if_ready;
 use crate::value::Surveyed;
 
 /// How long a body may take. It may stall or be endless, and other requests wait for it.
@@ -147,14 +146,5 @@ impl Fetch {
         }
         self.end(reason).await;
         reason
-    }
-}
-
-/// `None` if it would have to wait.
-async fn if_ready<T>(work: impl Future<Output = T>) -> Option<T> {
-    let mut work = pin!(work);
-    match poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await {
-        Poll::Ready(output) => Some(output),
-        Poll::Pending => None,
     }
 }

@@ -12,6 +12,7 @@ mod request;
 mod status;
 mod stored;
 mod tags;
+mod write;
 
 use std::fmt;
 use std::sync::Arc;

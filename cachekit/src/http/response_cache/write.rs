@@ -1,0 +1,45 @@
+//! Unsafe requests, which evict their path.
+//!
+//! A write may be under way for as long as the handler runs or its answer streams. If either is cut
+//! short, a statement that was sent may still commit, so the eviction is made and later repeated.
+
+use http::request::Parts;
+
+use super::exchange::SITE;
+use super::status::{Forward, Status};
+use super::{Answer, Origin, Settings, keys};
+use crate::engine::{Evictor, Writing};
+use crate::eviction::Eviction;
+use crate::task;
+
+impl Settings {
+    pub(super) async fn write<O: Origin>(&self, request: Parts, origin: O) -> Answer<O> {
+        let tag = keys::path_tag(&request);
+        let under_way = || {
+            let mut evictor = Evictor::new(self.cache.core.clone(), &SITE);
+            evictor.evictions.push(Eviction::Tag(tag.as_str().into()));
+            evictor.write = Writing::UnderWay;
+            evictor
+        };
+
+        let mut evictor = under_way();
+        let mut response = origin.ask(request).await?;
+        if response.status().is_client_error() || response.status().is_server_error() {
+            evictor.evictions.clear();
+        } else {
+            let body = response.body_mut();
+            let whole = task::if_ready(body.buffer(self.max_body_bytes)).await;
+            if whole.is_none_or(|whole| whole.is_err()) {
+                body.before_its_end(Box::pin(finish(under_way())));
+            }
+        }
+        finish(evictor).await;
+        Ok((response, Status::Forwarded(Forward::Method, None)))
+    }
+}
+
+async fn finish(mut evictor: Evictor) {
+    evictor.write = Writing::Ended;
+    // A failure is counted, and the eviction retried.
+    let _ = evictor.run().await;
+}
