@@ -1,3 +1,4 @@
+mod compressed;
 mod control;
 mod directives;
 mod middleware;

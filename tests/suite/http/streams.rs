@@ -50,7 +50,7 @@ async fn next(body: &mut Body) -> Bytes {
 scenarios! {
     async fn a_stream_that_says_enough_of_itself_is_stored_and_not_delayed(d) {
         let app = app(&d);
-        for query in ["content-length=2", "content-encoding=br", "cache-control=max-age=9"] {
+        for query in ["content-length=2", "content-encoding=br&cache-control=max-age=9", "cache-control=max-age=9"] {
             let line = format!("GET /?{query}");
             d.a.delete("row").await.unwrap();
             d.source.hold(1);
@@ -109,7 +109,7 @@ async fn streams_and_large_bodies_pass_whole_and_undelayed() {
 #[tokio::test]
 async fn a_stream_past_the_limit_or_its_own_length_passes_whole_and_is_not_stored() {
     let app = serving(|| Body::from_stream(stream::repeat(Ok::<_, Infallible>("ab")).take(200)));
-    for query in ["content-encoding=br", "content-length=9"] {
+    for query in ["cache-control=max-age=9", "content-length=9"] {
         for _ in 0..3 {
             let answer = send(&app, &format!("GET /?{query}"), &[]).await;
             assert!(
@@ -144,7 +144,7 @@ async fn a_body_that_does_not_end_makes_others_wait_only_once() {
             Ok::<_, Infallible>("tick")
         }))
     });
-    for line in ["GET /?content-encoding=br", "GET /?content-length=100"] {
+    for line in ["GET /?cache-control=max-age=9", "GET /?content-length=100"] {
         for longest in [5, 0, 0] {
             let opened = join_all((0..3).map(|_| timed(open(&app, line)))).await;
             assert_eq!(opened.iter().map(|(_, waited)| *waited).max(), Some(secs(longest)));
@@ -154,21 +154,5 @@ async fn a_body_that_does_not_end_makes_others_wait_only_once() {
                 }
             }
         }
-    }
-}
-
-#[tokio::test]
-async fn a_stream_that_cannot_be_stored_plain_is_still_stored_compressed() {
-    let parts = || Body::from_stream(stream::iter([Ok::<_, Infallible>("a teapot")]));
-    let app = Router::new()
-        .route("/", get(async move || parts()))
-        .layer(tower_http::compression::CompressionLayer::new())
-        .layer(ResponseCacheLayer::new(CacheService::default()));
-    for expected in ["fwd=uri-miss", "hit"] {
-        send(&app, "GET /", &[]).await;
-        assert_eq!(
-            send(&app, "GET /", &[("accept-encoding", "gzip")]).await.cache_status(),
-            expected
-        );
     }
 }

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::page::Page;
+use super::plain::PlainRequest;
 use super::refusals::Subject;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Reply, Settings, policy};
@@ -65,6 +66,14 @@ impl Fetch {
         let may_fall_back = expired.as_ref().is_some_and(|&(_, age)| age < Age::Spent);
         let expired = expired.map(|(page, _)| page);
 
+        let may_learn = match self.load {
+            Ok(_) => true,
+            Err(reason) => {
+                reason == Detail::Remembered && !self.layer.refusals.is_stream(self.subject)
+            }
+        };
+        let plain = may_learn.then(|| PlainRequest::like(&request, &origin)).flatten();
+
         // The service's error need not be `Send`, so it cannot be kept while a page is looked for.
         let (response, status) = match self.ask(request, expired.as_deref(), origin).await {
             Ok((response, status)) => (Some(response), Some(status)),
@@ -78,7 +87,7 @@ impl Fetch {
 
         let (response, detail) = match response {
             Some(mut response) if !(may_fall_back && status.is_some_and(policy::is_failure)) => {
-                let kept = self.keep(&asked, &mut response).await;
+                let kept = self.keep(&asked, &mut response, plain).await;
                 (response, kept.err())
             }
             failure => match self.fall_back(&asked).await {

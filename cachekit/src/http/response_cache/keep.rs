@@ -12,10 +12,11 @@ use tokio::time::Instant;
 
 use super::fetch::Fetch;
 use super::page::{Head, Page, add_vary};
+use super::plain::{PlainAnswer, PlainRequest};
 use super::policy::{self, Lifetime};
 use super::refusals::Refusal;
 use super::status::Detail;
-use super::{InnerBody, Reply, stored};
+use super::{InnerBody, Origin, Reply, stored};
 use crate::clock::{self, Millis, NEVER};
 use crate::engine::Offer;
 use crate::http::body::Unbuffered;
@@ -37,10 +38,11 @@ struct Draft {
 
 impl Fetch {
     /// Says why the response is not stored, as far as that is known before it is sent.
-    pub(super) async fn keep<B: InnerBody>(
+    pub(super) async fn keep<O: Origin>(
         mut self,
         asked: &HeaderMap,
-        response: &mut Reply<B>,
+        response: &mut Reply<O::Body>,
+        plain: Option<PlainRequest<O>>,
     ) -> Result<(), Detail> {
         let outcome = match self.load {
             Ok(_) => Ok(()),
@@ -66,6 +68,12 @@ impl Fetch {
             }
         };
 
+        let plain = match plain {
+            _ if draft.length.is_some() || draft.lifetime.is_stated => None,
+            Some(plain) if policy::is_encoded(response.headers()) => Some(plain),
+            _ => return Err(self.refuse(Detail::Stream, Some(Refusal::Stream)).await),
+        };
+
         let limit = self.layer.max_body_bytes;
         if response.body().size_hint().exact().is_some() {
             if let Some(body) = self.read(if_ready(response.body_mut().buffer(limit))).await {
@@ -81,7 +89,21 @@ impl Fetch {
             let _permit = permit;
             let body =
                 self.read(clock::by(Instant::now() + LONGEST_BODY, relay.read_all(limit))).await;
-            self.store(draft, body.unwrap_or(Err(Unbuffered::Stream))).await
+            let body = body.unwrap_or(Err(Unbuffered::Stream));
+            let Some(plain) = plain.filter(|_| body.is_ok()) else {
+                return self.store(draft, body).await;
+            };
+            let patience = self.load.as_ref().map_or(LONGEST_BODY, |load| load.call.max_wait());
+            match self
+                .read(clock::by(Instant::now() + patience, plain.ask(draft.head.status)))
+                .await
+            {
+                Some(PlainAnswer::OfKnownLength) => self.store(draft, body).await,
+                Some(PlainAnswer::Stream) => {
+                    Err(self.refuse(Detail::Stream, Some(Refusal::Stream)).await)
+                }
+                _ => Err(self.refuse(Detail::Status, Some(Refusal::Passing)).await),
+            }
         });
         outcome
     }

@@ -5,6 +5,7 @@ mod keys;
 mod origin;
 mod outgoing;
 mod page;
+mod plain;
 mod policy;
 mod range;
 mod refusals;

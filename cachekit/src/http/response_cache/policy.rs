@@ -33,6 +33,8 @@ pub(super) struct Lifetime {
     pub(super) stale: Stale,
     /// How long it is kept after it has expired.
     pub(super) grace: Millis,
+    /// The response itself says how long it is fresh.
+    pub(super) is_stated: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -60,10 +62,8 @@ impl Settings {
         if self.is_strict && stated.is_none() {
             return Err(Detail::NoFreshness);
         }
-        match stated_length(response) {
-            Some(length) if length > self.max_body_bytes => return Err(Detail::TooLarge),
-            None if stated.is_none() && !is_encoded(headers) => return Err(Detail::Stream),
-            _ => {}
+        if stated_length(response).is_some_and(|length| length > self.max_body_bytes) {
+            return Err(Detail::TooLarge);
         }
 
         let age = clock::millis(self.age(headers, now));
@@ -77,7 +77,8 @@ impl Settings {
         }
         let has_validator = headers.contains_key(ETAG) || headers.contains_key(LAST_MODIFIED);
         let to_revalidate = if has_validator { fresh.max(KEPT_TO_REVALIDATE) } else { 0 };
-        Ok(Lifetime { age, fresh, stale, grace: served_stale.max(to_revalidate) })
+        let grace = served_stale.max(to_revalidate);
+        Ok(Lifetime { age, fresh, stale, grace, is_stated: stated.is_some() })
     }
 
     /// Of several `Age`s the first counts. A strict cache also goes by an old `Date`.

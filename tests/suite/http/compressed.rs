@@ -1,0 +1,93 @@
+//! Whether a response is shared does not depend on whether its client asked for compression.
+
+use std::convert::Infallible;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+use axum::routing::get;
+use cachekit::CacheService;
+use cachekit::http::ResponseCacheLayer;
+use futures_util::stream;
+use tower_http::compression::CompressionLayer;
+
+use super::send;
+use crate::support::{Source, eventually};
+
+const GZIP: (&str, &str) = ("accept-encoding", "gzip");
+
+fn app(runs: &Source) -> Router {
+    let text = async |State(runs): State<Source>, request: HeaderMap| {
+        runs.load().await.unwrap();
+        format!("{:?}", request.get("x-api-key")).repeat(20)
+    };
+    let streamed = async move |runs, request| {
+        Body::from_stream(stream::iter([Ok::<_, Infallible>(text(runs, request).await)]))
+    };
+    let fresh = [("cache-control", "max-age=60")];
+    Router::new()
+        .route("/whole", get(text))
+        .route("/streamed", get(streamed))
+        .route(
+            "/encoded",
+            get(async move |s, r| ([("content-encoding", "br")], streamed(s, r).await)),
+        )
+        .route("/fresh", get(async move |s, r| (fresh, streamed(s, r).await)))
+        .layer(CompressionLayer::new())
+        .layer(ResponseCacheLayer::new(CacheService::default()))
+        .with_state(runs.clone())
+}
+
+#[tokio::test]
+async fn a_stream_that_states_no_freshness_is_shared_in_no_encoding() {
+    for line in ["GET /streamed", "GET /encoded"] {
+        for accepts in [("accept", "*/*"), GZIP] {
+            let runs = Source::default();
+            let (app, mut bodies) = (app(&runs), Vec::new());
+            for key in ["a", "b", "c", "d"] {
+                let answer = send(&app, line, &[accepts, ("x-api-key", key)]).await;
+                assert!(!bodies.contains(&answer.body), "{line} {accepts:?}: {answer:?}");
+                assert!(key == "a" || answer.cache_status().ends_with("detail=stream"));
+                bodies.push(answer.body);
+            }
+            assert_eq!(runs.loads(), if accepts == GZIP { 5 } else { 4 });
+        }
+    }
+}
+
+#[tokio::test]
+async fn what_is_stored_plain_is_stored_compressed() {
+    for (line, expected_runs) in [("GET /whole", 2), ("GET /fresh", 1)] {
+        let runs = Source::default();
+        let app = app(&runs);
+        for status in ["fwd=uri-miss", "hit", "hit"] {
+            let answer = send(&app, line, &[GZIP]).await;
+            assert_eq!(
+                (answer.cache_status(), answer.header("content-encoding")),
+                (status, "gzip")
+            );
+        }
+        assert_eq!(runs.loads(), expected_runs);
+    }
+}
+
+#[tokio::test]
+async fn a_compressed_page_that_was_missing_is_stored_once_it_is_there() {
+    let source = Source::default();
+    let handler = async |State(source): State<Source>| match source.load().await {
+        Ok(1) => (StatusCode::NOT_FOUND, "a".repeat(100)),
+        _ => (StatusCode::OK, "b".repeat(100)),
+    };
+    let app = Router::new()
+        .route("/", get(handler))
+        .layer(CompressionLayer::new())
+        .layer(ResponseCacheLayer::new(CacheService::default()))
+        .with_state(source.clone());
+    for _ in 0..3 {
+        assert_eq!(send(&app, "GET /", &[GZIP]).await.status, 404);
+    }
+    source.write();
+    eventually("it is stored", async || send(&app, "GET /", &[GZIP]).await.cache_status() == "hit")
+        .await;
+}
