@@ -31,6 +31,7 @@ mod outages;
 mod round_trips;
 mod schedules;
 mod scopes;
+mod set_if_absent;
 mod simulation;
 mod stores;
 mod tiers;

@@ -2,7 +2,7 @@ use smol_str::SmolStr;
 
 use super::call::{Call, Place};
 use super::offer::Storable;
-use super::{Item, Offer, Put};
+use super::{Evictor, Item, Offer, Put, Writing};
 use crate::eviction::Eviction;
 use crate::local::Entry;
 use crate::shared::{Lane, Session};
@@ -66,10 +66,23 @@ impl Call {
             let held = store.hold_tags(tags, storable.life(now).kept_until).await?;
             let content = self.encode(store, storable, held.versions(tags))?;
             let write = store.entry_write(key, Some(content)).only_if(seen.unchanged());
-            if store.replace(&[Eviction::Key(key.into())], vec![write]).await? {
+            let mut dependents = self.owe_dependents(key);
+            let is_stored = store.replace(&[Eviction::Key(key.into())], vec![write]).await?;
+            dependents.evictions.clear();
+            if is_stored {
                 return Ok(true);
             }
         }
         Err(Error::new(ErrorKind::Store, "the key kept changing"))
+    }
+
+    /// If the write fails or is cancelled, it may have landed, or may yet. What was built on the
+    /// key's absence must then go. The key itself must not, since it may hold another caller's value.
+    /// A name's dependents go with its tag as with its key.
+    fn owe_dependents(&self, key: &str) -> Evictor {
+        let mut evictor = Evictor::new(self.core.clone(), self.site);
+        evictor.evictions.push(Eviction::Tag(key.into()));
+        evictor.write = Writing::UnderWay;
+        evictor
     }
 }

@@ -1,0 +1,52 @@
+//! A `set_if_absent` that is cut short, on a store where it takes several round trips.
+
+use cachekit::CacheService;
+use cachekit::store::MokaStore;
+use cachekit::testing::{Fault, FaultyStore};
+use tokio::time::{sleep, timeout};
+
+use crate::support::{ms, node, secs};
+
+/// Two nodes. Each call of the second to the store takes 10 ms.
+async fn nodes() -> (CacheService, CacheService) {
+    let store = MokaStore::new();
+    let slow = FaultyStore::new(store.clone());
+    let nodes = (node(store).build().await.unwrap(), node(slow.clone()).build().await.unwrap());
+    slow.inject(Fault::Delay(ms(10)));
+    nodes
+}
+
+async fn is_taken(cache: &CacheService) -> bool {
+    cache.wrap_value("is-taken", None, || async { cache.has("lock").await.unwrap() }).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn entries_built_on_the_absence_go_wherever_it_is_cancelled() {
+    let mut cancelled_after_writing = 0;
+    for millis in (5..150).step_by(10) {
+        let (reader, writer) = nodes().await;
+        assert!(!is_taken(&reader).await);
+        let is_cancelled =
+            timeout(ms(millis), writer.set_if_absent("lock", 1, None)).await.is_err();
+        sleep(ms(500)).await;
+        let is_written = reader.has("lock").await.unwrap();
+        assert_eq!(is_taken(&reader).await, is_written, "cancelled after {millis} ms");
+        cancelled_after_writing += u32::from(is_cancelled && is_written);
+    }
+    assert!(cancelled_after_writing > 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_call_never_removes_the_value_of_one_that_won() {
+    for millis in (5..150).step_by(10) {
+        let (winner, loser) = nodes().await;
+        let winning = async {
+            sleep(ms(12)).await;
+            winner.set_if_absent("lock", 1, None).await.unwrap()
+        };
+        let losing = timeout(ms(millis), loser.set_if_absent("lock", 2, None));
+        assert!(tokio::join!(winning, losing).0);
+        sleep(secs(60)).await;
+        assert_eq!(winner.get("lock").await.unwrap(), Some(1), "cancelled after {millis} ms");
+    }
+}
