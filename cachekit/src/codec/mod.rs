@@ -4,7 +4,6 @@
 //! every codec it was given, whichever one it writes.
 
 mod compression;
-mod depth;
 pub(crate) mod erased;
 pub(crate) mod json;
 #[cfg(feature = "msgpack")]
@@ -12,6 +11,7 @@ mod msgpack;
 #[cfg(feature = "http")]
 pub(crate) mod page;
 mod reason;
+mod stack;
 
 use std::borrow::Cow;
 
@@ -26,10 +26,6 @@ use crate::{BoxError, Error, ErrorKind};
 
 /// The largest encoded value, before compression.
 pub(crate) const MAX_VALUE_BYTES: usize = 64 << 20;
-
-/// How many fields, items, variants, `Some`s and newtypes may lie one inside another. Every pass over
-/// a value is recursive, and at this depth fits on a stack of 2 MiB in a debug build.
-pub(crate) const MAX_DEPTH: u32 = 512;
 
 /// A serde format for stored values.
 ///

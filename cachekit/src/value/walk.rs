@@ -6,8 +6,11 @@ use std::fmt;
 use serde::Serialize;
 use serde::ser;
 
-use crate::codec::MAX_DEPTH;
 use crate::{Error, ErrorKind};
+
+/// How many fields, items, variants, `Some`s and newtypes may lie one inside another. Cloning and
+/// encoding are recursive too, and at this depth fit on a stack of 2 MiB in a debug build.
+const MAX_DEPTH: u32 = 512;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Event<'a> {

@@ -1,7 +1,7 @@
-//! A deserializer that stops at [`MAX_DEPTH`], whether or not its format has a limit of its own.
+//! A deserializer that fails before it overflows the stack, whether or not its format has a limit.
 //!
-//! It wraps all that passes between the format and the type, and counts as `value::walk` does. So
-//! whatever could be stored can be read.
+//! It wraps all that passes between the format and the type. It measures the stack and not the depth,
+//! because with its types erased one level can take anything from a few hundred bytes to over 5 kB.
 
 use std::fmt;
 
@@ -9,21 +9,36 @@ use serde::de::{
     DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess, VariantAccess, Visitor,
 };
 
-use super::MAX_DEPTH;
+/// Half of what a thread has by default.
+const MOST_STACK_BYTES: usize = 1 << 20;
 
 pub(super) struct Limited<T> {
     inner: T,
-    depth: u32,
+    start: StackMark,
 }
 
 impl<T> Limited<T> {
     pub(super) fn new(inner: T) -> Self {
-        Self { inner, depth: 0 }
+        StackMark::here().limit(inner)
     }
 }
 
-fn at<T>(depth: u32, inner: T) -> Limited<T> {
-    Limited { inner, depth }
+#[derive(Clone, Copy)]
+struct StackMark(usize);
+
+impl StackMark {
+    fn here() -> Self {
+        let local = 0_u8;
+        Self(std::ptr::from_ref(std::hint::black_box(&local)).addr())
+    }
+
+    fn limit<T>(self, inner: T) -> Limited<T> {
+        Limited { inner, start: self }
+    }
+
+    fn is_too_far_back(self) -> bool {
+        Self::here().0.abs_diff(self.0) > MOST_STACK_BYTES
+    }
 }
 
 macro_rules! requests {
@@ -33,10 +48,10 @@ macro_rules! requests {
             $($argument: $type,)*
             visitor: V,
         ) -> Result<V::Value, Self::Error> {
-            if self.depth > MAX_DEPTH {
+            if self.start.is_too_far_back() {
                 return Err(Error::custom("depth limit exceeded"));
             }
-            self.inner.$method($($argument,)* at(self.depth, visitor))
+            self.inner.$method($($argument,)* self.start.limit(visitor))
         }
     )*};
 }
@@ -77,7 +92,7 @@ macro_rules! leaves {
 macro_rules! branches {
     ($($method:ident($access:ident))*) => {$(
         fn $method<A: $access<'de>>(self, access: A) -> Result<V::Value, A::Error> {
-            self.inner.$method(at(self.depth + 1, access))
+            self.inner.$method(self.start.limit(access))
         }
     )*};
 }
@@ -108,7 +123,7 @@ impl<'de, S: DeserializeSeed<'de>> DeserializeSeed<'de> for Limited<S> {
     type Value = S::Value;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<S::Value, D::Error> {
-        self.inner.deserialize(at(self.depth, deserializer))
+        self.inner.deserialize(self.start.limit(deserializer))
     }
 }
 
@@ -119,7 +134,7 @@ impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Limited<A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_element_seed(at(self.depth, seed))
+        self.inner.next_element_seed(self.start.limit(seed))
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -134,11 +149,11 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Limited<A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_key_seed(at(self.depth, seed))
+        self.inner.next_key_seed(self.start.limit(seed))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, A::Error> {
-        self.inner.next_value_seed(at(self.depth, seed))
+        self.inner.next_value_seed(self.start.limit(seed))
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -154,12 +169,11 @@ impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Limited<A> {
         self,
         seed: S,
     ) -> Result<(S::Value, Self::Variant), A::Error> {
-        let (name, variant) = self.inner.variant_seed(at(self.depth, seed))?;
-        Ok((name, at(self.depth, variant)))
+        let (name, variant) = self.inner.variant_seed(self.start.limit(seed))?;
+        Ok((name, self.start.limit(variant)))
     }
 }
 
-/// A variant and its fields are one level, which has been counted.
 impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
     type Error = A::Error;
 
@@ -168,7 +182,7 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, A::Error> {
-        self.inner.newtype_variant_seed(at(self.depth, seed))
+        self.inner.newtype_variant_seed(self.start.limit(seed))
     }
 
     fn tuple_variant<V: Visitor<'de>>(
@@ -176,7 +190,7 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
         length: usize,
         visitor: V,
     ) -> Result<V::Value, A::Error> {
-        self.inner.tuple_variant(length, at(self.depth - 1, visitor))
+        self.inner.tuple_variant(length, self.start.limit(visitor))
     }
 
     fn struct_variant<V: Visitor<'de>>(
@@ -184,6 +198,6 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
         fields: &'static [Name],
         visitor: V,
     ) -> Result<V::Value, A::Error> {
-        self.inner.struct_variant(fields, at(self.depth - 1, visitor))
+        self.inner.struct_variant(fields, self.start.limit(visitor))
     }
 }
