@@ -64,7 +64,7 @@ fn replay_counts_a_trace_and_names_the_line_of_a_bad_one() {
 #[test]
 #[ignore = "needs a server"]
 fn replay_works_on_redis() {
-    assert_loads_equal_distinct_keys(&server::redis().url);
+    assert_loads_equal_distinct_keys(&server::redis_database());
 }
 
 #[test]

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use cachekit_tests::history::{self, Failover, Ledger, Plan, Process, Subject, Tally};
+use cachekit_tests::history::{self, Ledger, Plan, Process, Subject, Tally};
 use cachekit_tests::{block_until, server};
 
 use crate::support::service_on;
 
-fn program() -> &'static Path {
+pub(crate) fn program() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_history"))
 }
 
@@ -58,26 +58,6 @@ fn no_read_is_stale_and_no_call_fails_under_faults_on_redis() {
         tally.stale_reads.is_empty() && tally.store_errors > 0 && tally.acknowledged > 0,
         "{tally}"
     );
-}
-
-macro_rules! failovers {
-    ($($name:ident: $failover:ident;)*) => {$(
-        #[test]
-        #[ignore = "needs a server"]
-        fn $name() {
-            let verdict = history::fail_over(program(), Subject::Cachekit, 1, Failover::$failover);
-            assert!(verdict.tally.stale_reads.is_empty() && verdict.tally.hits > 0, "{verdict}");
-        }
-    )*};
-}
-
-failovers! {
-    only_lost_writes_make_reads_stale_when_a_cluster_primary_is_killed_on_redis: ClusterPrimaryKilled;
-    only_lost_writes_make_reads_stale_when_a_cluster_primary_is_frozen_on_redis: ClusterPrimaryFrozen;
-    no_read_is_stale_when_a_cluster_primary_is_added_on_redis: ClusterPrimaryAdded;
-    only_lost_writes_make_reads_stale_when_sentinel_replaces_a_dead_primary_on_redis: SentinelPrimaryKilled;
-    only_lost_writes_make_reads_stale_when_sentinel_replaces_a_frozen_primary_on_redis: SentinelPrimaryFrozen;
-    only_lost_writes_make_reads_stale_when_sentinel_deposes_a_live_primary_on_redis: SentinelPrimaryDeposed;
 }
 
 #[test]

@@ -25,6 +25,7 @@ mod http;
 mod journal;
 mod keys;
 mod limits;
+mod long_failovers;
 mod manual;
 mod observability;
 mod outages;

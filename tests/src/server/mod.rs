@@ -17,7 +17,7 @@ pub use self::postgres::{
 };
 pub use self::process::{Server, free_port, output_of};
 pub use self::redis::{
-    Replicated, Setup, await_replication, is_primary, redis, redis_calls, redis_cli, redis_with,
-    redis_with_tls, sentinel, valkey,
+    Replicated, Setup, await_replication, is_primary, redis, redis_calls, redis_cli,
+    redis_database, redis_with, redis_with_tls, sentinel, valkey,
 };
-pub use self::sharding::{envoy, twemproxy};
+pub use self::sharding::twemproxy;

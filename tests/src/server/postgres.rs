@@ -1,9 +1,13 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
+use tempfile::TempDir;
+
+use super::process::at_exit;
 use super::{Server, output_of};
 use crate::{Certificates, block_until};
 
@@ -42,10 +46,24 @@ pub fn postgres_with_tls(certificates: &Certificates) -> Server {
     start(Some(certificates), &[NO_FSYNC])
 }
 
-/// The user is `cache` and the password `secret`. The collation is not byte order.
+/// The files of a new server, which are quicker to copy than to make. The user is `cache` and the
+/// password `secret`. From version 15, the collation is not byte order.
+static NEW_DATA: LazyLock<PathBuf> = LazyLock::new(|| {
+    let folder = TempDir::new().unwrap().keep();
+    at_exit("rm -rf \"$0\"", &folder);
+    fs::write(folder.join("password"), "secret").unwrap();
+    let mut initdb = unprivileged("initdb", &folder);
+    initdb
+        .args("-D data -U cache -A md5 --pwfile=password --no-sync -E UTF8 --locale=C".split(' '));
+    if output_of(Command::new("initdb").arg("--help")).contains("--locale-provider") {
+        initdb.args(["--locale-provider=icu", "--icu-locale=en-US"]);
+    }
+    output_of(&mut initdb);
+    folder.join("data")
+});
+
 fn start(certificates: Option<&Certificates>, more_settings: &[&str]) -> Server {
     let mut server = Server::start(|port, folder| {
-        fs::write(folder.join("password"), "secret").unwrap();
         let mut settings = vec![
             format!("port={port}"),
             "listen_addresses=127.0.0.1".into(),
@@ -63,9 +81,7 @@ fn start(certificates: Option<&Certificates>, more_settings: &[&str]) -> Server 
                 format!("ssl_key_file={}", own_key.display()),
             ]);
         }
-        let options = "-D data -U cache -A md5 --pwfile=password --no-sync -E UTF8 --locale=C \
-                       --locale-provider=icu --icu-locale=en-US";
-        output_of(unprivileged("initdb", folder).args(options.split(' ')));
+        output_of(unprivileged("cp", folder).arg("-Rp").arg(&*NEW_DATA).arg("."));
         let mut command = unprivileged("postgres", folder);
         command.args(["-D", "data"]).args(settings.iter().flat_map(|setting| ["-c", setting]));
         (command, format!("postgres://cache:secret@127.0.0.1:{port}/postgres"))

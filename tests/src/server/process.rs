@@ -119,11 +119,28 @@ impl Server {
         }
     }
 
+    /// For a server that is never dropped: stops it when this process ends, however that happens.
+    pub(super) fn stop_at_exit(&self) {
+        at_exit(
+            &format!("kill -{} {}; rm -rf \"$0\"", self.stop_signal, self.child.id()),
+            self.folder(),
+        );
+    }
+
     pub fn restart(&mut self) {
         self.kill();
         self.child = spawn(&mut self.command);
         self.await_port();
     }
+}
+
+/// Runs a shell `script`, with `path` as its `$0`, once its input closes with this process.
+pub(super) fn at_exit(script: &str, path: &Path) {
+    let mut watcher = Command::new("sh");
+    watcher.arg("-c").arg(format!("trap '' INT; read -r _; {script}")).arg(path);
+    std::mem::forget(spawn(
+        watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()),
+    ));
 }
 
 fn spawn(command: &mut Command) -> Child {

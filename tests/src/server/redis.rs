@@ -1,4 +1,6 @@
 use std::process::Command;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::{Server, free_port, output_of};
 use crate::{Certificates, block_until};
@@ -66,6 +68,18 @@ impl Setup<'_> {
 
 pub fn redis() -> Server {
     redis_with(&[])
+}
+
+/// The URL of an empty database on a server that the tests of this process share. It is for a test
+/// that neither disturbs the server nor looks at its settings or counts.
+pub fn redis_database() -> String {
+    static SHARED: LazyLock<Server> = LazyLock::new(|| {
+        let server = redis_with(&["--databases", "1024"]);
+        server.stop_at_exit();
+        server
+    });
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    format!("{}/{}", SHARED.url, TAKEN.fetch_add(1, SeqCst))
 }
 
 pub fn redis_with(options: &[&str]) -> Server {

@@ -10,19 +10,26 @@ use cachekit_tests::server::{
 use super::{assert_refused, assert_tier_follows, assert_works, count_keys, tiered, warns};
 use crate::support::{Logs, eventually, secs, service_on};
 
-async fn assert_works_as_a_proxy(start: fn(&[Server]) -> Server, refusal: ErrorKind) {
-    let shards = [server::redis(), server::redis()];
-    let proxy = start(&shards);
-    assert_refused(&proxy.url, refusal, "proxy=true").await;
+/// An imitation, which gives every command the same answer.
+#[cfg(feature = "servers")]
+#[tokio::test]
+async fn a_server_that_calls_itself_a_proxy_must_be_named_one() {
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-    let url = format!("{}?proxy=true", proxy.url);
-    let (cache, keys) = (service_on(&url).await, || (0..40).map(|id| format!("user:{id}")));
-    cache.set_many(keys().map(|key| (key, 1)), None).await.unwrap();
-    assert_eq!(cache.get_many::<u8>(keys()).await.unwrap(), [Some(1); 40]);
-    assert!(shards.iter().all(|shard| count_keys(shard, "cachekit:user:*") > 0));
-    cache.delete_prefix("user:").await.unwrap();
-    assert_eq!(cache.get_many::<u8>(keys()).await.unwrap(), [None; 40]);
-    check_store(cachekit::store::open(&url).await.unwrap()).await.unwrap();
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("redis://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let (commands, mut answers) = socket.into_split();
+            let mut lines = BufReader::new(commands).lines();
+            while let Ok(Some(line)) = lines.next_line().await {
+                if line.starts_with('*') {
+                    let _ = answers.write_all(b"*2\r\n+server\r\n+some-redis-proxy\r\n").await;
+                }
+            }
+        }
+    });
+    assert_refused(&url, ErrorKind::Config, "proxy=true").await;
 }
 
 /// Uses every command that cachekit has.
@@ -106,12 +113,19 @@ server_tests! {
         assert_works(&cluster.url.replace("redis+", "valkey+")).await;
     }
 
-    async fn envoy_works_once_it_is_named_a_proxy_on_redis() {
-        assert_works_as_a_proxy(server::envoy, ErrorKind::Config).await;
-    }
-
     async fn twemproxy_works_once_it_is_named_a_proxy_on_redis() {
-        assert_works_as_a_proxy(server::twemproxy, ErrorKind::Unavailable).await;
+        let shards = [server::redis(), server::redis()];
+        let proxy = server::twemproxy(&shards);
+        assert_refused(&proxy.url, ErrorKind::Unavailable, "proxy=true").await;
+
+        let url = format!("{}?proxy=true", proxy.url);
+        let (cache, keys) = (service_on(&url).await, || (0..40).map(|id| format!("user:{id}")));
+        cache.set_many(keys().map(|key| (key, 1)), None).await.unwrap();
+        assert_eq!(cache.get_many::<u8>(keys()).await.unwrap(), [Some(1); 40]);
+        assert!(shards.iter().all(|shard| count_keys(shard, "cachekit:user:*") > 0));
+        cache.delete_prefix("user:").await.unwrap();
+        assert_eq!(cache.get_many::<u8>(keys()).await.unwrap(), [None; 40]);
+        check_store(cachekit::store::open(&url).await.unwrap()).await.unwrap();
     }
 
     async fn risky_settings_are_warned_about_on_redis() {

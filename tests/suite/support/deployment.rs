@@ -120,15 +120,15 @@ macro_rules! scenarios {
             #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
             #[ignore = "needs a server"]
             async fn on_redis() {
-                let server = cachekit_tests::server::redis();
-                Deployment::start(&server.url, Tiering::Single).await.run(super::$name).await;
+                let url = cachekit_tests::server::redis_database();
+                Deployment::start(&url, Tiering::Single).await.run(super::$name).await;
             }
 
             #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
             #[ignore = "needs a server"]
             async fn tiered_on_redis() {
-                let server = cachekit_tests::server::redis();
-                Deployment::start(&server.url, Tiering::Both).await.run(super::$name).await;
+                let url = cachekit_tests::server::redis_database();
+                Deployment::start(&url, Tiering::Both).await.run(super::$name).await;
             }
         }
     )*};
