@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "only this workspace's tests use it")]
 
 mod certificates;
+mod conversation;
 #[cfg(doctest)]
 mod docs;
 pub mod history;
@@ -13,6 +14,7 @@ pub mod simulation;
 use std::time::{Duration, Instant};
 
 pub use self::certificates::Certificates;
+pub use self::conversation::Conversation;
 pub use self::proxy::Proxy;
 
 /// Generous, since it is spent only by a test that fails.

@@ -1,18 +1,12 @@
-//! A rolling deploy on every store, between two builds of the program in `tests/first-release`.
+//! Beside the first release.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
-use cachekit_tests::server::{self, output_of};
-use clap::Parser;
+use cachekit_tests::server::output_of;
 
-/// Checks that old and new nodes read and evict each other's entries.
-#[derive(Parser)]
-struct Programs {
-    old: PathBuf,
-    new: PathBuf,
-}
+use crate::{PrefixEvicts, Programs};
 
 /// The label in each entry. Those that were missing now hold `label`.
 fn read(node: &Path, url: &str, label: &str) -> BTreeMap<String, String> {
@@ -21,14 +15,7 @@ fn read(node: &Path, url: &str, label: &str) -> BTreeMap<String, String> {
     entries.map(|(entry, label)| (entry.to_owned(), label.to_owned())).collect()
 }
 
-/// Memcached cannot list keys, so there a prefix evicts everything.
-#[derive(Clone, Copy, PartialEq)]
-enum PrefixEvicts {
-    ItsKeys,
-    Everything,
-}
-
-fn check(Programs { old, new }: &Programs, url: &str, prefix_evicts: PrefixEvicts) {
+pub(crate) fn check(Programs { old, new, .. }: &Programs, url: &str, prefix_evicts: PrefixEvicts) {
     let stored = read(old, url, "first");
     assert_eq!(Vec::from_iter(stored.values()), ["first"; 6]);
     assert_eq!(read(new, url, "second"), stored, "a new node reads what an old one stored");
@@ -52,18 +39,4 @@ fn check(Programs { old, new }: &Programs, url: &str, prefix_evicts: PrefixEvict
             }
         }
     }
-    println!("{}: old and new nodes agree", url.split(':').next().unwrap());
-}
-
-fn main() {
-    let programs = &Programs::parse();
-    output_of(Command::new(&programs.old).arg("api"));
-
-    for start in [server::redis, server::postgres, server::etcd, server::mongodb] {
-        check(programs, &start().url, PrefixEvicts::ItsKeys);
-    }
-    check(programs, &server::memcached().url, PrefixEvicts::Everything);
-    let folder = tempfile::tempdir().unwrap();
-    let file = format!("file://{}/cache.redb", folder.path().display());
-    check(programs, &file, PrefixEvicts::ItsKeys);
 }

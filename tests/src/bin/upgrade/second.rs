@@ -1,0 +1,105 @@
+//! Beside the second release, which also has dependencies and feeds.
+
+use std::path::Path;
+use std::process::Command;
+
+use cachekit_tests::server::{self, psql};
+use cachekit_tests::{Conversation, block_until};
+
+use crate::{PrefixEvicts, Programs};
+
+const ENTRIES: [&str; 6] = ["key", "tag", "prefix", "declared", "nested", "page"];
+const DEPENDENTS: &[&str] = &["declared", "nested", "page"];
+
+/// Each way to evict, and the entries that go.
+const EVICTIONS: [(&str, &[&str]); 5] = [
+    ("key", &["key", "nested"]),
+    ("tag", &["tag", "nested"]),
+    ("prefix", &["prefix", "nested"]),
+    ("dependency", DEPENDENTS),
+    ("write", DEPENDENTS),
+];
+
+fn node(program: &Path, arguments: &[&str]) -> Conversation {
+    Conversation::with(Command::new(program).arg("node").args(arguments))
+}
+
+/// The entries that `node` had to load.
+fn missing(node: &mut Conversation) -> Vec<&'static str> {
+    let label = fastrand::u64(..);
+    let read = node.ask(&format!("read {label}"));
+    ENTRIES.into_iter().filter(|entry| read.contains(&format!("{entry}={label}"))).collect()
+}
+
+/// One node runs at a time, since a disk store has only one.
+pub(crate) fn check(Programs { old, new, .. }: &Programs, url: &str, prefix_evicts: PrefixEvicts) {
+    for (writer, other) in [(old, new), (new, old)] {
+        missing(&mut node(writer, &[url]));
+        for (how, gone) in EVICTIONS {
+            let mut evictor = node(other, &[url]);
+            assert_eq!(missing(&mut evictor), [""; 0], "what {} stored", writer.display());
+            evictor.ask(&format!("evict {how}"));
+            drop(evictor);
+
+            let is_all = how == "prefix" && prefix_evicts == PrefixEvicts::Everything;
+            let gone = if is_all { &ENTRIES } else { gone };
+            assert_eq!(missing(&mut node(writer, &[url])), gone, "{} by {how}", other.display());
+        }
+        node(other, &[url]).ask("evict key");
+        assert_eq!(missing(&mut node(other, &[url])), ["key", "nested"]);
+    }
+}
+
+pub(crate) fn check_local_tiers(Programs { old, new, .. }: &Programs) {
+    for (reader, evictor) in [(old, new), (new, old)] {
+        let server = server::redis();
+        let mut reader = node(reader, &[&server.url, "tiered"]);
+        let mut evictor = node(evictor, &[&server.url]);
+        for (how, gone) in EVICTIONS {
+            missing(&mut reader);
+            evictor.ask(&format!("evict {how}"));
+            let mut found = Vec::new();
+            block_until("the copies go", || {
+                found.extend(missing(&mut reader));
+                gone.iter().all(|entry| found.contains(entry))
+            });
+            assert!(found.iter().all(|entry| gone.contains(entry)), "{found:?} by {how}");
+        }
+    }
+}
+
+pub(crate) fn check_feeds(Programs { old, new, .. }: &Programs) {
+    for installers in [[old, new, old], [new, old, new]] {
+        let (database, store) = (server::postgres(), server::redis());
+        psql(&database, "CREATE TABLE users (id int, name text)");
+        let [install, follow] =
+            ["install", "follow"].map(|verb| format!("{verb} {}", database.url));
+        node(installers[0], &["memory://"]).ask(&install);
+
+        // Both go on following while the others install.
+        let mut followers = [old, new].map(|program| node(program, &["memory://"]));
+        followers.iter_mut().for_each(|follower| drop(follower.ask(&follow)));
+        for installer in &installers[1..] {
+            node(installer, &["memory://"]).ask(&install);
+            for follower in &mut followers {
+                follower.ask("catch-up");
+                missing(follower);
+                psql(&database, "INSERT INTO users VALUES (7, 'Ada')");
+                follower.ask("catch-up");
+                assert_eq!(missing(follower), DEPENDENTS);
+            }
+        }
+        let open = "SELECT bool_or(has_function_privilege('public', oid, 'EXECUTE')) \
+                    FROM pg_proc WHERE proname LIKE 'cachekit%'";
+        assert_eq!(psql(&database, open), "f");
+
+        // On a store, each goes on from the other's position, and so evicts only what has changed.
+        let mut nodes = installers.map(|program| node(program, &[&store.url]));
+        for (turn, node) in nodes.iter_mut().enumerate() {
+            node.ask(&follow);
+            assert_eq!(missing(node), if turn == 0 { &ENTRIES } else { DEPENDENTS });
+            node.ask("unfollow");
+            psql(&database, "INSERT INTO users VALUES (7, 'Ada')");
+        }
+    }
+}
