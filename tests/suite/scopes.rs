@@ -11,17 +11,17 @@ use cachekit::{
 use crate::support::{Down, Source, node, secs};
 
 #[cacheable("row")]
-async fn row(source: Source) -> Result<u64, Down> {
+pub(crate) async fn row(source: Source) -> Result<u64, Down> {
     source.load().await
 }
 
 #[cache_evict("row")]
-async fn update(source: Source) {
+pub(crate) async fn update(source: Source) {
     source.write();
 }
 
 #[cache_put("row")]
-async fn save(version: u64) -> u64 {
+pub(crate) async fn save(version: u64) -> u64 {
     version
 }
 

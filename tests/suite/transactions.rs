@@ -1,24 +1,10 @@
 //! `in_transaction`, which publishes nothing, whatever its future returns.
 
-use cachekit::{CacheService, cache_evict, cache_put, cacheable, deferred, in_transaction};
+use cachekit::{CacheService, cache_put, deferred, in_transaction};
 use futures_util::FutureExt;
 
-use crate::support::{Deployment, Down, Source};
-
-#[cacheable("row")]
-async fn row(source: Source) -> Result<u64, Down> {
-    source.load().await
-}
-
-#[cache_evict("row")]
-async fn update(source: Source) {
-    source.write();
-}
-
-#[cache_put("row")]
-async fn save(version: u64) -> u64 {
-    version
-}
+use crate::scopes::{row, save, update};
+use crate::support::{Deployment, Down, eventually};
 
 #[cache_put("row", local)]
 async fn save_locally(version: u64) -> u64 {
@@ -76,7 +62,7 @@ scenarios! {
             () = transaction => {}
             _ = has_reached => {}
         }
-        crate::support::eventually("the old row is back", async || {
+        eventually("the old row is back", async || {
             d.a.scope(row(d.source())).await == Ok(1) && d.a.has("row").await.unwrap()
         })
         .await;

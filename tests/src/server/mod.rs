@@ -13,7 +13,8 @@ pub use self::others::{
     mongodb_with,
 };
 pub use self::postgres::{
-    durable_postgres, pgbouncer, postgres, postgres_with_tls, psql, publishing_postgres, standby,
+    durable_postgres, has_icu, pgbouncer, postgres, postgres_with_tls, psql, publishing_postgres,
+    standby,
 };
 pub use self::process::{Server, free_port, output_of};
 pub use self::redis::{

@@ -46,8 +46,13 @@ pub fn postgres_with_tls(certificates: &Certificates) -> Server {
     start(Some(certificates), &[NO_FSYNC])
 }
 
+/// Whether a database takes its collation from ICU, as from version 15.
+pub fn has_icu() -> bool {
+    output_of(Command::new("initdb").arg("--help")).contains("--locale-provider")
+}
+
 /// The files of a new server, which are quicker to copy than to make. The user is `cache` and the
-/// password `secret`. From version 15, the collation is not byte order.
+/// password `secret`. With ICU, the collation is not byte order.
 static NEW_DATA: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = TempDir::new().unwrap().keep();
     at_exit("rm -rf \"$0\"", &folder);
@@ -55,7 +60,7 @@ static NEW_DATA: LazyLock<PathBuf> = LazyLock::new(|| {
     let mut initdb = unprivileged("initdb", &folder);
     initdb
         .args("-D data -U cache -A md5 --pwfile=password --no-sync -E UTF8 --locale=C".split(' '));
-    if output_of(Command::new("initdb").arg("--help")).contains("--locale-provider") {
+    if has_icu() {
         initdb.args(["--locale-provider=icu", "--icu-locale=en-US"]);
     }
     output_of(&mut initdb);

@@ -11,7 +11,7 @@ use cachekit_tests::Proxy;
 use cachekit_tests::server::{self, psql};
 use futures_util::future::try_join_all;
 
-use super::{Followed, USERS, gone, session, store, users};
+use super::{Followed, USERS, crash, gone, session, store, users};
 use crate::http::send;
 use crate::support::{Logs, eventually, ms, node, secs};
 
@@ -76,9 +76,12 @@ server_tests! {
     async fn a_follower_reconnects_and_says_how_far_behind_it_is_on_postgres() {
         let ((mut server, changes), logs) = (users().await, Logs::capture());
         let followed = Followed::in_process(&changes).await;
-        let terminate = "DELETE FROM users WHERE id = 1;
-            SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE usename = 'cache' AND backend_type = 'client backend' AND pid <> pg_backend_pid()";
-        assert_eq!(followed.evicted(&USERS, &server, terminate).await, ["user:1"]);
+        let others = "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";
+        store(&followed.cache, &USERS).await;
+        psql(&server, &format!("DELETE FROM users WHERE id = 1; SELECT pg_terminate_backend(pid) {others}"));
+        eventually("they have ended", async || server.log().matches("administrator command").count() >= 2).await;
+        followed.feed.catch_up().await.unwrap();
+        assert_eq!(gone(&followed.cache, &USERS).await, ["user:1"]);
 
         server.kill();
         let error = followed.feed.catch_up().await.unwrap_err();
@@ -92,13 +95,11 @@ server_tests! {
         assert_eq!(gone(&followed.cache, &USERS).await, USERS[..3]);
     }
 
-    async fn recovery_from_a_crash_counts_as_a_restart_on_postgres() {
+    async fn recovery_from_a_crash_counts_as_a_restart_from_version_15_on_postgres() {
         let (server, changes) = users().await;
-        let (followed, doomed) = (Followed::in_process(&changes).await, session(&server).await);
+        let followed = Followed::in_process(&changes).await;
         store(&followed.cache, &USERS).await;
-        let backend: i32 = doomed.query_one("SELECT pg_backend_pid()", &[]).await.unwrap().get(0);
-        server::output_of(std::process::Command::new("sh").args(["-c", &format!("kill -9 {backend}")]));
-        eventually("it has recovered", async || server.log().matches("ready to accept").count() == 2).await;
+        crash(&server).await;
         psql(&server, &"BEGIN; SELECT pg_current_xact_id(); COMMIT;".repeat(50));
         eventually("it has caught up", async || followed.feed.catch_up().await.is_ok()).await;
         assert_eq!(gone(&followed.cache, &USERS).await, USERS[..3]);

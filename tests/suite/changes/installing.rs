@@ -105,6 +105,7 @@ server_tests! {
             &server,
             "CREATE ROLE owner LOGIN PASSWORD 'secret'; CREATE ROLE reader LOGIN PASSWORD 'secret';
              CREATE TABLE users (id int); ALTER TABLE users OWNER TO owner;
+             REVOKE CREATE ON SCHEMA public FROM PUBLIC;
              CREATE PUBLICATION everything FOR ALL TABLES",
         );
         let by = |role: &str| {

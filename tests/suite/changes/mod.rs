@@ -14,7 +14,7 @@ use cachekit::CacheService;
 use cachekit::changes::{Feed, PostgresChanges};
 use cachekit_tests::server::{self, Server, psql};
 
-use crate::support::secs;
+use crate::support::{eventually, secs};
 
 /// A database with users 1 to 3, and its installed triggers.
 async fn users() -> (Server, PostgresChanges) {
@@ -64,6 +64,15 @@ async fn store(cache: &CacheService, keys: &[&str]) {
 async fn gone<'a>(cache: &CacheService, keys: &[&'a str]) -> Vec<&'a str> {
     let values = cache.get_many::<u8>(keys).await.unwrap();
     keys.iter().zip(values).filter(|(_, value)| value.is_none()).map(|(&key, _)| key).collect()
+}
+
+/// Kills a backend, and waits until the server has recovered by itself.
+async fn crash(server: &Server) {
+    let doomed = session(server).await;
+    let backend: i32 = doomed.query_one("SELECT pg_backend_pid()", &[]).await.unwrap().get(0);
+    server::output_of(std::process::Command::new("sh").args(["-c", &format!("kill -9 {backend}")]));
+    eventually("it has recovered", async || server.log().matches("ready to accept").count() == 2)
+        .await;
 }
 
 /// For a login whose password is `secret`.

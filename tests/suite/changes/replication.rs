@@ -4,7 +4,7 @@ use cachekit::CacheService;
 use cachekit::changes::PostgresChanges;
 use cachekit_tests::server::{self, Server, psql};
 
-use super::{Followed, USERS, gone, session, store, users};
+use super::{Followed, USERS, crash, gone, session, store, users};
 use crate::support::{Logs, eventually, service_on};
 
 const PUBLISH: &str = "CREATE PUBLICATION everything FOR ALL TABLES";
@@ -67,10 +67,7 @@ server_tests! {
         assert_eq!(followed.evicted(&USERS, &server, "DELETE FROM users WHERE id = 2").await, ["user:2"]);
 
         psql(&server, "DELETE FROM users WHERE id = 1");
-        let backend = session(&server).await;
-        let id: i32 = backend.query_one("SELECT pg_backend_pid()", &[]).await.unwrap().get(0);
-        server::output_of(std::process::Command::new("sh").args(["-c", &format!("kill -KILL {id}")]));
-        eventually("it has recovered", async || server.log().matches("ready to accept connections").count() == 2).await;
+        crash(&server).await;
         assert_eq!(psql(&server, "SELECT count(*) FROM cachekit_changes"), "0");
         eventually("the feed is back", async || followed.feed.catch_up().await.is_ok()).await;
         assert_eq!(gone(&followed.cache, &USERS).await, USERS[..3]);

@@ -161,7 +161,7 @@ server_tests! {
         assert_eq!(gone(&followed.cache, &USERS).await, USERS[..2]);
     }
 
-    async fn a_partition_goes_as_soon_as_it_begins_to_be_detached_on_postgres() {
+    async fn a_partition_goes_as_soon_as_it_begins_to_be_detached_from_version_14_on_postgres() {
         let server = server::postgres();
         psql(&server, "CREATE TABLE users (id int) PARTITION BY LIST (id); CREATE TABLE first PARTITION OF users FOR VALUES IN (1)");
         let changes = PostgresChanges::new(&server.url).table("users", ["user:{id}"]);
@@ -177,7 +177,8 @@ server_tests! {
 
     async fn bytes_that_are_not_text_do_not_stop_the_feed_on_postgres() {
         let mut server = server::postgres();
-        psql(&server, "CREATE DATABASE raw ENCODING SQL_ASCII LOCALE_PROVIDER libc TEMPLATE template0");
+        let provider = if server::has_icu() { "LOCALE_PROVIDER libc" } else { "" };
+        psql(&server, &format!("CREATE DATABASE raw ENCODING SQL_ASCII {provider} TEMPLATE template0"));
         server.url = server.url.replace(&format!("{}/postgres", server.port), &format!("{}/raw", server.port));
         psql(&server, "CREATE TABLE users (name text)");
         let changes = PostgresChanges::new(&server.url).table("users", ["user:{name}"]);
