@@ -1,8 +1,8 @@
 //! A `set_if_absent` that is cut short, on a store where it takes several round trips.
 
-use cachekit::CacheService;
-use cachekit::store::MokaStore;
+use cachekit::store::{MokaStore, Store, StoreFuture, Write};
 use cachekit::testing::{Fault, FaultyStore};
+use cachekit::{CacheService, Options};
 use tokio::time::{sleep, timeout};
 
 use crate::support::{ms, node, secs};
@@ -42,11 +42,39 @@ async fn a_cancelled_call_never_removes_the_value_of_one_that_won() {
         let (winner, loser) = nodes().await;
         let winning = async {
             sleep(ms(12)).await;
-            winner.set_if_absent("lock", 1, None).await.unwrap()
+            winner.set_if_absent("lock", 1, Options::new().tags(["lock"])).await.unwrap()
         };
         let losing = timeout(ms(millis), loser.set_if_absent("lock", 2, None));
         assert!(tokio::join!(winning, losing).0);
         sleep(secs(60)).await;
         assert_eq!(winner.get("lock").await.unwrap(), Some(1), "cancelled after {millis} ms");
     }
+}
+
+/// A write to the lock goes on for half a second without its caller, as one that has been sent does.
+struct Distant(MokaStore);
+
+impl Store for Distant {
+    fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        self.0.read(keys)
+    }
+
+    fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
+        let (store, writes) = (self.0.clone(), writes.to_vec());
+        let sent = tokio::spawn(async move {
+            sleep(ms(if writes[0].key() == "cachekit:lock" { 500 } else { 0 })).await;
+            store.write(&writes).await
+        });
+        Box::pin(async { sent.await.unwrap() })
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn entries_built_before_a_cancelled_write_lands_go_too() {
+    let cache = node(Distant(MokaStore::new())).build().await.unwrap();
+    assert!(timeout(ms(100), cache.set_if_absent("lock", 1, None)).await.is_err());
+    sleep(ms(100)).await;
+    assert!(!is_taken(&cache).await && cache.has("is-taken").await.unwrap());
+    sleep(secs(1)).await;
+    assert!(is_taken(&cache).await);
 }

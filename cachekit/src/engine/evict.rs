@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::repeats::AFTER_CANCELLATION;
+use super::repeats::{AFTER_CANCELLATION, Extent};
 use super::{Context, Core, Transaction};
 use crate::Error;
 use crate::eviction::Eviction;
@@ -103,7 +103,7 @@ impl Evictor {
             && !self.evictions.is_empty()
         {
             for delay in AFTER_CANCELLATION {
-                self.core.repeats.add(&self.evictions, delay);
+                self.core.repeats.add(&self.evictions, Extent::Whole, delay);
             }
         }
     }
@@ -112,7 +112,7 @@ impl Evictor {
         if let Some(delay) =
             self.core.settings.evict_again_after.filter(|_| !self.evictions.is_empty())
         {
-            self.core.repeats.add(&self.evictions, delay);
+            self.core.repeats.add(&self.evictions, Extent::Whole, delay);
         }
     }
 

@@ -2,7 +2,8 @@ use smol_str::SmolStr;
 
 use super::call::{Call, Place};
 use super::offer::Storable;
-use super::{Evictor, Item, Offer, Put, Writing};
+use super::repeats::{AFTER_CANCELLATION, Extent};
+use super::{Core, Item, Offer, Put};
 use crate::eviction::Eviction;
 use crate::local::Entry;
 use crate::shared::{Lane, Session};
@@ -66,23 +67,32 @@ impl Call {
             let held = store.hold_tags(tags, storable.life(now).kept_until).await?;
             let content = self.encode(store, storable, held.versions(tags))?;
             let write = store.entry_write(key, Some(content)).only_if(seen.unchanged());
-            let mut dependents = self.owe_dependents(key);
-            let is_stored = store.replace(&[Eviction::Key(key.into())], vec![write]).await?;
-            dependents.evictions.clear();
+            let mut unsure = Unsure { core: &self.core, key: Some(Eviction::Key(key.into())) };
+            let is_stored = store.replace(unsure.key.as_slice(), vec![write]).await?;
+            unsure.key = None;
             if is_stored {
                 return Ok(true);
             }
         }
         Err(Error::new(ErrorKind::Store, "the key kept changing"))
     }
+}
 
-    /// If the write fails or is cancelled, it may have landed, or may yet. What was built on the
-    /// key's absence must then go. The key itself must not, since it may hold another caller's value.
-    /// A name's dependents go with its tag as with its key.
-    fn owe_dependents(&self, key: &str) -> Evictor {
-        let mut evictor = Evictor::new(self.core.clone(), self.site);
-        evictor.evictions.push(Eviction::Tag(key.into()));
-        evictor.write = Writing::UnderWay;
-        evictor
+/// A write that failed or was cancelled may have landed, or may yet. What was built on its key's
+/// absence must then go. The key itself must not, since it may hold another caller's value.
+struct Unsure<'a> {
+    core: &'a Core,
+    /// `None` once the write has been answered.
+    key: Option<Eviction>,
+}
+
+impl Drop for Unsure<'_> {
+    fn drop(&mut self) {
+        let Some(key) = self.key.take() else { return };
+        let (repeats, keys) = (&self.core.repeats, [key]);
+        repeats.evict_now(&keys, Extent::Dependents);
+        for delay in AFTER_CANCELLATION {
+            repeats.add(&keys, Extent::Dependents, delay);
+        }
     }
 }

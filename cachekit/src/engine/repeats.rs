@@ -46,7 +46,14 @@ struct Queue {
 struct Repeat {
     /// When it is due on the service's own clock, which a test may move by hand.
     due: Millis,
-    evictions: Vec<Eviction>,
+    evictions: Vec<(Extent, Eviction)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Extent {
+    Whole,
+    /// In the store, only what was built from the key.
+    Dependents,
 }
 
 impl Repeats {
@@ -60,7 +67,7 @@ impl Repeats {
         })
     }
 
-    pub(super) fn add(self: &Arc<Self>, evictions: &[Eviction], delay: Duration) {
+    pub(super) fn add(self: &Arc<Self>, evictions: &[Eviction], extent: Extent, delay: Duration) {
         let (at, due) = (Instant::now() + delay, self.clock.now() + clock::millis(delay));
         let mut queue = lock_registry(&self.queue);
         queue
@@ -68,7 +75,7 @@ impl Repeats {
             .entry(at)
             .or_insert(Repeat { due, evictions: Vec::new() })
             .evictions
-            .extend_from_slice(evictions);
+            .extend(evictions.iter().map(|eviction| (extent, eviction.clone())));
         queue.evictions += evictions.len();
         let (is_first, is_full) =
             (queue.due.keys().next() == Some(&at), queue.evictions > MOST_EVICTIONS);
@@ -110,13 +117,22 @@ impl Repeats {
             evictions.append(&mut next.remove().evictions);
         }
         drop(guard);
+        for extent in [Extent::Whole, Extent::Dependents] {
+            let alike = evictions.iter().filter(|(own, _)| *own == extent);
+            self.evict_now(&Vec::from_iter(alike.map(|(_, eviction)| eviction.clone())), extent);
+        }
+    }
+
+    pub(super) fn evict_now(&self, evictions: &[Eviction], extent: Extent) {
         if evictions.is_empty() {
             return;
         }
-        if let Some(shared) = self.shared.upgrade() {
-            shared.evict_soon(&evictions);
+        match (self.shared.upgrade(), extent) {
+            (Some(shared), Extent::Whole) => shared.evict_soon(evictions),
+            (Some(shared), Extent::Dependents) => shared.evict_dependents_soon(evictions),
+            (None, _) => {}
         }
-        self.tiers.evict(&evictions);
+        self.tiers.evict(evictions);
     }
 }
 

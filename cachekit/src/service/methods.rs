@@ -101,6 +101,8 @@ macro_rules! entry_methods {
 
         /// Stores `value` unless `key` has one, and returns whether it did. Of several concurrent
         /// callers on any nodes, one gets `true`.
+        ///
+        /// Inside [`in_transaction`](crate::in_transaction) it stores nothing, and so excludes nobody.
         pub async fn set_if_absent<T>(
             &self,
             key: impl AsRef<str>,

@@ -112,7 +112,7 @@ pub fn request_scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
 ///
 /// Cached calls inside run their bodies and store nothing: they see the transaction's own writes
 /// and publish none of them. A put or a `set` becomes an eviction, whatever `future` returns, since
-/// no return value proves a commit.
+/// no return value proves a commit. So does a `set_if_absent`: take a lock before the transaction.
 ///
 /// Put a timeout outside it. Only then can it tell that a COMMIT may still be on its way, and repeat
 /// its evictions later.

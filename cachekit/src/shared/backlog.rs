@@ -20,6 +20,8 @@ pub(super) enum Step {
     /// Its records were deleted, but the journal was not told. A load that learns its names late
     /// could put one back, so they are deleted again once it has been.
     Journal,
+    /// The key may have been written, so its own record stays. What was built from it has to go.
+    Dependents,
     Announce,
 }
 

@@ -105,6 +105,14 @@ impl Session<'_> {
         self.finish(evictions).await
     }
 
+    /// The second round alone, which is all that is left once `keys` have been written.
+    pub(super) async fn evict_dependents(self, keys: &[Eviction]) -> Result<(), Error> {
+        let noted = self.note(keys).await;
+        self.delete(keys, Records::Dependencies).await.map_err(|unfinished| unfinished.error)?;
+        self.announce(keys).await;
+        noted
+    }
+
     /// All that follows the first note in the journal.
     async fn finish(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
         self.delete(evictions, Records::Own).await?;

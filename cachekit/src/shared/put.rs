@@ -59,10 +59,7 @@ impl Session<'_> {
     async fn replace_in_steps(self, keys: &[Eviction], writes: Vec<Write>) -> Result<bool, Error> {
         self.note(keys).await?;
         let applied = self.write(&writes).await?;
-
-        self.note(keys).await?;
-        self.write(&Vec::from_iter(self.dependency_keys(keys).map(Write::delete))).await?;
-        self.announce(keys).await;
+        self.evict_dependents(keys).await?;
         Ok(!applied.contains(&false))
     }
 

@@ -73,6 +73,11 @@ impl Shared {
         self.retry_later(evictions, Step::Delete);
     }
 
+    /// As [`evict_soon`](Self::evict_soon), for only what was built from these keys.
+    pub(crate) fn evict_dependents_soon(self: &Arc<Self>, keys: &[Eviction]) {
+        self.retry_later(keys, Step::Dependents);
+    }
+
     pub(super) fn retry_later(self: &Arc<Self>, evictions: &[Eviction], lacks: Step) {
         let Retries { evictions: unapplied, messages, .. } = &self.retries;
         let queue = if lacks == Step::Announce { messages } else { unapplied };
@@ -164,6 +169,9 @@ impl Shared {
         match batch[0].1.lacks {
             Step::Delete => session.apply(&evictions).await,
             Step::Journal => session.apply_from_journal(&evictions).await,
+            Step::Dependents => {
+                session.evict_dependents(&evictions).await.map_err(Unfinished::at(Step::Dependents))
+            }
             Step::Announce => {
                 session.publish_all(&evictions).await.map_err(Unfinished::at(Step::Announce))
             }
