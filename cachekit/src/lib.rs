@@ -113,6 +113,7 @@ mod local;
 mod options;
 mod parse;
 mod random;
+mod runtime;
 mod service;
 mod shared;
 #[cfg(feature = "testing")]

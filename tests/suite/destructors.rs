@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use cachekit::testing::ManualClock;
 use cachekit::{CacheService, Options, cacheable};
-use tokio::runtime::{Handle, Id};
+use tokio::runtime::{Builder, Handle, Id};
 
 use crate::support::{eventually, ms, secs};
 
@@ -46,7 +46,7 @@ async fn values_that_the_janitor_sweeps_drop_in_their_runtime() {
 #[tokio::test]
 async fn values_drop_in_their_runtime_whoever_removes_them() {
     let removals: [fn(CacheService); 2] = [drop, |cache| {
-        let other = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let other = Builder::new_current_thread().build().unwrap();
         other.block_on(cache.clear()).unwrap();
     }];
     for remove in removals {
@@ -92,4 +92,24 @@ async fn a_destructor_that_panics_costs_nothing_else() {
     overfill().await;
     drop(cache);
     eventually("all are dropped", async || Arc::strong_count(&alive) == 1).await;
+}
+
+#[test]
+fn a_value_does_not_keep_its_runtime_and_can_drop_in_the_next() {
+    let builder = CacheService::builder().clock(ManualClock::new());
+    let (closed, first_is_alive) = (Closed::default(), Arc::new(()));
+    let witness = first_is_alive.clone();
+    let first = Builder::new_current_thread()
+        .on_thread_stop(move || drop(witness.clone()))
+        .build()
+        .unwrap();
+    let cache = first.block_on(builder.build()).unwrap();
+    first.block_on(cache.scope(client(1, closed.clone())));
+    drop(first);
+    assert_eq!(Arc::strong_count(&first_is_alive), 1);
+
+    Builder::new_current_thread().enable_time().build().unwrap().block_on(async {
+        cache.delete("client:1").await.unwrap();
+        assert_closed_here(&closed, 1).await;
+    });
 }

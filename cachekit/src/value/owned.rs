@@ -5,19 +5,22 @@
 
 use std::mem::needs_drop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Weak;
 
 use tokio::runtime::Handle;
 
-/// A value that is dropped in the context of the runtime that it came from.
+use crate::runtime;
+
+/// A value that is dropped in the context of the runtime that it came from, while that still runs.
 pub(super) struct Owned<T> {
     /// `None` only once it has been moved out.
     value: Option<T>,
-    runtime: Option<Handle>,
+    runtime: Weak<Handle>,
 }
 
 impl<T> Owned<T> {
     pub(super) fn new(value: T) -> Self {
-        let runtime = needs_drop::<T>().then(Handle::try_current).and_then(Result::ok);
+        let runtime = if needs_drop::<T>() { runtime::current() } else { Weak::new() };
         Self { value: Some(value), runtime }
     }
 
@@ -34,11 +37,8 @@ impl<T> Owned<T> {
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
         let Some(value) = self.value.take() else { return };
-        // Entering panics on a thread that is ending.
-        let can_enter = |_: &&Handle| {
-            !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed())
-        };
-        let _context = self.runtime.as_ref().filter(can_enter).map(Handle::enter);
+        let runtime = self.runtime.upgrade();
+        let _context = runtime.as_deref().and_then(runtime::enter);
         // The panic hook has reported it.
         let _ = catch_unwind(AssertUnwindSafe(|| drop(value)));
     }
