@@ -118,6 +118,7 @@ mod service;
 mod shared;
 #[cfg(feature = "testing")]
 mod simulation;
+mod stack;
 mod stats;
 pub mod store;
 mod sync;

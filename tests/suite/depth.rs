@@ -181,9 +181,47 @@ async fn the_deepest_values_of_each_kind_fit_on_the_stack() {
             cache.set("key", nested(60), None).await.unwrap();
             assert!(cache.get("key").await.unwrap() == Some(nested(60)));
 
-            cache.set("key", nested(depth), None).await.unwrap();
-            assert!(cache.get::<Tree>("key").await.unwrap().is_none_or(|it| it == nested(depth)));
+            for depth in (100..depth).step_by(25).chain([depth]) {
+                let _ = cache.set("key", nested(depth), None).await;
+                assert!(
+                    cache.get::<Tree>("key").await.unwrap().is_none_or(|it| it == nested(depth))
+                );
+            }
             assert!(cache.set("key", nested(depth + 1), None).await.is_err());
         }
+    }
+}
+
+macro_rules! wide {
+    ($($variant:ident)*) => {
+        /// In a debug build, each level of it takes the stack of all its variants.
+        #[derive(Clone, PartialEq, Serialize, Deserialize)]
+        enum Wide {
+            End,
+            $($variant { name: String, id: u64, note: Option<String>, left: Box<Wide>, right: Box<Wide> },)*
+        }
+    };
+}
+
+wide!(A B C D E F G H I J K L M N O P Q R S T);
+
+#[tokio::test]
+async fn a_large_enum_is_returned_at_any_depth() {
+    let wrap = |left: Wide, id| Wide::T {
+        name: String::new(),
+        id,
+        note: None,
+        left: left.into(),
+        right: Wide::End.into(),
+    };
+    let on_a_store = || node(MokaStore::new());
+    for builder in [CacheService::builder(), on_a_store(), on_a_store().codec(MessagePack::new())] {
+        let cache = builder.build().await.unwrap();
+        for depth in (10..200).step_by(10).chain([500, 3_000]) {
+            let load = || async { (1..=depth).fold(Wide::End, wrap) };
+            let value = cache.wrap_value(depth.to_string(), None, load).await;
+            assert!(matches!(value, Wide::T { id, .. } if id == depth));
+        }
+        assert!(cache.has("10").await.unwrap() && !cache.has("3000").await.unwrap());
     }
 }

@@ -3,7 +3,7 @@
 use serde::de::{DeserializeOwned, DeserializeSeed, Error as _};
 
 use super::Codec;
-use super::stack::Limited;
+use super::limited::Limited;
 use crate::{BoxError, Error};
 
 type Visit<'a> =

@@ -6,12 +6,12 @@
 mod compression;
 pub(crate) mod erased;
 pub(crate) mod json;
+mod limited;
 #[cfg(feature = "msgpack")]
 mod msgpack;
 #[cfg(feature = "http")]
 pub(crate) mod page;
 mod reason;
-mod stack;
 
 use std::borrow::Cow;
 

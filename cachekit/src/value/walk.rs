@@ -6,11 +6,19 @@ use std::fmt;
 use serde::Serialize;
 use serde::ser;
 
+use crate::stack::StackMark;
 use crate::{Error, ErrorKind};
 
 /// How many fields, items, variants, `Some`s and newtypes may lie one inside another. Cloning and
-/// encoding are recursive too, and at this depth fit on a stack of 2 MiB in a debug build.
+/// encoding are recursive too, and need more stack than a walk does.
 const MAX_DEPTH: u32 = 512;
+
+/// In a debug build, one level of a large enum can take over 10 kB. This is a quarter of what a
+/// thread has by default.
+const MOST_STACK_BYTES: usize = 512 << 10;
+
+/// Most values end before this, and are spared the measuring.
+const SHALLOW: u32 = 8;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Event<'a> {
@@ -76,7 +84,7 @@ fn is_hash_set(name: &str) -> bool {
 }
 
 pub(crate) fn walk(value: &(impl Serialize + ?Sized), sink: &mut impl Sink) -> Walked {
-    value.serialize(&mut Walker { sink, depth: 0 })
+    value.serialize(&mut Walker { sink, depth: 0, start: StackMark::here() })
 }
 
 pub(crate) type Walked<T = ()> = Result<T, WalkError>;
@@ -92,7 +100,10 @@ impl fmt::Display for WalkError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Refused(message) => f.write_str(message),
-            Self::TooDeep => write!(f, "the value is nested more than {MAX_DEPTH} levels deep"),
+            Self::TooDeep => write!(
+                f,
+                "the value is nested more than {MAX_DEPTH} levels deep, or too deep for the stack"
+            ),
         }
     }
 }
@@ -117,6 +128,7 @@ impl ser::Error for WalkError {
 struct Walker<'a, S> {
     sink: &'a mut S,
     depth: u32,
+    start: StackMark,
 }
 
 impl<S: Sink> Walker<'_, S> {
@@ -135,7 +147,9 @@ impl<S: Sink> Walker<'_, S> {
     /// All recursion passes through here.
     #[inline]
     fn descend(&mut self, content: &(impl Serialize + ?Sized)) -> Walked {
-        if self.depth == MAX_DEPTH {
+        if self.depth > SHALLOW
+            && (self.depth == MAX_DEPTH || self.start.bytes_used() > MOST_STACK_BYTES)
+        {
             return Err(WalkError::TooDeep);
         }
         self.depth += 1;

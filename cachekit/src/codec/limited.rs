@@ -9,6 +9,8 @@ use serde::de::{
     DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess, VariantAccess, Visitor,
 };
 
+use crate::stack::StackMark;
+
 /// Half of what a thread has by default.
 const MOST_STACK_BYTES: usize = 1 << 20;
 
@@ -19,26 +21,12 @@ pub(super) struct Limited<T> {
 
 impl<T> Limited<T> {
     pub(super) fn new(inner: T) -> Self {
-        StackMark::here().limit(inner)
+        within(StackMark::here(), inner)
     }
 }
 
-#[derive(Clone, Copy)]
-struct StackMark(usize);
-
-impl StackMark {
-    fn here() -> Self {
-        let local = 0_u8;
-        Self(std::ptr::from_ref(std::hint::black_box(&local)).addr())
-    }
-
-    fn limit<T>(self, inner: T) -> Limited<T> {
-        Limited { inner, start: self }
-    }
-
-    fn is_too_far_back(self) -> bool {
-        Self::here().0.abs_diff(self.0) > MOST_STACK_BYTES
-    }
+fn within<T>(start: StackMark, inner: T) -> Limited<T> {
+    Limited { inner, start }
 }
 
 macro_rules! requests {
@@ -48,10 +36,10 @@ macro_rules! requests {
             $($argument: $type,)*
             visitor: V,
         ) -> Result<V::Value, Self::Error> {
-            if self.start.is_too_far_back() {
+            if self.start.bytes_used() > MOST_STACK_BYTES {
                 return Err(Error::custom("depth limit exceeded"));
             }
-            self.inner.$method($($argument,)* self.start.limit(visitor))
+            self.inner.$method($($argument,)* within(self.start, visitor))
         }
     )*};
 }
@@ -92,7 +80,7 @@ macro_rules! leaves {
 macro_rules! branches {
     ($($method:ident($access:ident))*) => {$(
         fn $method<A: $access<'de>>(self, access: A) -> Result<V::Value, A::Error> {
-            self.inner.$method(self.start.limit(access))
+            self.inner.$method(within(self.start, access))
         }
     )*};
 }
@@ -123,7 +111,7 @@ impl<'de, S: DeserializeSeed<'de>> DeserializeSeed<'de> for Limited<S> {
     type Value = S::Value;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<S::Value, D::Error> {
-        self.inner.deserialize(self.start.limit(deserializer))
+        self.inner.deserialize(within(self.start, deserializer))
     }
 }
 
@@ -134,7 +122,7 @@ impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Limited<A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_element_seed(self.start.limit(seed))
+        self.inner.next_element_seed(within(self.start, seed))
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -149,11 +137,11 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Limited<A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_key_seed(self.start.limit(seed))
+        self.inner.next_key_seed(within(self.start, seed))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, A::Error> {
-        self.inner.next_value_seed(self.start.limit(seed))
+        self.inner.next_value_seed(within(self.start, seed))
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -169,8 +157,8 @@ impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Limited<A> {
         self,
         seed: S,
     ) -> Result<(S::Value, Self::Variant), A::Error> {
-        let (name, variant) = self.inner.variant_seed(self.start.limit(seed))?;
-        Ok((name, self.start.limit(variant)))
+        let (name, variant) = self.inner.variant_seed(within(self.start, seed))?;
+        Ok((name, within(self.start, variant)))
     }
 }
 
@@ -182,7 +170,7 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, A::Error> {
-        self.inner.newtype_variant_seed(self.start.limit(seed))
+        self.inner.newtype_variant_seed(within(self.start, seed))
     }
 
     fn tuple_variant<V: Visitor<'de>>(
@@ -190,7 +178,7 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
         length: usize,
         visitor: V,
     ) -> Result<V::Value, A::Error> {
-        self.inner.tuple_variant(length, self.start.limit(visitor))
+        self.inner.tuple_variant(length, within(self.start, visitor))
     }
 
     fn struct_variant<V: Visitor<'de>>(
@@ -198,6 +186,6 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Limited<A> {
         fields: &'static [Name],
         visitor: V,
     ) -> Result<V::Value, A::Error> {
-        self.inner.struct_variant(fields, self.start.limit(visitor))
+        self.inner.struct_variant(fields, within(self.start, visitor))
     }
 }
