@@ -6,6 +6,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use cachekit::CacheService;
 use cachekit::http::ResponseCacheLayer;
@@ -26,17 +27,19 @@ fn app(runs: &Source) -> Router {
         Body::from_stream(stream::iter([Ok::<_, Infallible>(text(runs, request).await)]))
     };
     let fresh = [("cache-control", "max-age=60")];
-    Router::new()
+    let routes = Router::new()
         .route("/whole", get(text))
         .route("/streamed", get(streamed))
         .route(
             "/encoded",
             get(async move |s, r| ([("content-encoding", "br")], streamed(s, r).await)),
         )
-        .route("/fresh", get(async move |s, r| (fresh, streamed(s, r).await)))
-        .layer(CompressionLayer::new())
-        .layer(ResponseCacheLayer::new(CacheService::default()))
-        .with_state(runs.clone())
+        .route("/fresh", get(async move |s, r| (fresh, streamed(s, r).await)));
+    cached(routes.with_state(runs.clone()))
+}
+
+fn cached(routes: Router) -> Router {
+    routes.layer(CompressionLayer::new()).layer(ResponseCacheLayer::new(CacheService::default()))
 }
 
 #[tokio::test]
@@ -48,10 +51,13 @@ async fn a_stream_that_states_no_freshness_is_shared_in_no_encoding() {
             for key in ["a", "b", "c", "d"] {
                 let answer = send(&app, line, &[accepts, ("x-api-key", key)]).await;
                 assert!(!bodies.contains(&answer.body), "{line} {accepts:?}: {answer:?}");
-                assert!(key == "a" || answer.cache_status().ends_with("detail=stream"));
+                assert_eq!(answer.cache_status(), "fwd=uri-miss; detail=stream");
                 bodies.push(answer.body);
             }
-            assert_eq!(runs.loads(), if accepts == GZIP { 5 } else { 4 });
+            for _ in 0..200 {
+                send(&app, line, &[accepts]).await;
+            }
+            assert!(runs.loads() < 300, "it seldom asks again");
         }
     }
 }
@@ -73,21 +79,32 @@ async fn what_is_stored_plain_is_stored_compressed() {
 }
 
 #[tokio::test]
-async fn a_compressed_page_that_was_missing_is_stored_once_it_is_there() {
-    let source = Source::default();
-    let handler = async |State(source): State<Source>| match source.load().await {
-        Ok(1) => (StatusCode::NOT_FOUND, "a".repeat(100)),
-        _ => (StatusCode::OK, "b".repeat(100)),
-    };
-    let app = Router::new()
-        .route("/", get(handler))
-        .layer(CompressionLayer::new())
-        .layer(ResponseCacheLayer::new(CacheService::default()))
-        .with_state(source.clone());
-    for _ in 0..3 {
-        assert_eq!(send(&app, "GET /", &[GZIP]).await.status, 404);
+async fn a_compressed_page_is_stored_again_once_it_can_be() {
+    let unstorable: [fn() -> Response; 2] = [
+        || (StatusCode::NOT_FOUND, "a".repeat(100)).into_response(),
+        || Body::from_stream(stream::iter([Ok::<_, Infallible>("a")])).into_response(),
+    ];
+    for at_first in unstorable {
+        let source = Source::default();
+        let handler = async move |State(source): State<Source>| match source.load().await {
+            Ok(1) => at_first(),
+            _ => "b".repeat(100).into_response(),
+        };
+        let app = cached(Router::new().route("/", get(handler)).with_state(source.clone()));
+        let is_hit = async || send(&app, "GET /", &[GZIP]).await.cache_status() == "hit";
+        for _ in 0..3 {
+            assert!(!is_hit().await);
+        }
+        source.write();
+        eventually("it is stored", is_hit).await;
     }
-    source.write();
-    eventually("it is stored", async || send(&app, "GET /", &[GZIP]).await.cache_status() == "hit")
-        .await;
+}
+
+#[tokio::test]
+async fn the_handler_has_its_task_locals_when_it_is_asked_again() {
+    tokio::task_local!(static TEXT: &'static str);
+    let app = cached(Router::new().route("/", get(async || TEXT.get().repeat(100))));
+    for status in ["fwd=uri-miss", "hit"] {
+        assert_eq!(TEXT.scope("a", send(&app, "GET /", &[GZIP])).await.cache_status(), status);
+    }
 }

@@ -14,10 +14,14 @@ use super::plain::PlainRequest;
 use super::refusals::Subject;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Reply, Settings, policy};
-use crate::clock;
 use crate::engine::{Age, Key, Load};
 use crate::http::ResponseBody;
 use crate::http::conditions::CONDITIONS;
+use crate::{clock, random};
+
+/// The share of requests that may run the handler twice, to learn whether a compressed response
+/// that could not be stored now could be.
+const ASKED_AGAIN: f64 = 0.1;
 
 pub(super) struct Fetch {
     pub(super) layer: Arc<Settings>,
@@ -68,9 +72,7 @@ impl Fetch {
 
         let may_learn = match self.load {
             Ok(_) => true,
-            Err(reason) => {
-                reason == Detail::Remembered && !self.layer.refusals.is_stream(self.subject)
-            }
+            Err(reason) => reason == Detail::Remembered && random::fraction() < ASKED_AGAIN,
         };
         let plain = may_learn.then(|| PlainRequest::like(&request, &origin)).flatten();
 

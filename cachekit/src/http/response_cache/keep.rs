@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::fetch::Fetch;
 use super::page::{Head, Page, add_vary};
-use super::plain::{PlainAnswer, PlainRequest};
+use super::plain::PlainRequest;
 use super::policy::{self, Lifetime};
 use super::refusals::Refusal;
 use super::status::Detail;
@@ -68,11 +68,15 @@ impl Fetch {
             }
         };
 
-        let plain = match plain {
-            _ if draft.length.is_some() || draft.lifetime.is_stated => None,
-            Some(plain) if policy::is_encoded(response.headers()) => Some(plain),
-            _ => return Err(self.refuse(Detail::Stream, Some(Refusal::Stream)).await),
-        };
+        if draft.length.is_none() && !draft.lifetime.is_stated {
+            let has_a_length = match plain.filter(|_| policy::is_encoded(response.headers())) {
+                Some(plain) => self.read(plain.has_a_length(response.status())).await,
+                None => false,
+            };
+            if !has_a_length {
+                return Err(self.refuse(Detail::Stream, Some(Refusal::Lasting)).await);
+            }
+        }
 
         let limit = self.layer.max_body_bytes;
         if response.body().size_hint().exact().is_some() {
@@ -89,21 +93,7 @@ impl Fetch {
             let _permit = permit;
             let body =
                 self.read(clock::by(Instant::now() + LONGEST_BODY, relay.read_all(limit))).await;
-            let body = body.unwrap_or(Err(Unbuffered::Stream));
-            let Some(plain) = plain.filter(|_| body.is_ok()) else {
-                return self.store(draft, body).await;
-            };
-            let patience = self.load.as_ref().map_or(LONGEST_BODY, |load| load.call.max_wait());
-            match self
-                .read(clock::by(Instant::now() + patience, plain.ask(draft.head.status)))
-                .await
-            {
-                Some(PlainAnswer::OfKnownLength) => self.store(draft, body).await,
-                Some(PlainAnswer::Stream) => {
-                    Err(self.refuse(Detail::Stream, Some(Refusal::Stream)).await)
-                }
-                _ => Err(self.refuse(Detail::Status, Some(Refusal::Passing)).await),
-            }
+            self.store(draft, body.unwrap_or(Err(Unbuffered::Stream))).await
         });
         outcome
     }

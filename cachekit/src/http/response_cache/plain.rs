@@ -16,13 +16,6 @@ pub(super) struct PlainRequest<O> {
     origin: O,
 }
 
-pub(super) enum PlainAnswer {
-    OfKnownLength,
-    Stream,
-    /// It failed, or is another response.
-    Unlike,
-}
-
 impl<O: Origin> PlainRequest<O> {
     /// `None` if `request` accepts no encoding, or cannot be made again.
     pub(super) fn like(request: &Parts, origin: &O) -> Option<Self> {
@@ -33,13 +26,10 @@ impl<O: Origin> PlainRequest<O> {
         Some(Self { request, origin })
     }
 
-    /// `status` is that of the compressed response. The body is never read.
-    pub(super) async fn ask(self, status: StatusCode) -> PlainAnswer {
-        match self.origin.ask(self.request).await {
-            Ok(plain) if plain.status() != status => PlainAnswer::Unlike,
-            Ok(plain) if policy::stated_length(&plain).is_some() => PlainAnswer::OfKnownLength,
-            Ok(_) => PlainAnswer::Stream,
-            Err(_) => PlainAnswer::Unlike,
-        }
+    /// Whether the answer has a length, and the compressed one's `status`. Its body is never read.
+    pub(super) async fn has_a_length(self, status: StatusCode) -> bool {
+        let answer = self.origin.ask(self.request).await;
+        answer
+            .is_ok_and(|plain| plain.status() == status && policy::stated_length(&plain).is_some())
     }
 }

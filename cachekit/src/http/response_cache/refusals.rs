@@ -12,8 +12,8 @@ use http::header::ACCEPT_ENCODING;
 
 const SLOTS: usize = 4096;
 
-/// The lowest bits of a slot hold its [`Refusal`], and the others are those of its key's hash.
-const KIND: u64 = 0b11;
+/// The lowest bit of a slot, whose other bits are those of its key's hash.
+const IS_LASTING: u64 = 1;
 
 /// The hash of a key and of the request's encodings, since each is a response of its own.
 #[derive(Clone, Copy)]
@@ -22,11 +22,9 @@ pub(super) struct Subject(u64);
 /// What a refusal says of the key's next response.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Refusal {
-    /// It counts as lasting when it comes twice in a row.
-    Passing = 1,
     Lasting,
-    /// Lasting, because it has no length even without compression.
-    Stream,
+    /// It counts as lasting when it comes twice in a row.
+    Passing,
 }
 
 pub(super) struct Refusals {
@@ -45,31 +43,24 @@ impl Refusals {
     }
 
     pub(super) fn contains(&self, subject: Subject) -> bool {
-        self.kind(subject).is_some_and(|kind| kind >= Refusal::Lasting as u64)
-    }
-
-    pub(super) fn is_stream(&self, subject: Subject) -> bool {
-        self.kind(subject) == Some(Refusal::Stream as u64)
+        let (slot, hash) = self.slot(subject);
+        slot.load(Relaxed) == hash | IS_LASTING
     }
 
     pub(super) fn note(&self, subject: Subject, refusal: Refusal) {
-        let is_repeated = refusal == Refusal::Passing && self.kind(subject).is_some();
-        let refusal = if is_repeated { Refusal::Lasting } else { refusal };
-        self.slot(subject).store(subject.0 & !KIND | refusal as u64, Relaxed);
+        let (slot, hash) = self.slot(subject);
+        let is_lasting = refusal == Refusal::Lasting || slot.load(Relaxed) & !IS_LASTING == hash;
+        slot.store(hash | u64::from(is_lasting), Relaxed);
     }
 
     pub(super) fn forget(&self, subject: Subject) {
-        if self.kind(subject).is_some() {
-            self.slot(subject).store(0, Relaxed);
+        let (slot, hash) = self.slot(subject);
+        if slot.load(Relaxed) & !IS_LASTING == hash {
+            slot.store(0, Relaxed);
         }
     }
 
-    fn kind(&self, subject: Subject) -> Option<u64> {
-        let slot = self.slot(subject).load(Relaxed);
-        (slot & !KIND == subject.0 & !KIND).then_some(slot & KIND)
-    }
-
-    fn slot(&self, Subject(hash): Subject) -> &AtomicU64 {
-        &self.slots[hash as usize % SLOTS]
+    fn slot(&self, Subject(hash): Subject) -> (&AtomicU64, u64) {
+        (&self.slots[hash as usize % SLOTS], hash & !IS_LASTING)
     }
 }
