@@ -24,8 +24,15 @@ pub struct ResponseBody<B: Body> {
     /// Read ahead, and not yet passed on.
     frames: VecDeque<Framed<B>>,
     rest: Rest<B>,
-    /// To be done before the client learns of the end. The lock only keeps the body `Sync`.
-    epilogue: Option<Mutex<Boxed<'static, ()>>>,
+    epilogue: Option<Box<Epilogue>>,
+}
+
+/// What is to be done before the client learns of a body's end.
+struct Epilogue {
+    /// The lock only keeps the body `Sync`.
+    work: Mutex<Boxed<'static, ()>>,
+    /// Of the length that the response states.
+    bytes_left: u64,
 }
 
 enum Rest<B: Body> {
@@ -73,9 +80,11 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
         Self::new(Rest::Withheld)
     }
 
-    /// `epilogue` runs once all of the body has been produced. It is dropped if that never happens.
-    pub(super) fn before_its_end(&mut self, epilogue: Boxed<'static, ()>) {
-        self.epilogue = Some(Mutex::new(epilogue));
+    /// `work` runs once all of the body has been produced, or as much as `stated_length`. It is
+    /// dropped if that never happens.
+    pub(super) fn before_its_end(&mut self, stated_length: Option<u64>, work: Boxed<'static, ()>) {
+        let (work, bytes_left) = (Mutex::new(work), stated_length.unwrap_or(u64::MAX));
+        self.epilogue = Some(Box::new(Epilogue { work, bytes_left }));
     }
 
     /// Reads the body ahead and returns its bytes, if it declares a length within `limit` and
@@ -156,23 +165,24 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
 
     /// A server asks for nothing after a frame that it can tell is the last, so that one is held back.
     fn poll_up_to_epilogue(&mut self, context: &mut Context<'_>) -> Poll<Option<Framed<B>>> {
-        while !self.has_no_rest() {
-            if let Some(frame) = self.frames.pop_front() {
-                return Poll::Ready(Some(frame));
-            }
+        if self.frames.is_empty() {
             match ready!(self.poll_rest(context)) {
-                Some(Ok(trailers)) if trailers.is_trailers() => {
-                    self.frames.push_back(Ok(trailers));
-                    self.rest = Rest::Nothing;
-                }
                 Some(frame) => self.frames.push_back(frame),
                 None => self.rest = Rest::Nothing,
             }
         }
-        if let Some(epilogue) = &self.epilogue {
-            ready!(lock_registry(epilogue).as_mut().poll(context));
+        let next = self.frames.front().and_then(|frame| frame.as_ref().ok());
+        let is_last =
+            next.is_some_and(Frame::is_trailers) || (self.frames.len() <= 1 && self.has_no_rest());
+        let bytes = next.and_then(Frame::data_ref).map_or(0, |data| data.len() as u64);
+        match &mut self.epilogue {
+            Some(epilogue) if is_last || bytes >= epilogue.bytes_left => {
+                ready!(lock_registry(&epilogue.work).as_mut().poll(context));
+                self.epilogue = None;
+            }
+            Some(epilogue) => epilogue.bytes_left -= bytes,
+            None => {}
         }
-        self.epilogue = None;
         Poll::Ready(self.frames.pop_front())
     }
 

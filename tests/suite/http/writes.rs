@@ -79,18 +79,22 @@ scenarios! {
     }
 }
 
-/// A server stops reading once a body says that it has ended.
+/// A server stops reading once it has the length that a body or its header states.
 #[tokio::test]
-async fn the_last_part_of_a_body_that_knows_its_end_waits_for_the_eviction() {
-    let d = Deployment::start("memory://", Tiering::Single).await;
-    let mut body = ResponseCacheLayer::new(d.a.clone())
-        .max_body_bytes(1)
-        .layer(post::<_, _, ()>(async || "done"))
-        .oneshot(request("POST /", &[]))
-        .await
-        .unwrap()
-        .into_body();
-    assert_eq!((d.a.stats().evictions, body.is_end_stream()), (1, false));
-    body.frame().await.unwrap().unwrap();
-    assert_eq!((d.a.stats().evictions, body.is_end_stream()), (2, true));
+async fn the_last_part_of_a_body_of_known_length_waits_for_the_eviction() {
+    let streamed = || Body::from_stream(stream::iter(["do", "ne"].map(Ok::<_, Infallible>)));
+    let writers: [(MethodRouter, usize); 2] = [
+        (post(async || "done"), 1),
+        (post(async move || ([("content-length", "4")], streamed())), 2),
+    ];
+    for (writer, parts) in writers {
+        let d = Deployment::start("memory://", Tiering::Single).await;
+        let service = ResponseCacheLayer::new(d.a.clone()).max_body_bytes(1).layer(writer);
+        let mut body = service.oneshot(request("POST /", &[])).await.unwrap().into_body();
+        for _ in 0..parts {
+            assert_eq!((d.a.stats().evictions, body.is_end_stream()), (1, false));
+            body.frame().await.unwrap().unwrap();
+        }
+        assert_eq!(d.a.stats().evictions, 2);
+    }
 }

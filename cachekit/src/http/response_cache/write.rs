@@ -7,7 +7,7 @@ use http::request::Parts;
 
 use super::exchange::SITE;
 use super::status::{Forward, Status};
-use super::{Answer, Origin, Settings, keys};
+use super::{Answer, Origin, Settings, keys, policy};
 use crate::engine::{Evictor, Writing};
 use crate::eviction::Eviction;
 use crate::task;
@@ -27,10 +27,10 @@ impl Settings {
         if response.status().is_client_error() || response.status().is_server_error() {
             evictor.evictions.clear();
         } else {
-            let body = response.body_mut();
+            let (length, body) = (policy::stated_length(&response), response.body_mut());
             let whole = task::if_ready(body.buffer(self.max_body_bytes)).await;
             if whole.is_none_or(|whole| whole.is_err()) {
-                body.before_its_end(Box::pin(finish(under_way())));
+                body.before_its_end(length, Box::pin(finish(under_way())));
             }
         }
         finish(evictor).await;
