@@ -5,12 +5,10 @@ use std::time::{Duration, SystemTime};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName};
 
-pub(super) const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
-
 /// The elements of a list, over all its lines. A comma inside quotes separates nothing.
 pub(super) fn elements(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     // In an ETag, a backslash is a character like any other.
-    let has_escapes = name == CACHE_CONTROL || name == CDN_CACHE_CONTROL;
+    let has_escapes = name == CACHE_CONTROL;
     let elements = headers.get_all(name).into_iter().flat_map(move |line| {
         let (mut quoted, mut escaped) = (false, false);
         line.as_bytes().split(move |&byte| {

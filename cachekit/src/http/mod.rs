@@ -21,6 +21,7 @@
 //!
 //! A session layer goes **inside** the cache, as does any other that sets a cookie after the handler
 //! has run. Outside, the cache would not see the cookie, and would share that visitor's page.
+//! The exception is a layer with `key` or `per_user`; see [`ResponseCacheLayer::per_user`].
 
 #[doc(hidden)]
 pub mod attribute;

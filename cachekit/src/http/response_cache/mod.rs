@@ -2,6 +2,7 @@ mod exchange;
 mod fetch;
 mod keep;
 mod keys;
+mod orders;
 mod origin;
 mod outgoing;
 mod page;
@@ -47,7 +48,8 @@ type OfRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
 /// evicts its path, as does the tag `http:` followed by the path.
 ///
 /// A hit skips everything inside the layer, so authenticate outside it. Put a session layer inside
-/// it, where the cache sees the `Set-Cookie` that marks a page as one visitor's.
+/// it, where the cache sees the `Set-Cookie` that marks a page as one visitor's. But with
+/// [`key`](Self::key) or [`per_user`](Self::per_user), the login and its session layer stay outside.
 #[derive(Clone)]
 #[must_use]
 pub struct ResponseCacheLayer(Arc<Settings>);
@@ -181,8 +183,8 @@ impl ResponseCacheLayer {
     ///     .per_user(|request| request.extensions.get::<UserId>().map(|user| user.0.to_string()));
     /// ```
     ///
-    /// If a session layer is outside this one, to tell who the user is, its cookie is not seen here.
-    /// Then keep visitors who are not logged in from the cache, with [`bypass_if`](Self::bypass_if).
+    /// The login must be outside this layer, and so must its session layer, whose cookie is then not
+    /// seen here. So keep visitors who are not logged in from the cache, with [`bypass_if`](Self::bypass_if).
     pub fn per_user(self, user: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
         self.with(|settings| settings.key = Some((Audience::User, Arc::new(user))))
     }

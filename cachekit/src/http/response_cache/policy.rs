@@ -9,6 +9,7 @@ use http::header::{
 use http::{HeaderMap, Response, StatusCode};
 use http_body::Body;
 
+use super::orders::Orders;
 use super::status::Detail;
 use super::{Audience, Settings};
 use crate::clock::{self, Millis};
@@ -53,12 +54,12 @@ impl Settings {
         now: SystemTime,
     ) -> Result<Lifetime, Detail> {
         let headers = response.headers();
-        let directives = match self.is_strict && audience != Audience::User {
-            true => Directives::for_a_cdn(headers),
-            false => Directives::of(headers),
+        let orders = &match self.is_strict && audience != Audience::User {
+            true => Orders::for_a_cdn(headers)?,
+            false => Orders::general(headers),
         };
-        self.check_head(response, directives, audience)?;
-        let stated = stated_lifetime(headers, directives, now).map(clock::millis);
+        self.check_head(response, orders, audience)?;
+        let stated = stated_lifetime(headers, orders, now).map(clock::millis);
         if self.is_strict && stated.is_none() {
             return Err(Detail::NoFreshness);
         }
@@ -70,7 +71,7 @@ impl Settings {
         let ttl = self.ttl.map_or(clock::NEVER, clock::millis);
         let fresh = stated.map_or(default_ttl, |stated| stated.saturating_sub(age).min(ttl));
         let overdue = stated.map_or(0, |stated| age.saturating_sub(stated));
-        let stale = self.stale_windows(directives, fresh, overdue);
+        let stale = self.stale_windows(orders, fresh, overdue);
         let served_stale = stale.while_revalidating.max(stale.if_error);
         if ttl == 0 || (fresh == 0 && served_stale == 0) {
             return Err(Detail::Expired);
@@ -91,32 +92,29 @@ impl Settings {
     fn check_head<B>(
         &self,
         response: &Response<B>,
-        directives: Directives<'_>,
+        orders: &Orders<'_>,
         audience: Audience,
     ) -> Result<(), Detail> {
         let (status, headers) = (response.status(), response.headers());
         let general = Directives::of(headers);
         // A cache that knows the status is asked to pass over `no-store`, which is for those that do not.
-        let must_understand = self.is_strict && directives.has(&["must-understand"]);
+        let must_understand = self.is_strict && orders.has(&["must-understand"]);
         Err(if response.extensions().get::<Handled>().is_some() {
             Detail::InnerLayer
         } else if !self.stores(status) || (must_understand && !is_understood(status)) {
             Detail::Status
         } else if headers.contains_key(SET_COOKIE) {
             Detail::SetCookie
-        } else if directives.are_malformed()
-            || general.are_malformed()
-            || !elements(headers, VARY).all(is_token)
-        {
+        } else if general.are_malformed() || !elements(headers, VARY).all(is_token) {
             Detail::Malformed
         // A field for CDNs may be set for a whole site, where only the handler knows what is personal.
         } else if audience != Audience::User
-            && (directives.has(&["private"]) || general.has(&["private"]))
+            && (orders.has(&["private"]) || general.has(&["private"]))
         {
             Detail::Private
-        } else if directives.has(&["no-store"]) && !must_understand {
+        } else if orders.has(&["no-store"]) && !must_understand {
             Detail::NoStore
-        } else if directives.has(&["no-cache"]) {
+        } else if orders.has(&["no-cache"]) {
             Detail::NoCache
         } else if lists(headers, VARY, b"*") {
             Detail::Vary
@@ -141,12 +139,12 @@ impl Settings {
     }
 
     /// The layer's own windows are not for a response that arrives expired, which may be personal.
-    fn stale_windows(&self, directives: Directives<'_>, fresh: Millis, overdue: Millis) -> Stale {
-        if directives.has(&["must-revalidate", "proxy-revalidate", "s-maxage"]) {
+    fn stale_windows(&self, orders: &Orders<'_>, fresh: Millis, overdue: Millis) -> Stale {
+        if orders.has(&["must-revalidate", "proxy-revalidate", "s-maxage"]) {
             return Stale::default();
         }
-        let window = |name, default| match directives.argument(name) {
-            Some(stated) => clock::millis(seconds(stated)).saturating_sub(overdue),
+        let window = |name, default| match orders.duration(name) {
+            Some(stated) => clock::millis(stated).saturating_sub(overdue),
             None if fresh > 0 => default,
             None => 0,
         };
@@ -182,18 +180,14 @@ pub(super) fn stated_length<B: Body>(response: &Response<B>) -> Option<u64> {
 }
 
 /// How long the response says that it is fresh in all, if it says.
-fn stated_lifetime(
-    headers: &HeaderMap,
-    directives: Directives<'_>,
-    now: SystemTime,
-) -> Option<Duration> {
+fn stated_lifetime(headers: &HeaderMap, orders: &Orders<'_>, now: SystemTime) -> Option<Duration> {
     let until_expiry = || {
         let sent = date(headers, DATE).unwrap_or(now);
         date(headers, EXPIRES)
             .and_then(|expires| expires.duration_since(sent).ok())
             .unwrap_or_default()
     };
-    let max_age = directives.argument("s-maxage").or_else(|| directives.argument("max-age"));
-    let has_expiry = headers.contains_key(EXPIRES) && !directives.are_targeted();
-    max_age.map(seconds).or_else(|| has_expiry.then(until_expiry))
+    let max_age = orders.duration("s-maxage").or_else(|| orders.duration("max-age"));
+    let has_expiry = headers.contains_key(EXPIRES) && matches!(orders, Orders::General(_));
+    max_age.or_else(|| has_expiry.then(until_expiry))
 }
