@@ -1,10 +1,11 @@
 use std::fs::{self, File};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 use crate::block_until;
 
@@ -13,9 +14,13 @@ pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let next =
         || (10_000 + (std::process::id() * 997 + TAKEN.fetch_add(1, SeqCst)) % 20_000) as u16;
-    std::iter::repeat_with(next)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .unwrap()
+    // It does not listen: another thread's child may hold it for a moment, and must block no server.
+    let is_free = |&port: &u16| {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(([127, 0, 0, 1], port).into()).is_ok()
+    };
+    std::iter::repeat_with(next).find(is_free).unwrap()
 }
 
 /// What the command prints, which must succeed.
