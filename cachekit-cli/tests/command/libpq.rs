@@ -81,11 +81,12 @@ fn a_demand_for_security_is_met_or_refused_on_postgres() {
     }
 
     psql(&secure, "SET password_encryption = 'scram-sha-256'; ALTER ROLE cache PASSWORD 'secret'");
-    let cases: [(String, Variables<'_>); 6] = [
+    let cases: [(String, Variables<'_>); 7] = [
         (verified.clone(), &[("PGCHANNELBINDING", "require")]),
         (format!("{verified}&sslcrl="), &[("PGSSLCRL", roots)]),
         (verified, &[("PGSSLMINPROTOCOLVERSION", "TLSv1.2"), ("PGGSSENCMODE", "prefer")]),
         (plain("ssl=true&sslmode=disable"), &[("PGSSLCRL", roots)]),
+        (plain("sslrootcert="), &[("PGSSLROOTCERT", "system"), ("PGSSLCERTMODE", "disable")]),
         (plain("channel_binding=disable"), &[("PGCHANNELBINDING", "require")]),
         (plain(""), &[("PGREQUIRESSL", "1"), ("PGSSLMODE", "disable"), ("PGREQUIREPEER", "x")]),
     ];

@@ -79,6 +79,10 @@ pub(super) fn normalize(url: &mut Url<'_>) -> Result<Vec<Endpoint>, Error> {
     for option in WITHOUT_EFFECT {
         url.take(option)?;
     }
+    // An empty one has overruled its variable, and names no file.
+    for option in ["sslrootcert", "sslcert", "sslkey"] {
+        url.take_if(option, "");
+    }
 
     let endpoints = take_endpoints(url)?;
     refuse_unmet_demands(url, &endpoints)?;
@@ -167,12 +171,14 @@ fn default_host() -> &'static str {
 fn refuse_unmet_demands(url: &mut Url<'_>, endpoints: &[Endpoint]) -> Result<(), Error> {
     let uses_tcp = endpoints.iter().any(|endpoint| !endpoint.is_socket());
     let uses_tls = uses_tcp && !url.has_value("sslmode", "disable");
+    let certificate_modes: &[_] =
+        if url.has("sslcert") { &["allow"] } else { &["allow", "disable"] };
     let options: [(&str, bool, &[&str]); 7] = [
         // The option, whether it applies, and the values that are met in any case.
         ("gssencmode", true, &["disable", "prefer"]),
         ("require_auth", true, &[]),
         ("requirepeer", endpoints.iter().any(Endpoint::is_socket), &[]),
-        ("sslcertmode", true, &["allow"]),
+        ("sslcertmode", uses_tls, certificate_modes),
         ("sslcrl", uses_tls, &[]),
         ("sslcrldir", uses_tls, &[]),
         ("ssl_min_protocol_version", uses_tls, &["TLSv1", "TLSv1.1", "TLSv1.2"]),
@@ -182,8 +188,8 @@ fn refuse_unmet_demands(url: &mut Url<'_>, endpoints: &[Endpoint]) -> Result<(),
         if applies && !value.is_empty() && !met.iter().any(|met| met.eq_ignore_ascii_case(&value)) {
             let variable = VARIABLES.iter().find(|(_, name)| *name == option).map_or("", |it| it.0);
             return Err(url.wrong(format!(
-                "cachekit cannot do what `{option}` or {variable} demands; to go without it, end the \
-                 URL with an empty `{option}=`"
+                "cachekit cannot do what `{option}` or {variable} demands; to go without it, unset \
+                 that, or end the URL with an empty `{option}=`"
             )));
         }
     }
