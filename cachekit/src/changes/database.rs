@@ -171,7 +171,7 @@ fn classify(error: tokio_postgres::Error) -> Failure {
             advise(
                 ErrorKind::Config,
                 "; a follower must see all of the log, so run ALTER TABLE ... DISABLE ROW LEVEL SECURITY \
-             on it, or follow as its owner",
+             on it",
             )
         }
         SqlState::INSUFFICIENT_PRIVILEGE => advise(

@@ -5,6 +5,8 @@
 use std::time::Duration;
 
 use super::database::Database;
+use super::log::TRIMMED;
+pub use super::risks::{Risk, RiskKind};
 use super::rule::{Declaration, Rule};
 use super::{catalog, risks, upkeep};
 use crate::Error;
@@ -15,10 +17,7 @@ pub const MOST_ROWS_COUNTED: u64 = 1_000_000;
 #[derive(Debug)]
 pub struct Report {
     pub triggers: Vec<Trigger>,
-    /// A sentence for each role that may execute a function and should not.
-    pub open_functions: Vec<String>,
-    /// A sentence for each table of the log that logical replication carries.
-    pub published_tables: Vec<String>,
+    pub risks: Vec<Risk>,
     pub log_rows: u64,
     pub log_bytes: u64,
     pub followers: Vec<Follower>,
@@ -46,8 +45,9 @@ pub struct Follower {
 
 pub async fn examine(url: &str) -> Result<Report, Error> {
     let mut database = Database::at(url, Default::default())?;
+    // It reads what a follower would, and so fails where one would.
     let size = format!(
-        "SELECT count(*), pg_total_relation_size('cachekit_changes') \
+        "SELECT count(*), pg_total_relation_size('cachekit_changes'), ({TRIMMED}) \
          FROM (SELECT FROM cachekit_changes LIMIT {MOST_ROWS_COUNTED}) AS counted"
     );
     let size = database.rows(&size).await?;
@@ -55,16 +55,8 @@ pub async fn examine(url: &str) -> Result<Report, Error> {
 
     let followers = followers(&mut database).await?;
     let triggers = triggers(&mut database, &followers).await?;
-    let open_functions = risks::open_functions(&mut database).await?;
-    let published_tables = risks::published_tables(&mut database).await?;
-    Ok(Report {
-        triggers,
-        open_functions,
-        published_tables,
-        log_rows: size(0),
-        log_bytes: size(1),
-        followers,
-    })
+    let risks = risks::find(&mut database).await?;
+    Ok(Report { triggers, risks, log_rows: size(0), log_bytes: size(1), followers })
 }
 
 async fn followers(database: &mut Database) -> Result<Vec<Follower>, Error> {

@@ -1,37 +1,65 @@
 //! What is dangerous about an installation, although it evicts as it should.
 //!
-//! `install` mends each of these where its role may. None stops a node from starting.
+//! `install` mends what it can. None of it stops a node from starting.
+
+#![allow(missing_docs, reason = "public only for the command")]
 
 use super::database::{Database, Failure};
-use super::script::{EXECUTORS, PUBLISHED};
+use super::script::{self, USES};
 
-/// A sentence for each role that could use a trigger's function to run code as its owner.
-pub(super) async fn open_functions(database: &mut Database) -> Result<Vec<String>, Failure> {
-    let query = format!(
-        "SELECT format('%s may execute %s, and so run any code as %3$s; run `install` as %3$s', \
-         role, function, owner) FROM ({EXECUTORS}) AS executors WHERE may AND NOT needs ORDER BY 1"
-    );
-    sentences(database, &query).await
+#[derive(Debug)]
+pub struct Risk {
+    pub kind: RiskKind,
+    /// With the remedy.
+    pub sentence: String,
 }
 
-/// A sentence for each of the log's tables that would stop a subscriber.
-pub(super) async fn published_tables(database: &mut Database) -> Result<Vec<String>, Failure> {
-    let query = format!(
-        "SELECT format('the publication %s takes in %s, so a subscriber without that table stops; \
-         run ALTER TABLE %2$s SET UNLOGGED, and create the table on any subscriber that has stopped', \
-         publication, relation) FROM ({PUBLISHED}) AS published"
-    );
-    sentences(database, &query).await
+#[derive(Clone, Copy, Debug)]
+pub enum RiskKind {
+    /// A role could put a function on a table of its own.
+    OpenFunction,
+    /// One may have done so.
+    ForeignTrigger,
+    /// A table of the log would stop a subscriber.
+    PublishedLog,
 }
 
-async fn sentences(database: &mut Database, query: &str) -> Result<Vec<String>, Failure> {
-    Ok(database.rows(query).await?.iter().filter_map(|row| row.parse(0)).collect())
+impl RiskKind {
+    fn query(self) -> String {
+        match self {
+            Self::OpenFunction => format!(
+                "SELECT format('%s may execute %s, and so run any code as %3$s; run `install` as %3$s', \
+                 role, function, owner) FROM ({}) AS executors WHERE is_excess ORDER BY 1",
+                script::executors()
+            ),
+            Self::ForeignTrigger => format!(
+                "SELECT format('%s is also used on %s, whose owner %s can so run any code as %s; unless \
+                 you installed it there, drop that trigger', function, carrier, relowner::regrole, owner) \
+                 FROM ({USES}) AS uses WHERE NOT is_declared AND NOT pg_has_role(relowner, owner::oid, 'MEMBER') \
+                 ORDER BY 1 LIMIT 10"
+            ),
+            Self::PublishedLog => format!(
+                "SELECT format('a publication takes in %s, so a subscriber without that table stops; run \
+                 ALTER TABLE %1$s SET UNLOGGED, and create the table on any subscriber that has stopped', \
+                 relation) FROM ({}) AS published",
+                script::published()
+            ),
+        }
+    }
+}
+
+pub(super) async fn find(database: &mut Database) -> Result<Vec<Risk>, Failure> {
+    let mut risks = Vec::new();
+    for kind in [RiskKind::OpenFunction, RiskKind::ForeignTrigger, RiskKind::PublishedLog] {
+        let rows = database.rows(&kind.query()).await?;
+        risks.extend(rows.iter().filter_map(|row| Some(Risk { kind, sentence: row.parse(0)? })));
+    }
+    Ok(risks)
 }
 
 pub(super) async fn warn(database: &mut Database) {
     // If the database has gone, whatever uses it next reports that.
-    let found = [open_functions(database).await, published_tables(database).await];
-    for risk in found.into_iter().flatten().flatten() {
+    for Risk { sentence: risk, .. } in find(database).await.unwrap_or_default() {
         tracing::warn!(target: "cachekit", ?risk, "the followed database needs attention");
     }
 }

@@ -1,7 +1,7 @@
 //! The SQL that installs, checks and removes the triggers. docs/format.md has the tables.
 
 use super::rule::Rule;
-use crate::store::postgres::quote;
+use crate::store::postgres::{IS_PUBLISHED, quote};
 
 /// Each is a subquery over a row `rule`, which gives a message or NULL.
 const TABLE_FAULT: &str = include_str!("sql/table_fault.sql");
@@ -13,8 +13,15 @@ const HOLDERS: &str = include_str!("sql/holders.sql");
 /// The tables that have one.
 const CARRIERS: &str = include_str!("sql/carriers.sql");
 
-pub(super) const EXECUTORS: &str = include_str!("sql/executors.sql");
-pub(super) const PUBLISHED: &str = include_str!("sql/published.sql");
+pub(super) const USES: &str = include_str!("sql/uses.sql");
+
+pub(super) fn executors() -> String {
+    format!(include_str!("sql/executors.sql"), uses = USES)
+}
+
+pub(super) fn published() -> String {
+    format!(include_str!("sql/published.sql"), is_published = IS_PUBLISHED)
+}
 
 pub(super) fn install(rules: &[Rule]) -> String {
     block(&format!(
@@ -24,8 +31,8 @@ pub(super) fn install(rules: &[Rule]) -> String {
         trigger_fault = TRIGGER_FAULT,
         carriers = CARRIERS,
         holders = HOLDERS,
-        executors = EXECUTORS,
-        published = PUBLISHED,
+        executors = executors(),
+        published = published(),
     ))
 }
 

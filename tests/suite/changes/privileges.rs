@@ -90,6 +90,42 @@ server_tests! {
         assert_eq!(start().await, 2);
     }
 
+    async fn a_trigger_that_a_stranger_made_earlier_is_warned_of_and_earns_no_right_on_postgres() {
+        let ((server, changes), logs) = (users().await, Logs::capture());
+        open_functions(&server);
+        let name = psql(&server, &format!("SELECT proname {FUNCTIONS}"));
+        psql(
+            &server,
+            &format!(
+                "CREATE ROLE guest LOGIN PASSWORD 'secret'; CREATE SCHEMA own AUTHORIZATION guest; SET ROLE guest;
+                 CREATE TABLE own.users (id int) PARTITION BY LIST (id);
+                 CREATE TRIGGER {name} AFTER INSERT ON own.users FOR EACH ROW EXECUTE FUNCTION {name}()"
+            ),
+        );
+        changes.install().await.unwrap();
+        assert_eq!(borrowed_roles(&server).await, [""; 0]);
+        assert_eq!((logs.count(&["WARN"]), logs.count(&["WARN", "own.users", "guest"])), (1, 1));
+    }
+
+    async fn tenants_that_share_a_function_can_each_add_partitions_on_postgres() {
+        let (server, _) = users().await;
+        for tenant in ["a", "b"] {
+            psql(
+                &server,
+                &format!(
+                    "CREATE ROLE {tenant}; CREATE SCHEMA {tenant} AUTHORIZATION {tenant}; SET ROLE {tenant};
+                     CREATE TABLE {tenant}.users (id int) PARTITION BY LIST (id)"
+                ),
+            );
+            let url = format!("{}?options=-csearch_path%3D{tenant},public", server.url);
+            PostgresChanges::new(url).table("users", ["user:{id}"]).install().await.unwrap();
+        }
+        for tenant in ["a", "b"] {
+            psql(&server, &format!("SET ROLE {tenant}; CREATE TABLE {tenant}.rest PARTITION OF {tenant}.users DEFAULT"));
+        }
+        assert_eq!(psql(&server, "SELECT count(*) FROM pg_trigger WHERE tgparentid <> 0"), "2");
+    }
+
     async fn the_owner_of_a_table_can_add_partitions_on_postgres() {
         let server = server::postgres();
         psql(

@@ -3,7 +3,7 @@
 use cachekit_tests::server::psql;
 
 use super::installing::objects;
-use super::{Followed, USERS, users};
+use super::{Followed, USERS, session, users};
 
 const REPLACE: &str = "ALTER TABLE users RENAME TO users_old;
     CREATE TABLE users (LIKE users_old) PARTITION BY RANGE (id)";
@@ -19,6 +19,23 @@ server_tests! {
             let followed = Followed::in_process(&changes).await;
             assert_eq!(followed.evicted(&USERS, &server, "DELETE FROM users_old WHERE id = 1").await, ["user:1"]);
         }
+    }
+
+    async fn a_trigger_that_an_older_release_left_on_the_renamed_table_goes_on_postgres() {
+        let (server, changes) = users().await;
+        psql(&server, REPLACE);
+        changes.install().await.unwrap();
+        let name = psql(&server, "SELECT tgname FROM pg_trigger WHERE tgrelid = 'users'::regclass");
+        psql(&server, &format!("CREATE TRIGGER {name} AFTER INSERT ON users_old FOR EACH ROW EXECUTE FUNCTION {name}()"));
+
+        let reader = session(&server).await;
+        for statement in ["BEGIN; SELECT FROM users_old", "COMMIT"] {
+            reader.batch_execute(statement).await.unwrap();
+            changes.install().await.unwrap();
+        }
+        psql(&server, ATTACH);
+        let followed = Followed::in_process(&changes).await;
+        assert_eq!(followed.evicted(&USERS, &server, "DELETE FROM users_old WHERE id = 1").await, ["user:1"]);
     }
 
     async fn a_partition_can_take_the_name_of_its_parent_on_postgres() {

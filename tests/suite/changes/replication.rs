@@ -33,10 +33,10 @@ server_tests! {
         .await;
     }
 
-    async fn a_log_that_is_published_is_warned_of_until_install_can_mend_it_on_postgres() {
+    async fn a_log_that_is_published_is_warned_of_until_install_can_mend_it_from_version_15_on_postgres() {
         let ((server, changes), logs) = (users().await, Logs::capture());
         psql(&server, PUBLISH);
-        let warnings = || logs.count(&["WARN", "everything", "ALTER TABLE cachekit_changes SET UNLOGGED"]);
+        let warnings = || logs.count(&["WARN", "publication", "ALTER TABLE cachekit_changes SET UNLOGGED"]);
         let writer = session(&server).await;
         writer.batch_execute("BEGIN; DELETE FROM users WHERE id = 1").await.unwrap();
         changes.install().await.unwrap();
@@ -51,6 +51,24 @@ server_tests! {
         assert!(gone(&followed.cache, &USERS).await.contains(&"user:1"));
     }
 
+    async fn a_publication_of_a_schema_takes_in_nothing_of_ours_from_version_15_on_postgres() {
+        let (server, changes) = users().await;
+        psql(&server, "CREATE PUBLICATION everything FOR TABLES IN SCHEMA public");
+        changes.install().await.unwrap();
+        let _ = service_on(&server.url).await;
+        assert_eq!(published(&server), "users");
+    }
+
+    async fn a_lock_on_a_published_table_holds_up_no_start_on_postgres() {
+        let (server, changes) = users().await;
+        psql(&server, &format!("CREATE TABLE other (id int); {PUBLISH}; CREATE PUBLICATION one FOR TABLE other"));
+        let migration = session(&server).await;
+        migration.batch_execute("BEGIN; LOCK other").await.unwrap();
+        changes.install().await.unwrap();
+        let followed = Followed::start(&changes, service_on(&server.url).await).await;
+        assert_eq!(followed.evicted(&USERS, &server, "DELETE FROM users WHERE id = 1").await, ["user:1"]);
+    }
+
     async fn a_stores_table_that_is_published_is_warned_of_on_postgres() {
         let (server, logs) = (server::postgres(), Logs::capture());
         let _ = service_on(&server.url).await;
@@ -61,6 +79,7 @@ server_tests! {
 
     async fn a_crash_that_empties_an_unlogged_log_loses_no_eviction_on_postgres() {
         let (server, changes) = users().await;
+        changes.uninstall().await.unwrap();
         psql(&server, PUBLISH);
         changes.install().await.unwrap();
         let followed = Followed::start(&changes, CacheService::default()).await;

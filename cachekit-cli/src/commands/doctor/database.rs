@@ -12,11 +12,13 @@ pub(super) async fn examine(_: &str) -> Vec<Finding> {
 pub(super) async fn examine(url: &str) -> Vec<Finding> {
     use std::time::Duration;
 
-    use cachekit::__private::report::{self, Follower, MOST_ROWS_COUNTED, Report, Trigger};
+    use cachekit::__private::report::{
+        self, Follower, MOST_ROWS_COUNTED, Report, Risk, RiskKind, Trigger,
+    };
 
     const TOLERATED_LAG: Duration = Duration::from_secs(5);
 
-    let Report { triggers, open_functions, published_tables, log_rows, log_bytes, followers } =
+    let Report { triggers, risks, log_rows, log_bytes, followers } =
         match report::examine(url).await {
             Ok(report) => report,
             Err(error) => return vec![Finding::of("database", Err(error.into()))],
@@ -38,14 +40,15 @@ pub(super) async fn examine(url: &str) -> Vec<Finding> {
             ),
         });
     }
-    for risk in open_functions {
-        findings.push(Finding::of("function", Err(anyhow::anyhow!(risk))));
-    }
+    findings.extend(risks.into_iter().map(|Risk { kind, sentence }| match kind {
+        RiskKind::OpenFunction => Finding::of("function", Err(anyhow::anyhow!(sentence))),
+        RiskKind::ForeignTrigger => Finding::warning("function", sentence),
+        RiskKind::PublishedLog => Finding::warning("log", sentence),
+    }));
 
     let at_least = if log_rows == MOST_ROWS_COUNTED { "at least " } else { "" };
     let size = format!("{at_least}{log_rows} rows in {}", indicatif::HumanBytes(log_bytes));
     findings.push(Finding::of("log", Ok(size)));
-    findings.extend(published_tables.into_iter().map(|risk| Finding::warning("log", risk)));
 
     let (running, silent): (Vec<_>, Vec<_>) =
         followers.into_iter().partition(|follower| follower.silence.is_none());

@@ -4,8 +4,9 @@
       WITH RECURSIVE family (member) AS (
         SELECT to_regclass(rule.target)::oid
         UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member
-      ) SELECT tgrelid FROM pg_trigger JOIN pg_class ON pg_class.oid = tgrelid
+      ) SELECT tgrelid, member IS NOT NULL AS is_in_family
+      FROM pg_trigger JOIN pg_class ON pg_class.oid = tgrelid LEFT JOIN family ON member = tgrelid
       WHERE tgname = rule.name AND tgparentid = 0 AND (
-        tgrelid IN (SELECT member FROM family)
+        member IS NOT NULL
         OR relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = to_regclass(rule.target))
           AND pg_has_role(relowner, 'USAGE') AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = tgrelid))

@@ -16,6 +16,16 @@ BEGIN
     IF message IS NOT NULL THEN
       RAISE EXCEPTION USING MESSAGE = message;
     END IF;
+    -- A table that had this name could not become a partition while it has the trigger.
+    FOR relation IN SELECT tgrelid FROM ({carriers}    ) AS carriers WHERE NOT is_in_family
+    LOOP
+      BEGIN
+        EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
+      EXCEPTION WHEN lock_not_available THEN
+        -- It does no harm until the next time.
+        NULL;
+      END;
+    END LOOP;
     CONTINUE WHEN ({trigger_fault}    ) IS NULL;
 
     IF home IS NULL THEN
@@ -48,7 +58,8 @@ BEGIN
     EXECUTE format('ALTER FUNCTION %I.%I() OWNER TO CURRENT_USER', home, rule.name);
     EXECUTE format('COMMENT ON FUNCTION %I.%I() IS %L', home, rule.name, rule.declaration);
 
-    FOR relation IN {carriers}    LOOP
+    FOR relation IN SELECT tgrelid FROM ({carriers}    ) AS carriers WHERE is_in_family
+    LOOP
       EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
     END LOOP;
     FOR relation IN {holders}    LOOP
@@ -74,9 +85,9 @@ BEGIN
   -- Whoever may execute a function can put it on a table of their own, and there make it run their
   -- code with its owner's rights. Those of other templates are closed too.
   FOR message IN
-    SELECT format(CASE WHEN needs THEN 'GRANT EXECUTE ON FUNCTION %s TO %s'
+    SELECT format(CASE WHEN is_lacking THEN 'GRANT EXECUTE ON FUNCTION %s TO %s'
       ELSE 'REVOKE ALL ON FUNCTION %s FROM %s CASCADE' END, function, role)
-    FROM ({executors}    ) AS executors WHERE needs <> may AND pg_has_role(owner, 'USAGE')
+    FROM ({executors}    ) AS executors WHERE (is_lacking OR is_excess) AND pg_has_role(owner, 'USAGE')
   LOOP
     EXECUTE message;
   END LOOP;
@@ -86,8 +97,11 @@ BEGIN
   FOR relation IN SELECT published.relation FROM ({published}    ) AS published
   LOOP
     BEGIN
-      -- Writers wait while the table is copied.
-      IF pg_relation_size(relation) < 67108864 THEN
+      -- Writers wait while the table is copied. Before version 15, a follower of an older release
+      -- that is running now would not notice a crash.
+      IF relation = ANY (created)
+        OR pg_relation_size(relation) < 67108864 AND current_setting('server_version_num')::int >= 150000
+      THEN
         EXECUTE format('ALTER TABLE %s SET UNLOGGED', relation);
       END IF;
     EXCEPTION WHEN insufficient_privilege OR lock_not_available OR deadlock_detected THEN

@@ -6,7 +6,8 @@ BEGIN
   PERFORM pg_advisory_xact_lock(hashtext('cachekit_changes'));
   FOR rule IN SELECT * FROM {rules}
   LOOP
-    FOR relation IN {carriers}    LOOP
+    FOR relation IN SELECT tgrelid FROM ({carriers}    ) AS carriers
+    LOOP
       EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
     END LOOP;
     -- A table of this name in another schema may use it too. One that was renamed does not count.

@@ -4,6 +4,7 @@ mod connection;
 mod identifier;
 mod libpq;
 mod notify;
+mod publication;
 mod schema;
 mod ssl;
 mod table;
@@ -16,6 +17,7 @@ pub(crate) use self::address::Address;
 use self::connection::{Connections, Source};
 pub(crate) use self::identifier::{check_column, quote, quote_table};
 use self::notify::Notifications;
+pub(crate) use self::publication::IS_PUBLISHED;
 use self::table::Table;
 use super::credentials::CredentialSource;
 use super::net::pool::Pool;
@@ -125,7 +127,7 @@ impl PostgresStore {
     }
 
     /// Whether to create the table unlogged: faster writes, and empty after a crash. Default: `false`.
-    /// It is unlogged in any case where a publication of all tables would take it in.
+    /// It is created so in any case where a publication of all tables would take it in.
     #[must_use]
     pub fn unlogged(mut self, unlogged: bool) -> Self {
         self.table.unlogged = unlogged;

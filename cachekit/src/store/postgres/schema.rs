@@ -4,6 +4,7 @@ use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
+use super::IS_PUBLISHED;
 use super::table::{Queried, Table};
 use crate::key::{Hex, sha256};
 
@@ -27,10 +28,7 @@ BEGIN
     EXECUTE format('REVOKE ALL ON %s FROM %s', name, grantee);
   END LOOP;
   -- A subscriber stops at a row of a table that it lacks, and an unlogged table is never published.
-  IF EXISTS (
-    SELECT FROM pg_publication_tables, pg_class
-    WHERE oid = name::regclass AND (quote_ident(schemaname), tablename) = (relnamespace::regnamespace::text, relname)
-  ) THEN
+  IF (SELECT {is_published} FROM pg_class WHERE oid = name::regclass) THEN
     EXECUTE format('ALTER TABLE %s SET UNLOGGED', name);
   END IF;
 EXCEPTION WHEN duplicate_table THEN
@@ -42,9 +40,7 @@ SELECT current_setting('autovacuum') = 'off',
        NOT relrowsecurity AND EXISTS (
          SELECT FROM aclexplode(relacl) acl
          WHERE acl.grantee = 0 OR acl.grantee::regrole::text IN ('anon', 'authenticated')),
-       EXISTS (
-         SELECT FROM pg_publication_tables
-         WHERE (quote_ident(schemaname), tablename) = (relnamespace::regnamespace::text, relname))
+       {is_published}
 FROM pg_class WHERE oid = to_regclass($1)";
 
 const WARNINGS: [&str; 4] = [
@@ -53,6 +49,10 @@ const WARNINGS: [&str; 4] = [
     "the table is open to PUBLIC, anon or authenticated; revoke that, as it holds cached values",
     "a publication takes in the table, so a subscriber without it stops; run ALTER TABLE ... SET UNLOGGED",
 ];
+
+fn with_condition(sql: &str) -> String {
+    sql.replace("{is_published}", IS_PUBLISHED)
+}
 
 /// Looks first, so that a user who may not create tables can use one that exists. Returns whether
 /// the server is a primary.
@@ -75,13 +75,14 @@ pub(super) async fn prepare(table: &Table, client: &Client) -> Queried<bool> {
          SELECT set_config('cachekit.table', convert_from(decode('{name}', 'hex'), 'UTF8'), true),
                 set_config('cachekit.persistence', '{persistence}', true),
                 set_config('cachekit.index', 'cachekit_expires_{index}', true);
-         {CREATE}"
+         {}",
+        with_condition(CREATE)
     );
     client.batch_execute(&create).await.map(|()| true)
 }
 
 pub(super) async fn warnings(table: &Table, client: &Client) -> Queried<Vec<String>> {
-    let row = client.query_typed_one(RISKS, &[(&table.name, Type::TEXT)]).await?;
+    let row = client.query_typed_one(&with_condition(RISKS), &[(&table.name, Type::TEXT)]).await?;
     let mut warnings = Vec::new();
     for (column, warning) in WARNINGS.into_iter().enumerate() {
         if row.try_get(column)? {
