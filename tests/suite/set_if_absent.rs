@@ -78,3 +78,26 @@ async fn entries_built_before_a_cancelled_write_lands_go_too() {
     sleep(secs(1)).await;
     assert!(is_taken(&cache).await);
 }
+
+#[tokio::test(start_paused = true)]
+async fn its_own_node_serves_no_dependent_while_the_store_is_being_told() {
+    for millis in (5..150).step_by(10) {
+        let store = MokaStore::new();
+        let slow = FaultyStore::new(store.clone());
+        let writer = node(slow.clone()).local_tier(true).build().await.unwrap();
+        assert!(!is_taken(&writer).await);
+        slow.inject(Fault::Delay(ms(10)));
+        let _ = timeout(ms(millis), writer.set_if_absent("lock", 1, None)).await;
+        let is_written = store.read(&["cachekit:lock".into()]).await.unwrap()[0].is_some();
+        assert_eq!(is_taken(&writer).await, is_written, "cancelled after {millis} ms");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn shutting_down_does_not_report_the_key_itself_as_due_for_eviction() {
+    let store = FaultyStore::new(Distant(MokaStore::new()));
+    let cache = node(store.clone()).build().await.unwrap();
+    assert!(timeout(ms(100), cache.set_if_absent("lock", 1, None)).await.is_err());
+    store.inject(Fault::Fail);
+    assert_eq!(cache.shutdown().await.pending_evictions, ["dependents of key \"lock\""]);
+}

@@ -12,6 +12,8 @@ pub(crate) struct EvictionSet {
     keys: HashSet<SmolStr>,
     tags: HashSet<SmolStr>,
     patterns: HashMap<Pattern, Matcher>,
+    /// Keys whose own entries are not covered, but all that was built from them is.
+    dependencies: HashSet<SmolStr>,
 }
 
 impl EvictionSet {
@@ -25,9 +27,19 @@ impl EvictionSet {
         }
     }
 
+    pub(crate) fn insert_dependents(&mut self, eviction: &Eviction) {
+        match eviction {
+            Eviction::Key(key) => drop(self.dependencies.insert(key.clone())),
+            wider => self.insert(wider),
+        }
+    }
+
     pub(crate) fn remove(&mut self, eviction: &Eviction) {
         match eviction {
-            Eviction::Key(key) => drop(self.keys.remove(key)),
+            Eviction::Key(key) => {
+                self.keys.remove(key);
+                self.dependencies.remove(key);
+            }
             Eviction::Tag(tag) => drop(self.tags.remove(tag)),
             Eviction::Matching(pattern) => drop(self.patterns.remove(pattern)),
         }
@@ -45,7 +57,7 @@ impl EvictionSet {
     }
 
     pub(crate) fn covers_dependency(&self, name: &str) -> bool {
-        self.covers_key(name) || self.covers_tag(name)
+        self.covers_key(name) || self.covers_tag(name) || self.dependencies.contains(name)
     }
 
     pub(crate) fn patterns(&self) -> usize {

@@ -121,8 +121,7 @@ impl CacheService {
         let Settings { shutdown_timeout, evict_again_after, .. } = self.core.settings;
         self.core.repeats.finish(evict_again_after.unwrap_or_default().min(shutdown_timeout)).await;
         let incomplete = tokio::time::timeout(shutdown_timeout, shared.drained()).await.is_err();
-        let pending = shared.retries.pending_evictions().map(|eviction| eviction.to_string());
-        ShutdownReport { pending_evictions: pending.collect(), incomplete }
+        ShutdownReport { pending_evictions: shared.retries.describe_pending(), incomplete }
     }
 }
 

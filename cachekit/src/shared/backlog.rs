@@ -20,7 +20,8 @@ pub(super) enum Step {
     /// Its records were deleted, but the journal was not told. A load that learns its names late
     /// could put one back, so they are deleted again once it has been.
     Journal,
-    /// The key may have been written, so its own record stays. What was built from it has to go.
+    /// The key may have been written, so its own record stays. What was built from it has to go,
+    /// and this node serves none of that meanwhile.
     Dependents,
     Announce,
 }
@@ -43,7 +44,7 @@ pub(super) struct Backlog {
 #[derive(Default)]
 struct Queue {
     progress: HashMap<Eviction, Progress>,
-    /// Those that lack [`Step::Delete`].
+    /// What those cover that lack [`Step::Delete`] or [`Step::Dependents`].
     undeleted: EvictionSet,
     requests: u64,
 }
@@ -99,10 +100,8 @@ impl Backlog {
                     Some(step) => progress.lacks = step,
                     None => drop(queue.progress.remove(eviction)),
                 }
-                match lacks {
-                    Some(Step::Delete) => queue.undeleted.insert(eviction),
-                    _ => queue.undeleted.remove(eviction),
-                }
+                queue.undeleted.remove(eviction);
+                lacks.into_iter().for_each(|step| queue.stop_serving(eviction, step));
             }
         });
     }
@@ -121,8 +120,14 @@ impl Queue {
         let progress = self.progress.entry(eviction.clone()).or_insert(new);
         progress.lacks = progress.lacks.min(lacks);
         progress.request = new.request;
-        if lacks == Step::Delete {
-            self.undeleted.insert(eviction);
+        self.stop_serving(eviction, lacks);
+    }
+
+    fn stop_serving(&mut self, eviction: &Eviction, lacks: Step) {
+        match lacks {
+            Step::Delete => self.undeleted.insert(eviction),
+            Step::Dependents => self.undeleted.insert_dependents(eviction),
+            Step::Journal | Step::Announce => {}
         }
     }
 }

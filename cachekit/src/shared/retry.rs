@@ -56,8 +56,12 @@ impl Retries {
         self.evictions.backlog.len()
     }
 
-    pub(crate) fn pending_evictions(&self) -> impl Iterator<Item = Eviction> {
-        self.evictions.backlog.in_order().into_iter().map(|(eviction, _)| eviction)
+    pub(crate) fn describe_pending(&self) -> Vec<String> {
+        let describe = |(eviction, progress): (Eviction, Progress)| match progress.lacks {
+            Step::Dependents => format!("dependents of {eviction}"),
+            _ => eviction.to_string(),
+        };
+        self.evictions.backlog.in_order().into_iter().map(describe).collect()
     }
 }
 
