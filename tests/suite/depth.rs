@@ -225,3 +225,21 @@ async fn a_large_enum_is_returned_at_any_depth() {
         assert!(cache.has("10").await.unwrap() && !cache.has("3000").await.unwrap());
     }
 }
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Bulky {
+    numbers: [[u64; 32]; 8],
+    next: Option<Box<Bulky>>,
+}
+
+/// JSON's own limit lets it through, and decoding it takes far more stack than encoding it.
+#[tokio::test]
+async fn a_chain_of_large_structs_is_returned_and_is_a_miss() {
+    let link =
+        |next: Option<Bulky>, _| Some(Bulky { numbers: [[0; 32]; 8], next: next.map(Box::new) });
+    let (cache, chain) =
+        (node(MokaStore::new()).build().await.unwrap(), || (0..100).fold(None, link));
+    assert!(cache.wrap_value("loaded", None, || async { chain() }).await.is_some());
+    cache.set("set", chain(), None).await.unwrap();
+    assert!(cache.get_many::<Bulky>(["loaded", "set"]).await.unwrap().iter().all(Option::is_none));
+}

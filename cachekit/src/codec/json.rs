@@ -2,6 +2,7 @@ use serde::Serialize;
 use serde::de::{DeserializeOwned, DeserializeSeed};
 
 use super::Codec;
+use super::limited::Limited;
 use crate::{BoxError, Error};
 
 pub(crate) const NAME: &str = "json";
@@ -43,5 +44,9 @@ impl Codec for Json {
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
     // Checking the whole text at once is faster than checking each string in it.
     let text = std::str::from_utf8(bytes).map_err(|_| Error::codec("the entry is not JSON"))?;
-    serde_json::from_str(text).map_err(|error| super::mismatch::<T>(&error))
+    let mut deserializer = serde_json::Deserializer::from_str(text);
+    let value = T::deserialize(Limited::new(&mut deserializer));
+    value
+        .and_then(|value| deserializer.end().map(|()| value))
+        .map_err(|error| super::mismatch::<T>(&error))
 }

@@ -1,7 +1,7 @@
 //! A deserializer that fails before it overflows the stack, whether or not its format has a limit.
 //!
 //! It wraps all that passes between the format and the type. It measures the stack and not the depth,
-//! because with its types erased one level can take anything from a few hundred bytes to over 5 kB.
+//! because one level can take anything from a few hundred bytes to tens of kilobytes.
 
 use std::fmt;
 
@@ -25,6 +25,7 @@ impl<T> Limited<T> {
     }
 }
 
+#[inline]
 fn within<T>(start: StackMark, inner: T) -> Limited<T> {
     Limited { inner, start }
 }
