@@ -27,13 +27,16 @@ pub struct ResponseBody<B: Body> {
     epilogue: Option<Box<Epilogue>>,
 }
 
-/// What is to be done before the client learns of a body's end.
+/// What is to be done before the client learns of a body's end. A server may stop at the length that
+/// the response states, or read on to the real end.
 struct Epilogue {
-    /// The lock only keeps the body `Sync`.
-    work: Mutex<Boxed<'static, ()>>,
-    /// Of the length that the response states.
     bytes_left: u64,
+    at_stated_length: Option<Work>,
+    at_end: Work,
 }
+
+/// The lock only keeps the body `Sync`.
+type Work = Mutex<Boxed<'static, ()>>;
 
 enum Rest<B: Body> {
     Unread(Pin<Box<B>>),
@@ -80,11 +83,19 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
         Self::new(Rest::Withheld)
     }
 
-    /// `work` runs once all of the body has been produced, or as much as `stated_length`. It is
-    /// dropped if that never happens.
-    pub(super) fn before_its_end(&mut self, stated_length: Option<u64>, work: Boxed<'static, ()>) {
-        let (work, bytes_left) = (Mutex::new(work), stated_length.unwrap_or(u64::MAX));
-        self.epilogue = Some(Box::new(Epilogue { work, bytes_left }));
+    /// `work` runs once all of the body has been produced. It is dropped if that never happens.
+    /// The work that comes with a stated length runs if the body reaches that and has not ended.
+    pub(super) fn before_its_end(
+        &mut self,
+        work: Boxed<'static, ()>,
+        stated_length: Option<(u64, Boxed<'static, ()>)>,
+    ) {
+        let (bytes_left, at_stated_length) = stated_length.unzip();
+        self.epilogue = Some(Box::new(Epilogue {
+            bytes_left: bytes_left.unwrap_or(u64::MAX),
+            at_stated_length: at_stated_length.map(Mutex::new),
+            at_end: Mutex::new(work),
+        }));
     }
 
     /// Reads the body ahead and returns its bytes, if it declares a length within `limit` and
@@ -176,9 +187,15 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
             next.is_some_and(Frame::is_trailers) || (self.frames.len() <= 1 && self.has_no_rest());
         let bytes = next.and_then(Frame::data_ref).map_or(0, |data| data.len() as u64);
         match &mut self.epilogue {
-            Some(epilogue) if is_last || bytes >= epilogue.bytes_left => {
-                ready!(lock_registry(&epilogue.work).as_mut().poll(context));
+            Some(epilogue) if is_last => {
+                ready!(lock_registry(&epilogue.at_end).as_mut().poll(context));
                 self.epilogue = None;
+            }
+            Some(epilogue) if bytes >= epilogue.bytes_left => {
+                if let Some(work) = &epilogue.at_stated_length {
+                    ready!(lock_registry(work).as_mut().poll(context));
+                }
+                epilogue.at_stated_length = None;
             }
             Some(epilogue) => epilogue.bytes_left -= bytes,
             None => {}

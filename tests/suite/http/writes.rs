@@ -98,3 +98,20 @@ async fn the_last_part_of_a_body_of_known_length_waits_for_the_eviction() {
         assert_eq!(d.a.stats().evictions, 2);
     }
 }
+
+#[tokio::test]
+async fn a_write_after_the_last_stated_byte_is_evicted_where_the_body_is_read_to_its_end() {
+    let d = Deployment::start("memory://", Tiering::Single).await;
+    let source = d.source();
+    let writer = post(async move || {
+        let write = stream::once(async move { source.write() }).filter_map(async |()| None);
+        let parts = stream::iter([Ok::<_, Infallible>("done")]).chain(write);
+        ([("content-length", "4")], Body::from_stream(parts))
+    });
+    let app = app(&d, writer);
+    let mut body = app.clone().oneshot(request("POST /", &[])).await.unwrap().into_body();
+    body.frame().await.unwrap().unwrap();
+    assert_eq!(send(&app, "GET /", &[]).await.body, "1");
+    assert!(body.frame().await.is_none());
+    assert_eq!(send(&app, "GET /", &[]).await.body, "2");
+}

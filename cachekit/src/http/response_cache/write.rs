@@ -14,9 +14,9 @@ use crate::task;
 
 impl Settings {
     pub(super) async fn write<O: Origin>(&self, request: Parts, origin: O) -> Answer<O> {
-        let tag = keys::path_tag(&request);
-        let under_way = || {
-            let mut evictor = Evictor::new(self.cache.core.clone(), &SITE);
+        let (core, tag) = (self.cache.core.clone(), keys::path_tag(&request));
+        let under_way = move || {
+            let mut evictor = Evictor::new(core.clone(), &SITE);
             evictor.evictions.push(Eviction::Tag(tag.as_str().into()));
             evictor.write = Writing::UnderWay;
             evictor
@@ -30,7 +30,10 @@ impl Settings {
             let (length, body) = (policy::stated_length(&response), response.body_mut());
             let whole = task::if_ready(body.buffer(self.max_body_bytes)).await;
             if whole.is_none_or(|whole| whole.is_err()) {
-                body.before_its_end(length, Box::pin(finish(under_way())));
+                // Only the first is owed, and so evicts if it is dropped.
+                let at_end = Box::pin(finish(under_way()));
+                let at_length = Box::pin(async move { finish(under_way()).await });
+                body.before_its_end(at_end, length.map(|length| (length, at_length as _)));
             }
         }
         finish(evictor).await;
