@@ -102,8 +102,13 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
     /// then has nothing else in it. Either way, and if this is dropped, it still passes on all
     /// that it would have.
     pub(super) async fn buffer(&mut self, limit: u64) -> Result<Bytes, Unbuffered> {
-        let mut left =
-            self.size_hint().exact().filter(|&length| length <= limit).ok_or(Unbuffered::Stream)?;
+        let length = self.size_hint().exact().filter(|&length| length <= limit);
+        self.buffer_up_to(length.ok_or(Unbuffered::Stream)?).await
+    }
+
+    /// As [`buffer`](Self::buffer), for a body that need not declare its length.
+    pub(super) async fn buffer_up_to(&mut self, limit: u64) -> Result<Bytes, Unbuffered> {
+        let mut left = limit;
         while let Some(frame) = poll_fn(|context| self.poll_rest(context)).await {
             let length = data::<B>(&frame).map(Bytes::len);
             self.frames.push_back(frame);

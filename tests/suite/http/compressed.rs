@@ -1,6 +1,7 @@
 //! Whether a response is shared does not depend on whether its client asked for compression.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
@@ -11,10 +12,12 @@ use axum::routing::get;
 use cachekit::CacheService;
 use cachekit::http::ResponseCacheLayer;
 use futures_util::stream;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
 use tower_http::compression::CompressionLayer;
 
 use super::send;
-use crate::support::{Source, eventually};
+use crate::support::{Source, eventually, secs};
 
 const GZIP: (&str, &str) = ("accept-encoding", "gzip");
 
@@ -106,5 +109,25 @@ async fn the_handler_has_its_task_locals_when_it_is_asked_again() {
     let app = cached(Router::new().route("/", get(async || TEXT.get().repeat(100))));
     for status in ["fwd=uri-miss", "hit"] {
         assert_eq!(TEXT.scope("a", send(&app, "GET /", &[GZIP])).await.cache_status(), status);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_that_holds_the_only_connection_is_not_held_up() {
+    for pause in [0, 1] {
+        let pool = Arc::new(Semaphore::new(1));
+        let export = async move || {
+            let connection = pool.clone().acquire_owned().await.unwrap();
+            Body::from_stream(stream::once(async move {
+                if pause > 0 {
+                    sleep(secs(pause)).await;
+                }
+                drop(connection);
+                Ok::<_, Infallible>("rows")
+            }))
+        };
+        let app = cached(Router::new().route("/", get(export)));
+        let answer = timeout(secs(pause + 1), send(&app, "GET /", &[GZIP])).await.unwrap();
+        assert_eq!(answer.cache_status(), "fwd=uri-miss; detail=stream");
     }
 }

@@ -3,7 +3,9 @@
 use std::path::Path;
 
 use axum::Router;
-use axum::routing::get;
+use axum::middleware::map_response;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, get_service};
 use cachekit::CacheService;
 use cachekit::http::{ResponseCacheLayer, RevalidateLayer};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -39,10 +41,15 @@ fn orders() -> Vec<Vec<Middleware>> {
     })
 }
 
+/// A file is read in parts, so once compressed it is a stream.
+async fn with_freshness(response: Response) -> impl IntoResponse {
+    ([("cache-control", "max-age=600")], response)
+}
+
 async fn serve(order: &[Middleware], file: &Path) -> u16 {
     let routes = Router::new()
         .route("/page", get(async || ([("etag", "W/\"1\"")], text())))
-        .route_service("/file", ServeFile::new(file));
+        .route("/file", get_service(ServeFile::new(file)).layer(map_response(with_freshness)));
     let app = order.iter().fold(routes, |app, layer| match layer {
         Middleware::Cache => app.layer(ResponseCacheLayer::new(CacheService::default())),
         Middleware::Revalidate => app.layer(RevalidateLayer::new()),

@@ -68,17 +68,16 @@ impl Fetch {
             }
         };
 
+        let limit = self.layer.max_body_bytes;
         if draft.length.is_none() && !draft.lifetime.is_stated {
-            let has_a_length = match plain.filter(|_| policy::is_encoded(response.headers())) {
-                Some(plain) => self.read(plain.has_a_length(response.status())).await,
+            let had_a_length = match plain {
+                Some(plain) => self.read(plain.had_a_length(response, limit)).await,
                 None => false,
             };
-            if !has_a_length {
+            if !had_a_length {
                 return Err(self.refuse(Detail::Stream, Some(Refusal::Lasting)).await);
             }
         }
-
-        let limit = self.layer.max_body_bytes;
         if response.body().size_hint().exact().is_some() {
             if let Some(body) = self.read(if_ready(response.body_mut().buffer(limit))).await {
                 return self.store(draft, body).await.and(outcome);
