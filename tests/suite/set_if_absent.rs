@@ -98,6 +98,6 @@ async fn shutting_down_does_not_report_the_key_itself_as_due_for_eviction() {
     let store = FaultyStore::new(Distant(MokaStore::new()));
     let cache = node(store.clone()).build().await.unwrap();
     assert!(timeout(ms(100), cache.set_if_absent("lock", 1, None)).await.is_err());
-    store.inject(Fault::Fail);
+    store.inject(Fault::Error);
     assert_eq!(cache.shutdown().await.pending_evictions, ["dependents of key \"lock\""]);
 }

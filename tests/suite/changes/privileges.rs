@@ -107,6 +107,27 @@ server_tests! {
         assert_eq!((logs.count(&["WARN"]), logs.count(&["WARN", "own.users", "guest"])), (1, 1));
     }
 
+    async fn the_owner_can_add_partitions_after_a_rename_and_a_restore_without_comments_on_postgres() {
+        let server = server::postgres();
+        psql(
+            &server,
+            "CREATE ROLE owner; GRANT CREATE ON SCHEMA public TO owner; SET ROLE owner;
+             CREATE TABLE users (id int) PARTITION BY LIST (id)",
+        );
+        let install = async |table| PostgresChanges::new(&server.url).table(table, ["{id}"]).install().await.unwrap();
+        install("users").await;
+        psql(&server, "ALTER TABLE users RENAME TO accounts");
+        install("accounts").await;
+        psql(
+            &server,
+            &format!("DELETE FROM pg_description WHERE objoid IN (SELECT oid {FUNCTIONS}); REVOKE ALL ON ALL FUNCTIONS IN SCHEMA public FROM owner"),
+        );
+        open_functions(&server);
+        install("accounts").await;
+        psql(&server, "SET ROLE owner; CREATE TABLE rest PARTITION OF accounts DEFAULT");
+        assert_eq!(psql(&server, "SELECT count(*) FROM pg_trigger WHERE tgparentid <> 0"), "2");
+    }
+
     async fn tenants_that_share_a_function_can_each_add_partitions_on_postgres() {
         let (server, _) = users().await;
         for tenant in ["a", "b"] {

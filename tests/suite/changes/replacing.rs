@@ -31,7 +31,7 @@ server_tests! {
         let reader = session(&server).await;
         for statement in ["BEGIN; SELECT FROM users_old", "COMMIT"] {
             reader.batch_execute(statement).await.unwrap();
-            changes.install().await.unwrap();
+            psql(&server, &format!("SET statement_timeout = '30s'; {}", changes.sql().unwrap()));
         }
         psql(&server, ATTACH);
         let followed = Followed::in_process(&changes).await;

@@ -20,11 +20,19 @@ BEGIN
     FOR relation IN SELECT tgrelid FROM ({carriers}    ) AS carriers WHERE NOT is_in_family
     LOOP
       BEGIN
-        EXECUTE format('DROP TRIGGER %I ON %s', rule.name, relation);
+        EXECUTE format('LOCK TABLE %s NOWAIT; DROP TRIGGER %I ON %1$s', relation, rule.name);
       EXCEPTION WHEN lock_not_available THEN
         -- It does no harm until the next time.
         NULL;
       END;
+    END LOOP;
+    -- A dump may leave out comments, and a function's says which table it was made for.
+    FOR message IN
+      SELECT format('COMMENT ON FUNCTION %s IS %L', oid::regprocedure, rule.declaration) FROM pg_proc
+      WHERE proname = rule.name AND pg_function_is_visible(oid) AND pg_has_role(proowner, 'USAGE')
+        AND obj_description(oid, 'pg_proc') IS NULL
+    LOOP
+      EXECUTE message;
     END LOOP;
     CONTINUE WHEN ({trigger_fault}    ) IS NULL;
 
