@@ -34,19 +34,20 @@ async fn no_read_is_stale_in_process() {
 #[ignore = "needs a server"]
 fn no_read_is_stale_on_redis_where_plain_cache_aside_has_some() {
     let server = server::redis();
-    let run = |subject| {
+    let run = |subject, operations| {
         history::check_processes(
             program(),
             &server.url,
-            Plan { subject, seed: 1, operations: 30_000 },
+            Plan { subject, seed: 1, operations },
             |_| (),
         )
     };
-    let tally = run(Subject::Cachekit);
+    let tally = run(Subject::Cachekit, 30_000);
     assert_consistent(&tally);
     assert!(tally.stale_fallbacks > 0, "{tally}");
     for control in [Subject::Control, Subject::Untracked] {
-        assert!(!run(control).stale_reads.is_empty(), "{control:?}");
+        let is_caught = |operations| !run(control, operations).stale_reads.is_empty();
+        assert!(is_caught(3_000) || is_caught(30_000), "{control:?}");
     }
 }
 

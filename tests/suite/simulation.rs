@@ -1,20 +1,33 @@
 //! Short runs of the simulation. docs/development.md has the long one.
 
-use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, Violation, run};
+use std::ops::Range;
+
+use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, run};
 
 const OPERATIONS: u64 = 3_000;
 
-fn run_all(scenarios: impl Iterator<Item = Scenario>) -> Report {
-    scenarios.map(|scenario| run(scenario, OPERATIONS)).fold(Report::default(), Report::plus)
-}
-
-#[test]
-fn the_seven_promises_hold() {
-    let report = run_all((0..40).map(Scenario::from_seed));
+fn assert_kept(seeds: Range<u64>) {
+    let reports = seeds.map(|seed| run(Scenario::from_seed(seed), OPERATIONS));
+    let report = reports.fold(Report::default(), Report::plus);
     assert!(report.violations.is_empty(), "{report}");
     let is_telling =
         report.calm_calls > report.operations / 3 && report.possible_hits > report.operations / 5;
     assert!(is_telling, "the run proved too little: {report}");
+}
+
+fn is_broken(promise: Promise, scenario: Scenario) -> bool {
+    run(scenario, OPERATIONS).violations.iter().any(|found| found.promise == promise)
+}
+
+#[test]
+fn the_seven_promises_hold() {
+    assert_kept(0..16);
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn the_seven_promises_hold_at_scale() {
+    assert_kept(0..40);
 }
 
 #[test]
@@ -32,17 +45,13 @@ fn a_store_that_breaks_its_contract_is_caught() {
         (Defect::IgnoresConditions, Promise::EvictedMeansGone),
         (Defect::DeletesTooMuch, Promise::NeverMuchWorseThanNoCache),
     ] {
-        let report = run_all((0..4).map(|seed| Scenario::from_seed(seed).with_defect(defect)));
-        assert!(
-            report.violations.iter().any(|found| found.promise == promise),
-            "{defect:?}: {report}"
-        );
+        let mut scenarios = (0..4).map(|seed| Scenario::from_seed(seed).with_defect(defect));
+        assert!(scenarios.any(|scenario| is_broken(promise, scenario)), "{defect:?}");
     }
 }
 
 #[test]
 fn without_tracking_there_are_stale_reads() {
-    let report = run_all((0..2).map(|seed| Scenario::from_seed(seed).without_tracking()));
-    let is_stale = |found: &Violation| found.promise == Promise::EvictedMeansGone;
-    assert!(report.violations.iter().any(is_stale), "{report}");
+    let mut scenarios = (0..2).map(|seed| Scenario::from_seed(seed).without_tracking());
+    assert!(scenarios.any(|scenario| is_broken(Promise::EvictedMeansGone, scenario)));
 }

@@ -208,7 +208,7 @@ fn peak_memory(command: &mut Command) -> u64 {
 
 #[tokio::test]
 #[ignore = "needs a server"]
-async fn list_and_flush_take_no_more_memory_for_a_million_keys_on_redis() {
+async fn list_and_flush_take_no_more_memory_at_scale_on_redis() {
     const COPY: &str = "local record = redis.call('GET', 'shop:0') for id = 1, ARGV[1] - 1 do \
                         redis.call('SET', 'shop:' .. id, record) end";
     let server = server::redis();
