@@ -6,9 +6,12 @@ use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, run};
 
 const OPERATIONS: u64 = 3_000;
 
-fn assert_kept(seeds: Range<u64>) {
-    let reports = seeds.map(|seed| run(Scenario::from_seed(seed), OPERATIONS));
-    let report = reports.fold(Report::default(), Report::plus);
+fn run_all(seeds: Range<u64>) -> Vec<Report> {
+    seeds.map(|seed| run(Scenario::from_seed(seed), OPERATIONS)).collect()
+}
+
+fn assert_kept(reports: Vec<Report>) {
+    let report = reports.into_iter().fold(Report::default(), Report::plus);
     assert!(report.violations.is_empty(), "{report}");
     let is_telling =
         report.calm_calls > report.operations / 3 && report.possible_hits > report.operations / 5;
@@ -20,23 +23,19 @@ fn is_broken(promise: Promise, scenario: Scenario) -> bool {
 }
 
 #[test]
-fn the_seven_promises_hold() {
-    assert_kept(0..16);
+fn the_seven_promises_hold_and_a_seed_replays_its_run_exactly() {
+    let reports = run_all(0..16);
+    for (first, replay) in reports.iter().zip(run_all(0..6)) {
+        assert_eq!(first.digest, replay.digest);
+    }
+    assert_ne!(reports[0].digest, reports[1].digest);
+    assert_kept(reports);
 }
 
 #[test]
 #[ignore = "takes a minute"]
 fn the_seven_promises_hold_at_scale() {
-    assert_kept(0..40);
-}
-
-#[test]
-fn a_seed_replays_its_run_exactly() {
-    let digests =
-        || Vec::from_iter((0..6).map(|seed| run(Scenario::from_seed(seed), OPERATIONS).digest));
-    let first = digests();
-    assert_eq!(first, digests());
-    assert_ne!(first[0], first[1]);
+    assert_kept(run_all(0..40));
 }
 
 #[test]
