@@ -20,6 +20,11 @@ pub use self::proxy::Proxy;
 /// Generous, since it is spent only by a test that fails.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The size of a test: `quick`, or `full` under `.ci/long scale`.
+pub fn scaled<T>(quick: T, full: T) -> T {
+    if std::env::var_os("FULL_SCALE").is_some() { full } else { quick }
+}
+
 /// Waits for something that gives no signal.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;

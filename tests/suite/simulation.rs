@@ -1,21 +1,12 @@
 //! Short runs of the simulation. docs/development.md has the long one.
 
-use std::ops::Range;
-
+use cachekit_tests::scaled;
 use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, run};
 
 const OPERATIONS: u64 = 3_000;
 
-fn run_all(seeds: Range<u64>) -> Vec<Report> {
-    seeds.map(|seed| run(Scenario::from_seed(seed), OPERATIONS)).collect()
-}
-
-fn assert_kept(reports: Vec<Report>) {
-    let report = reports.into_iter().fold(Report::default(), Report::plus);
-    assert!(report.violations.is_empty(), "{report}");
-    let is_telling =
-        report.calm_calls > report.operations / 3 && report.possible_hits > report.operations / 5;
-    assert!(is_telling, "the run proved too little: {report}");
+fn run_all(seeds: u64) -> Vec<Report> {
+    (0..seeds).map(|seed| run(Scenario::from_seed(seed), OPERATIONS)).collect()
 }
 
 fn is_broken(promise: Promise, scenario: Scenario) -> bool {
@@ -24,18 +15,17 @@ fn is_broken(promise: Promise, scenario: Scenario) -> bool {
 
 #[test]
 fn the_seven_promises_hold_and_a_seed_replays_its_run_exactly() {
-    let reports = run_all(0..16);
-    for (first, replay) in reports.iter().zip(run_all(0..6)) {
+    let reports = run_all(scaled(16, 40));
+    for (first, replay) in reports.iter().zip(run_all(6)) {
         assert_eq!(first.digest, replay.digest);
     }
     assert_ne!(reports[0].digest, reports[1].digest);
-    assert_kept(reports);
-}
 
-#[test]
-#[ignore = "takes a minute"]
-fn the_seven_promises_hold_at_scale() {
-    assert_kept(run_all(0..40));
+    let report = reports.into_iter().fold(Report::default(), Report::plus);
+    assert!(report.violations.is_empty(), "{report}");
+    let is_telling =
+        report.calm_calls > report.operations / 3 && report.possible_hits > report.operations / 5;
+    assert!(is_telling, "the run proved too little: {report}");
 }
 
 #[test]

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use cachekit::codec::MessagePack;
 use cachekit::{Builder, CacheService, Options};
-use cachekit_tests::eventually;
 use cachekit_tests::server::{self, redis_cli};
+use cachekit_tests::{eventually, scaled};
 use serde_json::json;
 
 use crate::{Ran, cachekit, run};
@@ -208,12 +208,12 @@ fn peak_memory(command: &mut Command) -> u64 {
 
 #[tokio::test]
 #[ignore = "needs a server"]
-async fn list_and_flush_take_no_more_memory_at_scale_on_redis() {
+async fn list_and_flush_take_no_more_memory_for_many_keys_on_redis() {
     const COPY: &str = "local record = redis.call('GET', 'shop:0') for id = 1, ARGV[1] - 1 do \
                         redis.call('SET', 'shop:' .. id, record) end";
     let server = server::redis();
     let mut peaks = Vec::new();
-    for keys in [20_000, 1_000_000] {
+    for keys in [20_000, scaled(150_000, 1_000_000)] {
         service(&server.url).build().await.unwrap().set("0", 1, None).await.unwrap();
         redis_cli(&server, &["EVAL", COPY, "0", &keys.to_string()]);
         let listing = tempfile::NamedTempFile::new().unwrap();

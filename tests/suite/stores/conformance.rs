@@ -6,25 +6,27 @@ use std::sync::Arc;
 use cachekit::store::{self, Condition, LayeredStore, MokaStore, Page, Store, StoreFuture, Write};
 use cachekit::testing::check_store;
 use cachekit_tests::history::{self, Plan, Subject};
-use cachekit_tests::server;
+use cachekit_tests::{scaled, server};
 
 use crate::history::assert_consistent;
 
-const SHORT_RUN: Plan = Plan { subject: Subject::Cachekit, seed: 7, operations: 6_000 };
+fn short_run() -> Plan {
+    Plan { subject: Subject::Cachekit, seed: 7, operations: scaled(2_500, 6_000) }
+}
 
 async fn check_server(url: &str) {
     check_store(store::open(url).await.unwrap()).await.unwrap();
     assert_consistent(&history::check_processes(
         Path::new(env!("CARGO_BIN_EXE_history")),
         url,
-        SHORT_RUN,
+        short_run(),
         |_| (),
     ));
 }
 
 async fn check_embedded(store: Arc<dyn Store>) {
     check_store(store.clone()).await.unwrap();
-    assert_consistent(&history::check_in_process(Some(store), SHORT_RUN).await);
+    assert_consistent(&history::check_in_process(Some(store), short_run()).await);
 }
 
 macro_rules! on_servers {
