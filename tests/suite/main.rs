@@ -29,6 +29,7 @@ mod long_failovers;
 mod manual;
 mod observability;
 mod outages;
+mod overrun;
 mod round_trips;
 mod schedules;
 mod scopes;

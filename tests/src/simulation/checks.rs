@@ -64,6 +64,8 @@ struct History<'a> {
     entry: Entry,
     log: &'a EntryLog,
     evictions: Timeline,
+    /// The bulk evictions, if its loads ask the journal.
+    overruns: Timeline,
     troubles: Timeline,
     loads: Timeline,
 }
@@ -134,9 +136,26 @@ impl<'a> History<'a> {
             entry,
             log,
             evictions: Timeline::new(evictions.map(retried).map(in_effect)),
+            overruns: Timeline::new(
+                whole.backlogs.iter().copied().filter(|_| world.asks_journal(entry)),
+            ),
             troubles: Timeline::new(troubles.chain(whole.faults.iter().copied())),
             loads,
         }
+    }
+
+    /// A bulk eviction overruns the journal again and again, and so refuses one load after another.
+    /// That is no cause for a load beside another on the same node, so those are left out.
+    fn loads_refused_in_turn(&self) -> usize {
+        let loads = &self.log.loads;
+        let is_refused = |load: &&Load| {
+            self.overruns.touches(Span { from: load.asked, to: load.span.to + FILL })
+        };
+        let is_alone = |load: &&Load| {
+            let mut earlier = loads.iter().filter(|other| other.number < load.number);
+            !earlier.any(|other| other.node == load.node && load.span.from < other.span.to)
+        };
+        loads.iter().filter(is_refused).filter(is_alone).count()
     }
 }
 
@@ -229,7 +248,8 @@ impl Checker<'_> {
         let evictions = history.evictions.touching(Span { from: 0, to: u64::MAX }).count();
         let forced = loads.iter().filter(|load| load.manner == Manner::Forced).count();
         self.require(
-            evictions_used <= (evictions + forced) * self.world.nodes.len(),
+            evictions_used
+                <= (evictions + forced) * self.world.nodes.len() + history.loads_refused_in_turn(),
             Promise::OneLoadPerMiss,
             "more than one load for each eviction on each node",
             (history.entry, evictions_used, evictions),

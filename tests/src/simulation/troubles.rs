@@ -57,9 +57,7 @@ async fn evict_in_bulk(world: Arc<World>) {
     for id in 0..world.scenario.rows {
         let entries =
             View::DEPENDENT.into_iter().chain([View::Item, View::Web]).map(|view| view.of(id));
-        for entry in
-            entries.filter(|&entry| entry.view == View::Web || world.asks_journal_by_key(entry))
-        {
+        for entry in entries.filter(|&entry| world.asks_journal(entry)) {
             log.of(entry).evictions.push(span);
         }
     }

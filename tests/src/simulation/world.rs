@@ -129,6 +129,11 @@ impl World {
         entry.view.is_dependent() || (self.is_local(entry) && self.cluster.is_some())
     }
 
+    /// An HTTP page asks about its tag.
+    pub(super) fn asks_journal(&self, entry: Entry) -> bool {
+        entry.view == View::Web || self.asks_journal_by_key(entry)
+    }
+
     /// How long other nodes may go on serving `entry` after its eviction was acknowledged.
     pub(super) fn lag(&self, entry: Entry) -> u64 {
         match self.scenario.store {
