@@ -13,6 +13,7 @@ mod service;
 mod store;
 mod troubles;
 mod world;
+mod writer;
 
 use std::fmt;
 use std::sync::Arc;
@@ -104,4 +105,12 @@ pub fn healthy_store() -> impl cachekit::Store {
 
 async fn sleep(millis: u64) {
     tokio::time::sleep(Duration::from_millis(millis)).await;
+}
+
+/// Cancels `work` after `deadline`, if there is one.
+async fn in_time<T>(deadline: Option<u64>, work: impl Future<Output = T>) -> Option<T> {
+    match deadline {
+        Some(deadline) => tokio::time::timeout(Duration::from_millis(deadline), work).await.ok(),
+        None => Some(work.await),
+    }
 }

@@ -88,6 +88,11 @@ impl Scenario {
         self
     }
 
+    /// The longest that a healthy store takes to answer.
+    pub(super) fn round_trip(&self) -> u64 {
+        self.store.map_or(0, |store| 2 * store.latency)
+    }
+
     pub(super) fn has_local_tier(&self) -> bool {
         self.store.is_some_and(|store| store.local_tier)
     }

@@ -1,0 +1,51 @@
+//! What the nodes and the store are left with once the calls have ended.
+
+use cachekit::BreakerState;
+
+use super::{Findings, Promise};
+use crate::simulation::caller::Caller;
+use crate::simulation::database::View;
+use crate::simulation::log::Log;
+use crate::simulation::sleep;
+use crate::simulation::world::BYSTANDERS;
+
+pub(super) async fn nodes_have_recovered(findings: &mut Findings<'_>) {
+    for node in &findings.world.nodes {
+        let stats = node.stats();
+        let state = (stats.pending_evictions, stats.breaker, node.shutdown().await.incomplete);
+        let is_idle = state == (0, BreakerState::Closed, false);
+        findings.require(is_idle, Promise::EverythingIsBounded, "a queue that never drains", state);
+
+        let errors = (stats.store_errors, stats.codec_errors);
+        let has_cause =
+            errors.1 == 0 && (errors.0 == 0 || findings.world.scenario.has_store_faults);
+        findings.require(
+            has_cause,
+            Promise::NeverBreaksTheFunction,
+            "errors with no fault",
+            errors,
+        );
+    }
+
+    // The checks of the log see whether these are right, and whether the repeats hit.
+    for id in (0..8).flat_map(|id| [id; 3]) {
+        for view in [View::Item, View::Page, View::Joined, View::Site, View::Web] {
+            Caller::new(findings.world, u64::MAX).read(view.of(id)).await;
+        }
+    }
+}
+
+pub(super) async fn bystanders_remain(findings: &mut Findings<'_>, log: &Log) {
+    let values = findings.world.nodes[0].get_many::<u8>(BYSTANDERS).await.unwrap();
+    let remain = values.iter().all(Option::is_some) || !log.wipes.is_empty();
+    findings.require(remain, Promise::NeverMuchWorseThanNoCache, "a wiped namespace", values);
+}
+
+/// Every entry but the bystanders has a TTL, so in the end nothing else is left.
+pub(super) async fn bookkeeping_goes(findings: &mut Findings<'_>) {
+    let Some(cluster) = &findings.world.cluster else { return };
+    sleep(400_000).await;
+    let mut keys = cluster.keys();
+    keys.retain(|key| !key.contains(":other:") && !key.ends_with("#everything"));
+    findings.require(keys.is_empty(), Promise::EverythingIsBounded, "records left behind", keys);
+}

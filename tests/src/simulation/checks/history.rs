@@ -1,0 +1,85 @@
+//! What the log says of one entry.
+
+use super::{FILL, POLL};
+use crate::simulation::database::{Entry, View};
+use crate::simulation::log::{EntryLog, Load, Log, Span, Timeline};
+use crate::simulation::service::lifetime;
+use crate::simulation::world::World;
+
+/// One entry's log, with what bears on it arranged by time.
+pub(super) struct History<'a> {
+    pub(super) entry: Entry,
+    pub(super) log: &'a EntryLog,
+    pub(super) evictions: Timeline,
+    /// The bulk evictions, if its loads ask the journal.
+    overruns: Timeline,
+    pub(super) troubles: Timeline,
+    pub(super) loads: Timeline,
+}
+
+impl<'a> History<'a> {
+    pub(super) fn of(world: &World, whole: &'a Log, entry: Entry, log: &'a EntryLog) -> Self {
+        // A nested call's trouble is also that of the calls around it, and the reverse.
+        let is_related = |other: &Entry| match (entry.view, other.view) {
+            (View::Path, View::Path) => true,
+            (View::Web | View::Path, _) | (_, View::Web | View::Path) => *other == entry,
+            _ => other.id == entry.id,
+        };
+        let related = whole.entries.iter().filter(|(other, _)| is_related(other));
+        let mut troubles: Vec<_> = related.flat_map(|(_, log)| log.troubles.clone()).collect();
+        if matches!(entry.view, View::Page | View::Site) {
+            // What is built from an expired value is not stored.
+            let item = View::Item.of(entry.id);
+            let reloads = whole.entries.get(&item).filter(|_| lifetime(world, item) < 1_000);
+            troubles.extend(reloads.iter().flat_map(|log| &log.loads).map(|load| load.span));
+        }
+        let troubles = troubles.into_iter().map(|span| span.extended(POLL));
+        let lag = if world.scenario.has_store_faults { 0 } else { world.lag(entry) };
+        let loads = Timeline::new(log.loads.iter().map(|load| load.span));
+        let backlogs = Timeline::new(whole.backlogs.iter().copied());
+        let retried = |&span: &Span| Span {
+            to: backlogs.touching(span).fold(span.to, |to, it| to.max(it.to)),
+            ..span
+        };
+        let calls = Timeline::new(
+            log.loads.iter().map(|load| Span { from: load.asked, to: load.span.to + FILL }),
+        );
+        let patterns = whole
+            .patterns
+            .iter()
+            .filter(|span| world.asks_journal_by_key(entry) && calls.touches(retried(span)));
+        let evictions = log.evictions.iter().chain(&whole.wipes).chain(patterns);
+        let in_effect = |span: Span| match entry.view {
+            // A load learns that a late name was evicted only when it ends, and waiters after that.
+            View::Web | View::Page | View::Joined | View::Site => {
+                let voided = loads.touching(span).map(|load| load.to + FILL).max();
+                Span { to: voided.unwrap_or(0).max(span.to + lag), ..span }
+            }
+            _ => span.extended(lag),
+        };
+        Self {
+            entry,
+            log,
+            evictions: Timeline::new(evictions.map(retried).map(in_effect)),
+            overruns: Timeline::new(
+                whole.backlogs.iter().copied().filter(|_| world.asks_journal(entry)),
+            ),
+            troubles: Timeline::new(troubles.chain(whole.faults.iter().copied())),
+            loads,
+        }
+    }
+
+    /// A bulk eviction overruns the journal again and again, and so refuses one load after another.
+    /// That is no cause for a load beside another on the same node, so those are left out.
+    pub(super) fn loads_refused_in_turn(&self) -> usize {
+        let loads = &self.log.loads;
+        let is_refused = |load: &&Load| {
+            self.overruns.touches(Span { from: load.asked, to: load.span.to + FILL })
+        };
+        let is_alone = |load: &&Load| {
+            let mut earlier = loads.iter().filter(|other| other.number < load.number);
+            !earlier.any(|other| other.node == load.node && load.span.from < other.span.to)
+        };
+        loads.iter().filter(is_refused).filter(is_alone).count()
+    }
+}
