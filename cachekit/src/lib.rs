@@ -164,4 +164,8 @@ pub mod __private {
     pub use crate::simulation::Simulation;
     #[cfg(feature = "testing")]
     pub use crate::testing::keys::usage;
+    #[cfg(feature = "testing")]
+    pub type Commit<'a> = crate::store::Commit<'a>;
+    #[cfg(feature = "testing")]
+    pub type Committed = crate::store::Committed;
 }

@@ -32,6 +32,7 @@ fn the_seven_promises_hold_and_a_seed_replays_its_run_exactly() {
 fn a_store_that_breaks_its_contract_is_caught() {
     for (defect, promise) in [
         (Defect::IgnoresConditions, Promise::EvictedMeansGone),
+        (Defect::SkipsJournal, Promise::EvictedMeansGone),
         (Defect::DeletesTooMuch, Promise::NeverMuchWorseThanNoCache),
     ] {
         let mut scenarios = (0..4).map(|seed| Scenario::from_seed(seed).with_defect(defect));

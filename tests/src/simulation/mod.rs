@@ -96,6 +96,7 @@ pub fn healthy_store() -> impl cachekit::Store {
         local_tier: false,
         can_list: true,
         shards: 1,
+        runs_scripts: false,
         latency: 1,
         pool: 64,
         defect: None,

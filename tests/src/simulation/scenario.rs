@@ -40,11 +40,19 @@ pub(super) struct StoreShape {
     pub(super) local_tier: bool,
     pub(super) can_list: bool,
     pub(super) shards: u64,
+    /// It makes a whole change in one step, as a single Redis server does.
+    pub(super) runs_scripts: bool,
     /// The longest that a message takes one way.
     pub(super) latency: u64,
     /// The connections of each node.
     pub(super) pool: usize,
     pub(super) defect: Option<Defect>,
+}
+
+impl StoreShape {
+    fn as_one_redis(self) -> Self {
+        Self { can_list: true, shards: 1, runs_scripts: true, ..self }
+    }
 }
 
 impl Scenario {
@@ -54,10 +62,12 @@ impl Scenario {
             local_tier: random.u8(..3) == 0,
             can_list: random.u8(..5) > 0,
             shards: random.u64(1..=4),
+            runs_scripts: false,
             latency: random.u64(1..=2),
             pool: random.usize(12..=48),
             defect: None,
         };
+        let shape = if random.u8(..3) == 0 { shape.as_one_redis() } else { shape };
         let store = (random.u8(..5) > 0).then_some(shape);
         Self {
             seed,
@@ -84,6 +94,9 @@ impl Scenario {
     pub fn with_defect(mut self, defect: Defect) -> Self {
         if let Some(store) = &mut self.store {
             store.defect = Some(defect);
+            if defect == Defect::SkipsJournal {
+                *store = store.as_one_redis();
+            }
         }
         self
     }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use cachekit::__private::{Commit, Committed};
 use cachekit::store::{Backplane, Condition, Page, Store, StoreFuture, Subscription, Write};
 use cachekit::{Error, ErrorKind};
 use tokio::sync::Semaphore;
 
+use super::script::Script;
 use super::subscriber::Subscriber;
-use super::{Cluster, Fault, Symptom};
-use crate::simulation::scenario::STORE_TIMEOUT;
+use super::{Cluster, Fault, LATE, Symptom};
 use crate::simulation::sleep;
 
 const KEYS_PER_PAGE: usize = 16;
@@ -55,6 +56,18 @@ impl Connection {
             _ => Ok(reply),
         }
     }
+
+    fn call_late<T: 'static>(
+        &self,
+        serve: impl FnOnce(&Cluster) + Send + 'static,
+    ) -> StoreFuture<'static, T> {
+        let cluster = self.cluster.clone();
+        tokio::spawn(async move {
+            sleep(LATE).await;
+            serve(&cluster);
+        });
+        Box::pin(Symptom::Silence.show())
+    }
 }
 
 impl Symptom {
@@ -80,19 +93,26 @@ impl Store for Connection {
         // A `set` that arrives late is a documented limit, so only the others do.
         let is_conditional = writes.iter().all(|write| write.condition() != Condition::Always);
         if is_conditional && cluster.occasional_fault() == Some(Fault::LateWrites) {
-            let (cluster, writes) = (cluster.clone(), writes.to_vec());
-            tokio::spawn(async move {
-                sleep(STORE_TIMEOUT + 100).await;
+            let writes = writes.to_vec();
+            return self.call_late(move |cluster| {
                 for write in &writes {
                     cluster.apply(write);
                 }
             });
-            return Box::pin(Symptom::Silence.show());
         }
         Box::pin(self.call(
             move |shard| writes.iter().any(|write| cluster.shard_of(write.key()) == shard),
             move || writes.iter().map(|write| cluster.apply(write)).collect(),
         ))
+    }
+
+    fn commit<'a>(&'a self, commit: &'a Commit<'a>) -> Option<StoreFuture<'a, Committed>> {
+        let cluster = &self.cluster;
+        let script = cluster.shape.runs_scripts.then(|| Script::of(commit))?;
+        if !script.overwrites() && cluster.occasional_fault() == Some(Fault::LateWrites) {
+            return Some(self.call_late(move |cluster| drop(script.run(cluster))));
+        }
+        Some(Box::pin(self.call(|_| true, move || script.run(cluster))))
     }
 
     fn can_list(&self) -> bool {

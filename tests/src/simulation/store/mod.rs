@@ -1,6 +1,7 @@
 //! A store of one or several shards, with its faults and defects.
 
 mod connection;
+mod script;
 mod subscriber;
 
 use std::collections::BTreeMap;
@@ -12,8 +13,11 @@ use fastrand::Rng;
 
 pub(super) use self::connection::Connection;
 use self::subscriber::Inbox;
-use super::scenario::StoreShape;
+use super::scenario::{STORE_TIMEOUT, StoreShape};
 use super::world::Recorder;
+
+/// How long after it was sent a late write takes effect.
+pub(super) const LATE: u64 = STORE_TIMEOUT + 100;
 
 /// A way to break the contract of [`Store`](cachekit::Store).
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,6 +26,8 @@ pub enum Defect {
     IgnoresConditions,
     /// A delete also takes the record that follows its key.
     DeletesTooMuch,
+    /// A commit leaves the journal as it is.
+    SkipsJournal,
 }
 
 /// Whether a call that cannot get through says so.
@@ -39,7 +45,7 @@ pub(super) enum Fault {
     CutOff(usize, Symptom),
     /// One call in four takes effect and then fails.
     LostReplies(Symptom),
-    /// One batch of conditional writes in four takes effect after its caller has given up.
+    /// One commit or batch of conditional writes in four takes effect after its caller has given up.
     LateWrites,
     /// Messages take this long.
     Slow(u64),
