@@ -1,7 +1,7 @@
 //! Short runs of the simulation. docs/development.md has the long one.
 
 use cachekit_tests::scaled;
-use cachekit_tests::simulation::{Defect, Promise, Report, Scenario, run};
+use cachekit_tests::simulation::{Defect, Mistake, Report, Scenario, run};
 
 const OPERATIONS: u64 = 3_000;
 
@@ -9,8 +9,17 @@ fn run_all(seeds: u64) -> Vec<Report> {
     (0..seeds).map(|seed| run(Scenario::from_seed(seed), OPERATIONS)).collect()
 }
 
-fn is_broken(promise: Promise, scenario: Scenario) -> bool {
-    run(scenario, OPERATIONS).violations.iter().any(|found| found.promise == promise)
+/// Runs one seed after another, until each of `checks` has failed.
+fn assert_caught(spoil: impl Fn(Scenario) -> Scenario, checks: &[&str]) {
+    let mut uncaught = checks.to_vec();
+    for seed in 0..40 {
+        let violations = run(spoil(Scenario::from_seed(seed)), OPERATIONS / 3).violations;
+        uncaught.retain(|&check| violations.iter().all(|found| found.check != check));
+        if uncaught.is_empty() {
+            return;
+        }
+    }
+    panic!("these checks never failed: {uncaught:?}");
 }
 
 #[test]
@@ -29,19 +38,34 @@ fn the_seven_promises_hold_and_a_seed_replays_its_run_exactly() {
 }
 
 #[test]
-fn a_store_that_breaks_its_contract_is_caught() {
-    for (defect, promise) in [
-        (Defect::IgnoresConditions, Promise::EvictedMeansGone),
-        (Defect::SkipsJournal, Promise::EvictedMeansGone),
-        (Defect::DeletesTooMuch, Promise::NeverMuchWorseThanNoCache),
-    ] {
-        let mut scenarios = (0..4).map(|seed| Scenario::from_seed(seed).with_defect(defect));
-        assert!(scenarios.any(|scenario| is_broken(promise, scenario)), "{defect:?}");
-    }
+fn a_store_that_ignores_conditions_is_caught() {
+    let checks = ["a stale read", "two winners of one key"];
+    assert_caught(|scenario| scenario.with_defect(Defect::IgnoresConditions), &checks);
 }
 
 #[test]
-fn without_tracking_there_are_stale_reads() {
-    let mut scenarios = (0..2).map(|seed| Scenario::from_seed(seed).without_tracking());
-    assert!(scenarios.any(|scenario| is_broken(Promise::EvictedMeansGone, scenario)));
+fn a_store_that_deletes_too_much_is_caught() {
+    let checks = ["an entry lost that nobody evicted"];
+    assert_caught(|scenario| scenario.with_defect(Defect::DeletesTooMuch), &checks);
+}
+
+#[test]
+fn a_commit_that_skips_the_journal_is_caught() {
+    assert_caught(|scenario| scenario.with_defect(Defect::SkipsJournal), &["a stale read"]);
+}
+
+#[test]
+fn a_store_that_denies_its_writes_is_caught() {
+    let checks = ["a loser with no winner", "a loser's value is read"];
+    assert_caught(|scenario| scenario.with_defect(Defect::DeniesWrites), &checks);
+}
+
+#[test]
+fn untracked_calls_are_caught() {
+    let checks = [
+        "a stale read",
+        "a key that was won is read as absent",
+        "an earlier winner's value is read",
+    ];
+    assert_caught(|scenario| scenario.with_mistake(Mistake::Untracked), &checks);
 }

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use tokio::task::JoinSet;
 
 use super::database::{Entry, Flavour, Row, View, group};
+use super::locks::Contender;
 use super::log::{Answer, Manner, Read};
 use super::service::{Down, Luck, Service};
 use super::world::World;
@@ -62,6 +63,10 @@ impl Caller {
 
     async fn call(mut self) {
         let scenario = self.service.world.scenario;
+        if scenario.has_locks && self.random.u8(..10) == 0 {
+            let Self { service, deadline, mut random } = self;
+            return Contender { service, deadline, lock: random.u64(..2) }.call(&mut random).await;
+        }
         // Low ids are the popular ones.
         let popular = self.random.u64(..scenario.rows);
         let id = self.random.u64(..=popular);

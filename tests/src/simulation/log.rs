@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::database::{Entry, Row};
+use super::locks::LockLog;
 
 #[derive(Clone, Copy, Debug, Hash, PartialEq)]
 pub(super) struct Span {
@@ -76,6 +77,7 @@ pub(super) struct EntryLog {
 #[derive(Default, Hash)]
 pub(super) struct Log {
     pub(super) entries: BTreeMap<Entry, EntryLog>,
+    pub(super) locks: BTreeMap<u64, LockLog>,
     /// The store's faults, each with the time that the nodes get to recover.
     pub(super) faults: Vec<Span>,
     loads: u64,
@@ -94,6 +96,13 @@ impl Log {
     pub(super) fn count_load(&mut self) -> u64 {
         self.loads += 1;
         self.loads
+    }
+
+    /// An eviction that meets a fault or a backlog may land at any time until that is over.
+    pub(super) fn until_retried(&self, eviction: Span) -> Span {
+        self.faults.iter().chain(&self.backlogs).fold(eviction, |span, delay| {
+            if delay.touches(span) { Span { to: span.to.max(delay.to), ..span } } else { span }
+        })
     }
 
     pub(super) fn of(&mut self, entry: Entry) -> &mut EntryLog {
@@ -137,6 +146,10 @@ impl Timeline {
 impl Span {
     pub(super) fn length(self) -> u64 {
         self.to - self.from
+    }
+
+    pub(super) fn touches(self, other: Self) -> bool {
+        self.from <= other.to && other.from <= self.to
     }
 
     pub(super) fn extended(self, by: u64) -> Self {

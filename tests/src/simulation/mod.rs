@@ -7,6 +7,7 @@
 mod caller;
 mod checks;
 mod database;
+mod locks;
 mod log;
 mod scenario;
 mod service;
@@ -22,8 +23,8 @@ use std::time::Duration;
 use cachekit::__private::Simulation;
 
 pub use self::checks::{Promise, Violation};
-pub use self::scenario::Scenario;
 use self::scenario::StoreShape;
+pub use self::scenario::{Mistake, Scenario};
 pub use self::store::Defect;
 use self::store::{Cluster, Connection};
 use self::world::{Recorder, World};

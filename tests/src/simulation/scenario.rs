@@ -25,14 +25,15 @@ pub struct Scenario {
     pub(super) has_failing_bodies: bool,
     pub(super) has_hung_bodies: bool,
     pub(super) has_store_faults: bool,
-    pub(super) tracking: Tracking,
+    pub(super) has_locks: bool,
+    pub(super) mistake: Option<Mistake>,
 }
 
-/// Whether a page's nested call becomes its dependency.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Tracking {
-    On,
-    Off,
+/// A way in which the application misuses the cache.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mistake {
+    /// Nested calls are `untracked`.
+    Untracked,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -81,13 +82,14 @@ impl Scenario {
             has_failing_bodies: random.bool(),
             has_hung_bodies: random.u8(..3) == 0,
             has_store_faults: store.is_some() && random.bool(),
-            tracking: Tracking::On,
+            has_locks: random.bool(),
+            mistake: None,
         }
     }
 
-    /// The same with nested calls `untracked`, to show that the checks can fail.
-    pub fn without_tracking(self) -> Self {
-        Self { tracking: Tracking::Off, ..self }
+    /// The same with a mistake in the application, to show that the checks can fail.
+    pub fn with_mistake(self, mistake: Mistake) -> Self {
+        Self { mistake: Some(mistake), ..self }
     }
 
     /// The same with a store that breaks its contract, to show that the checks can fail.

@@ -13,7 +13,7 @@ use tower::{Layer, ServiceExt};
 
 use super::database::{Entry, Flavour, Row, View, group};
 use super::log::{Load, Manner};
-use super::scenario::{MAX_WAIT, Tracking};
+use super::scenario::{MAX_WAIT, Mistake};
 use super::sleep;
 use super::world::World;
 
@@ -114,6 +114,18 @@ impl Service {
         Self { asked: self.world.recorder.now(), is_nested: true, luck, ..self.clone() }
     }
 
+    pub(super) fn on(&self, node: usize) -> Self {
+        Self { node, cache: self.world.nodes[node].clone(), ..self.clone() }
+    }
+
+    /// Awaits a nested call, which becomes a dependency unless the scenario says otherwise.
+    pub(super) async fn tracked<T>(&self, call: impl Future<Output = T>) -> T {
+        match self.world.scenario.mistake {
+            Some(Mistake::Untracked) => untracked(call).await,
+            _ => call.await,
+        }
+    }
+
     pub(super) async fn item(&self, id: u64) -> Result<Row, Down> {
         match self.world.flavour(id) {
             Flavour::Plain => self.plain(group(id), id).await,
@@ -157,12 +169,7 @@ impl Service {
 
     #[cacheable("page:{id}", ttl = 20, cache = self.cache)]
     pub(super) async fn page(&self, id: u64) -> Result<Row, Down> {
-        let read = async {
-            match self.world.scenario.tracking {
-                Tracking::On => self.nested().item(id).await,
-                Tracking::Off => untracked(self.nested().item(id)).await,
-            }
-        };
+        let read = async { self.tracked(self.nested().item(id)).await };
         self.load(View::Page, &[id], read).await
     }
 

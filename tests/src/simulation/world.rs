@@ -134,13 +134,18 @@ impl World {
         entry.view == View::Web || self.asks_journal_by_key(entry)
     }
 
-    /// How long other nodes may go on serving `entry` after its eviction was acknowledged.
-    pub(super) fn lag(&self, entry: Entry) -> u64 {
-        match self.scenario.store {
-            Some(store) if store.local_tier && self.scenario.has_store_faults => LOCAL_TTL,
-            Some(store) if store.local_tier || self.is_local(entry) => 2 * store.latency,
-            _ => 0,
+    /// How long other nodes may go on serving their copies after an eviction was acknowledged.
+    pub(super) fn tier_lag(&self) -> u64 {
+        match (self.scenario.has_local_tier(), self.scenario.has_store_faults) {
+            (true, true) => LOCAL_TTL,
+            (true, false) => self.scenario.round_trip(),
+            (false, _) => 0,
         }
+    }
+
+    /// The same for `entry`, which may be `local`.
+    pub(super) fn lag(&self, entry: Entry) -> u64 {
+        self.tier_lag().max(if self.is_local(entry) { self.scenario.round_trip() } else { 0 })
     }
 
     /// The oldest version that a read beginning now on `node` may give.

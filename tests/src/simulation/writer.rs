@@ -11,7 +11,7 @@ use super::log::{Acknowledgement, Span};
 use super::service::{Down, Service};
 
 /// How long an eviction whose caller was cancelled may take to land on a healthy store.
-const LANDING: u64 = 500;
+pub(super) const LANDING: u64 = 500;
 
 /// When the evictions of a writer that was cancelled are repeated.
 pub(super) const REPEATS: [u64; 3] = [1_000, 5_000, 30_000];

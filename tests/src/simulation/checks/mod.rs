@@ -7,6 +7,7 @@ mod aftermath;
 mod answers;
 mod history;
 mod loads;
+mod locks;
 mod waits;
 
 use std::fmt;
@@ -73,6 +74,7 @@ pub(super) async fn all(world: &Arc<World>, operations: u64) -> Report {
         waits::calls_are_quick(&mut findings, &history, &queueing);
         loads::count_hits(&mut findings, &history, &queueing);
     }
+    locks::all(&mut findings, &log);
     loads::most_hits_are_had(&mut findings);
     waits::writes_are_quick(&mut findings, &log);
     aftermath::bystanders_remain(&mut findings, &log).await;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use cachekit::store::Write;
+use cachekit::store::{Condition, Write};
 use fastrand::Rng;
 
 pub(super) use self::connection::Connection;
@@ -28,6 +28,8 @@ pub enum Defect {
     DeletesTooMuch,
     /// A commit leaves the journal as it is.
     SkipsJournal,
+    /// A write on condition of absence says that it was refused, although it was applied.
+    DeniesWrites,
 }
 
 /// Whether a call that cannot get through says so.
@@ -106,7 +108,8 @@ impl Cluster {
         if let Some(record) = write.record() {
             let ttl = write.ttl().map_or(u64::MAX, |ttl| ttl.as_millis() as u64);
             records.insert(key, (record.to_vec(), self.recorder.now().saturating_add(ttl)));
-            return true;
+            return self.shape.defect != Some(Defect::DeniesWrites)
+                || write.condition() != Condition::Absent;
         }
         records.remove(&key);
         if self.shape.defect == Some(Defect::DeletesTooMuch) {
