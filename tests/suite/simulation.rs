@@ -64,8 +64,20 @@ fn a_store_that_denies_its_writes_is_caught() {
 fn untracked_calls_are_caught() {
     let checks = [
         "a stale read",
+        "a stale read of a request's entry",
+        "a stale read of what was built on a request's entry",
         "a key that was won is read as absent",
         "an earlier winner's value is read",
     ];
     assert_caught(|scenario| scenario.with_mistake(Mistake::Untracked), &checks);
+}
+
+#[test]
+fn entries_that_last_longer_or_shorter_than_their_request_are_caught() {
+    for (mistake, check) in [
+        (Mistake::LocalForRequest, "another request's value"),
+        (Mistake::NoRequestScope, "a second load in one request"),
+    ] {
+        assert_caught(|scenario| scenario.with_mistake(mistake), &[check]);
+    }
 }

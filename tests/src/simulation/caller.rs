@@ -8,7 +8,8 @@ use tokio::task::JoinSet;
 
 use super::database::{Entry, Flavour, Row, View, group};
 use super::locks::Contender;
-use super::log::{Answer, Manner, Read};
+use super::log::{Answer, Manner, Read, Scope, Within};
+use super::scenario::{Mistake, Nesting};
 use super::service::{Down, Luck, Service};
 use super::world::World;
 use super::writer::Writer;
@@ -53,7 +54,8 @@ impl Caller {
             number,
             manner: Manner::Single,
             asked: world.recorder.now(),
-            is_nested: false,
+            within: Within::Nothing,
+            scope: None,
             luck,
             body: random.u64(scenario.body / 2..=scenario.body),
         };
@@ -73,6 +75,9 @@ impl Caller {
         if self.random.u32(..1000) < scenario.writes_in_1000 {
             return self.write(id).await;
         }
+        if scenario.nesting == Nesting::Requests && self.random.u8(..25) == 0 {
+            return Box::pin(self.request(id)).await;
+        }
         match self.random.u8(..100) {
             0..55 => self.read(View::Item.of(id)).await,
             55..57 => {
@@ -89,23 +94,49 @@ impl Caller {
         }
     }
 
-    pub(super) async fn read(&self, Entry { view, id }: Entry) {
-        let service = &self.service;
+    pub(super) async fn read(&self, entry: Entry) {
         let read = async {
-            let row = match view {
-                View::Item if service.manner == Manner::Forced => {
-                    cachekit::refresh(Box::pin(service.item(id))).await
-                }
-                View::Item => service.item(id).await,
-                View::Page => service.page(id).await,
-                View::Joined => service.joined(group(id), id).await,
-                View::Site => service.site(id).await,
-                View::Web => service.web(id).await,
-                View::Path => service.path(id).await,
+            let row = match self.service.manner {
+                Manner::Forced => cachekit::refresh(self.service.read(entry)).await,
+                _ => self.service.read(entry).await,
             };
-            row.map(|row| HashMap::from([(id, row)]))
+            row.map(|row| HashMap::from([(entry.id, row)]))
         };
-        self.log_reads(view, &[id], Box::pin(read)).await;
+        self.log_reads(entry.view, &[entry.id], read).await;
+    }
+
+    /// Reads one row several times in a request scope, while this node and others write it. What
+    /// that leaves in the store is then read from any node.
+    async fn request(mut self, id: u64) {
+        let world = self.service.world.clone();
+        self.service.scope =
+            Some(Scope { number: self.service.number, opened: self.service.asked });
+        let steps = Box::pin(async {
+            for _ in 0..self.random.u8(3..=7) {
+                self.step(id).await;
+            }
+        });
+        match world.scenario.mistake {
+            Some(Mistake::NoRequestScope) => steps.await,
+            _ => cachekit::request_scope(steps).await,
+        }
+        Self::new(&world, self.service.number).read(View::Report.of(id)).await;
+    }
+
+    async fn step(&mut self, id: u64) {
+        let world = self.service.world.clone();
+        self.service.asked = world.recorder.now();
+        match self.random.u8(..12) {
+            0 => self.write(id).await,
+            1 => {
+                let mut other = Self::new(&world, self.service.number);
+                tokio::spawn(async move { other.write(id).await }).await.unwrap();
+            }
+            2 | 3 => self.read(View::Report.of(id)).await,
+            4 if world.scenario.has_local_entries() => self.read(View::Digest.of(id)).await,
+            4..8 => self.read(View::Asked.of(id)).await,
+            _ => self.read(View::Memo.of(id)).await,
+        }
     }
 
     async fn write(&mut self, id: u64) {
@@ -135,8 +166,9 @@ impl Caller {
         ids: &[u64],
         read: impl Future<Output = Result<HashMap<u64, Row>, Down>>,
     ) {
-        let Service { world, node, manner, asked, number, .. } = &self.service;
-        let floors: Vec<_> = ids.iter().map(|&id| world.floor(*node, view.of(id))).collect();
+        let Service { world, node, manner, scope, asked, number, .. } = &self.service;
+        let floors: Vec<_> =
+            ids.iter().map(|&id| world.floor(*node, view.of(id), *scope)).collect();
         let outcome = in_time(self.deadline, read).await;
 
         let (span, mut log) = (world.recorder.since(*asked), world.recorder.log());
@@ -147,7 +179,14 @@ impl Caller {
                 None => Answer::Cancelled,
             };
             let entry = log.of(view.of(id));
-            entry.reads.push(Read { node: *node, manner: *manner, span, floor, answer });
+            entry.reads.push(Read {
+                node: *node,
+                manner: *manner,
+                scope: *scope,
+                span,
+                floor,
+                answer,
+            });
             if answer == Answer::Cancelled {
                 entry.troubles.push(span);
             }

@@ -37,6 +37,23 @@ pub(super) enum View {
     Web,
     /// A link in a chain of nested calls, single and batched. It is never written.
     Path,
+    /// Has the option `request`, and reads the row itself, under the item's key.
+    Asked,
+    /// Has the option `local`, and is built from `Asked`.
+    Digest,
+    /// Has the option `request`, and is built from the item, the page or the digest.
+    Memo,
+    /// Built from `Asked` or the memo, in its caller's request scope or in one of its own.
+    Report,
+}
+
+/// Where an entry is kept.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    /// In the store, if there is one.
+    Service,
+    Local,
+    Request,
 }
 
 /// One cache entry.
@@ -54,7 +71,26 @@ impl View {
         Self::DEPENDENT.contains(&self)
     }
 
+    /// Those that only some scenarios read. Each goes whenever its row's page does.
+    pub(super) fn is_extra(self) -> bool {
+        matches!(self, Self::Asked | Self::Digest | Self::Memo | Self::Report)
+    }
+
     pub(super) fn of(self, id: u64) -> Entry {
         Entry { view: self, id }
+    }
+}
+
+impl Entry {
+    /// The entry under which writers log the evictions of this one.
+    pub(super) fn evicted_with(self) -> Self {
+        if self.view.is_extra() { View::Page.of(self.id) } else { self }
+    }
+}
+
+impl Row {
+    /// What a value built from two reads shows, so that either can be seen to be stale.
+    pub(super) fn older(self, other: Self) -> Self {
+        if other.version < self.version { other } else { self }
     }
 }

@@ -21,15 +21,40 @@ pub(super) enum Manner {
     Forced,
 }
 
+/// What a call was part of. Of several enclosing bodies, the later one here counts.
+#[derive(Clone, Copy, Debug, Hash, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Within {
+    Nothing,
+    /// The body of a `local` or `request` function.
+    LocalLoad,
+    SharedLoad,
+}
+
+/// A caller's request scope.
+#[derive(Clone, Copy, Debug, Hash, PartialEq)]
+pub(super) struct Scope {
+    /// The number of the call.
+    pub(super) number: u64,
+    pub(super) opened: u64,
+}
+
 /// A read, as its caller saw it. A batch is logged once for each key.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Read {
     pub(super) node: usize,
     pub(super) manner: Manner,
+    pub(super) scope: Option<Scope>,
     pub(super) span: Span,
-    /// The newest version that this node had to know of when the read began.
-    pub(super) floor: u64,
+    pub(super) floor: Floor,
     pub(super) answer: Answer,
+}
+
+/// The newest version that a node had to know of when a read began.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct Floor {
+    /// By the evictions of all nodes, and by its own alone.
+    pub(super) all: u64,
+    pub(super) own: u64,
 }
 
 #[derive(Clone, Copy, Debug, Hash, PartialEq)]
@@ -45,12 +70,12 @@ pub(super) enum Answer {
 pub(super) struct Load {
     pub(super) node: usize,
     pub(super) manner: Manner,
+    pub(super) scope: Option<Scope>,
     /// Counts the loads of a run as they start.
     pub(super) number: u64,
     /// When the call that ran it began.
     pub(super) asked: u64,
-    /// That call was part of another body.
-    pub(super) is_nested: bool,
+    pub(super) within: Within,
     pub(super) span: Span,
     pub(super) succeeded: bool,
 }

@@ -9,6 +9,7 @@ mod checks;
 mod database;
 mod locks;
 mod log;
+mod requests;
 mod scenario;
 mod service;
 mod store;

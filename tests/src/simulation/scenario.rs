@@ -26,7 +26,15 @@ pub struct Scenario {
     pub(super) has_hung_bodies: bool,
     pub(super) has_store_faults: bool,
     pub(super) has_locks: bool,
+    pub(super) nesting: Nesting,
     pub(super) mistake: Option<Mistake>,
+}
+
+/// What the callers build on the items, besides pages and sites.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Nesting {
+    Shallow,
+    Requests,
 }
 
 /// A way in which the application misuses the cache.
@@ -34,6 +42,10 @@ pub struct Scenario {
 pub enum Mistake {
     /// Nested calls are `untracked`.
     Untracked,
+    /// Requests have no scope.
+    NoRequestScope,
+    /// A function has the option `local` in place of `request`.
+    LocalForRequest,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -83,13 +95,20 @@ impl Scenario {
             has_hung_bodies: random.u8(..3) == 0,
             has_store_faults: store.is_some() && random.bool(),
             has_locks: random.bool(),
+            nesting: if random.u8(..3) == 0 { Nesting::Requests } else { Nesting::Shallow },
             mistake: None,
         }
     }
 
     /// The same with a mistake in the application, to show that the checks can fail.
     pub fn with_mistake(self, mistake: Mistake) -> Self {
-        Self { mistake: Some(mistake), ..self }
+        let scenario = Self { mistake: Some(mistake), ..self };
+        match mistake {
+            Mistake::Untracked => scenario,
+            Mistake::NoRequestScope | Mistake::LocalForRequest => {
+                Self { nesting: Nesting::Requests, ..scenario }
+            }
+        }
     }
 
     /// The same with a store that breaks its contract, to show that the checks can fail.
@@ -106,6 +125,12 @@ impl Scenario {
     /// The longest that a healthy store takes to answer.
     pub(super) fn round_trip(&self) -> u64 {
         self.store.map_or(0, |store| 2 * store.latency)
+    }
+
+    /// A `local` entry follows other nodes only by their messages, so a run that may lose those
+    /// has none.
+    pub(super) fn has_local_entries(&self) -> bool {
+        !self.has_store_faults
     }
 
     pub(super) fn has_local_tier(&self) -> bool {

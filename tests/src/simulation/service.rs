@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -11,8 +12,9 @@ use cachekit::http::{ResponseCacheLayer, ResponseTags};
 use cachekit::{CacheService, cache_evict, cache_put, cacheable, cacheable_many, untracked};
 use tower::{Layer, ServiceExt};
 
-use super::database::{Entry, Flavour, Row, View, group};
-use super::log::{Load, Manner};
+use super::database::{Entry, Flavour, Place, Row, View, group};
+use super::log::{Load, Manner, Scope, Within};
+use super::requests;
 use super::scenario::{MAX_WAIT, Mistake};
 use super::sleep;
 use super::world::World;
@@ -32,6 +34,8 @@ const TTL: u64 = 20_000;
 #[derive(Debug)]
 pub(super) struct Down(pub(super) u64);
 
+type Reading<'a> = Pin<Box<dyn Future<Output = Result<Row, Down>> + Send + 'a>>;
+
 /// How the bodies that a call runs behave.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Luck {
@@ -49,7 +53,8 @@ pub(super) struct Service {
     pub(super) number: u64,
     pub(super) manner: Manner,
     pub(super) asked: u64,
-    pub(super) is_nested: bool,
+    pub(super) within: Within,
+    pub(super) scope: Option<Scope>,
     pub(super) luck: Luck,
     pub(super) body: u64,
 }
@@ -65,14 +70,15 @@ struct Running<'a> {
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {
-        let Service { world, node, manner, asked, is_nested, luck, .. } = self.service;
+        let Service { world, node, manner, asked, within, scope, luck, .. } = self.service;
         let span = world.recorder.since(self.began);
         let load = Load {
             number: self.number,
             node: *node,
             manner: *manner,
             asked: *asked,
-            is_nested: *is_nested,
+            within: *within,
+            scope: *scope,
             span,
             succeeded: self.succeeded,
         };
@@ -86,9 +92,25 @@ impl Drop for Running<'_> {
     }
 }
 
+/// Logs a nested call as its entry's trouble if it is cancelled.
+struct Unanswered<'a> {
+    service: &'a Service,
+    /// `None` once it has been answered.
+    entry: Option<Entry>,
+}
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        if let Some(entry) = self.entry {
+            let recorder = &self.service.world.recorder;
+            recorder.log().of(entry).troubles.push(recorder.since(self.service.asked));
+        }
+    }
+}
+
 impl Service {
     /// Reads first and takes its time afterwards, which is the order that risks a stale fill.
-    async fn load<T>(
+    pub(super) async fn load<T>(
         &self,
         view: View,
         ids: &[u64],
@@ -104,14 +126,14 @@ impl Service {
         if running.succeeded { Ok(value) } else { Err(Down(self.number)) }
     }
 
-    async fn load_row(&self, view: View, id: u64) -> Result<Row, Down> {
+    pub(super) async fn load_row(&self, view: View, id: u64) -> Result<Row, Down> {
         self.load(view, &[id], async { Ok(self.world.read(id)) }).await
     }
 
     /// This call, as it goes on inside a body.
     fn nested(&self) -> Self {
         let luck = if self.luck == Luck::Hangs { Luck::Good } else { self.luck };
-        Self { asked: self.world.recorder.now(), is_nested: true, luck, ..self.clone() }
+        Self { asked: self.world.recorder.now(), within: Within::SharedLoad, luck, ..self.clone() }
     }
 
     pub(super) fn on(&self, node: usize) -> Self {
@@ -126,7 +148,35 @@ impl Service {
         }
     }
 
-    pub(super) async fn item(&self, id: u64) -> Result<Row, Down> {
+    pub(super) fn read(&self, Entry { view, id }: Entry) -> Reading<'_> {
+        match view {
+            View::Item => Box::pin(self.item(id)),
+            View::Page => Box::pin(self.page(id)),
+            View::Joined => Box::pin(self.joined(group(id), id)),
+            View::Site => Box::pin(self.site(id)),
+            View::Web => Box::pin(self.web(id)),
+            View::Path => Box::pin(self.path(id)),
+            View::Asked => Box::pin(requests::asked(self, id)),
+            View::Digest => Box::pin(requests::digest(self, id)),
+            View::Memo => Box::pin(requests::memo(self, id)),
+            View::Report => Box::pin(requests::report(self, id)),
+        }
+    }
+
+    /// Reads the same row's `inner`, from the body of `outer`.
+    pub(super) async fn read_inside(&self, outer: Entry, inner: View) -> Result<Row, Down> {
+        let within = match self.world.place(outer) {
+            Place::Service => Within::SharedLoad,
+            Place::Local | Place::Request => Within::LocalLoad.max(self.within),
+        };
+        let (nested, inner) = (Self { within, ..self.nested() }, inner.of(outer.id));
+        let mut unanswered = Unanswered { service: &nested, entry: Some(inner) };
+        let row = self.tracked(nested.read(inner)).await;
+        unanswered.entry = None;
+        row
+    }
+
+    async fn item(&self, id: u64) -> Result<Row, Down> {
         match self.world.flavour(id) {
             Flavour::Plain => self.plain(group(id), id).await,
             Flavour::Refreshing => self.refreshing(group(id), id).await,
@@ -168,7 +218,7 @@ impl Service {
     }
 
     #[cacheable("page:{id}", ttl = 20, cache = self.cache)]
-    pub(super) async fn page(&self, id: u64) -> Result<Row, Down> {
+    async fn page(&self, id: u64) -> Result<Row, Down> {
         let read = async { self.tracked(self.nested().item(id)).await };
         self.load(View::Page, &[id], read).await
     }
@@ -177,12 +227,12 @@ impl Service {
         "joined:{id}", depends_on = ["item:{group}:{result.id}", "group:{group}"],
         ttl = 20, cache = self.cache,
     )]
-    pub(super) async fn joined(&self, group: u64, id: u64) -> Result<Row, Down> {
+    async fn joined(&self, group: u64, id: u64) -> Result<Row, Down> {
         self.load_row(View::Joined, id).await
     }
 
     #[cacheable("site:{id}", ttl = 20, cache = self.cache)]
-    pub(super) async fn site(&self, id: u64) -> Result<Row, Down> {
+    async fn site(&self, id: u64) -> Result<Row, Down> {
         let read = async {
             match id % 3 {
                 0 => self.nested().joined(group(id), id).await,
@@ -194,7 +244,7 @@ impl Service {
 
     /// Each of three in a row is built from the one before.
     #[cacheable("path:{id}", ttl = "200ms", cache = self.cache)]
-    pub(super) async fn path(&self, id: u64) -> Result<Row, Down> {
+    async fn path(&self, id: u64) -> Result<Row, Down> {
         self.load(View::Path, &[id], self.climb(id)).await
     }
 
@@ -210,7 +260,7 @@ impl Service {
         self.load(View::Path, ids, read).await
     }
 
-    fn climb(&self, id: u64) -> std::pin::Pin<Box<dyn Future<Output = Result<Row, Down>> + Send>> {
+    fn climb(&self, id: u64) -> Reading<'static> {
         let nested = self.nested();
         Box::pin(async move {
             if !id.is_multiple_of(3) {
@@ -221,7 +271,7 @@ impl Service {
         })
     }
 
-    pub(super) async fn web(&self, id: u64) -> Result<Row, Down> {
+    async fn web(&self, id: u64) -> Result<Row, Down> {
         let service = self.clone();
         let handler = tower::service_fn(move |_: Request<Body>| {
             let service = service.clone();

@@ -8,9 +8,10 @@ use fastrand::Rng;
 use tokio::sync::RwLock;
 use tokio::time::Instant;
 
-use super::database::{Entry, Flavour, Row, View};
-use super::log::{Log, Span};
-use super::scenario::{LOCAL_TTL, MAX_WAIT, STORE_TIMEOUT, Scenario};
+use super::database::{Entry, Flavour, Place, Row, View};
+use super::log::{Acknowledgement, Floor, Log, Scope, Span};
+use super::requests;
+use super::scenario::{LOCAL_TTL, MAX_WAIT, Nesting, STORE_TIMEOUT, Scenario};
 use super::store::{Cluster, Connection};
 
 /// Entries that nobody reads or evicts by name. They must outlast everybody else's trouble.
@@ -83,6 +84,11 @@ impl World {
             }
             nodes.push(builder.build().await.unwrap());
         }
+        if scenario.nesting == Nesting::Requests && scenario.has_local_entries() {
+            for node in &nodes {
+                requests::start_listening(node).await;
+            }
+        }
         nodes[0].set_many(BYSTANDERS.map(|key| (key, 1)), None).await.unwrap();
 
         Arc::new(Self {
@@ -109,24 +115,31 @@ impl World {
         self.read(id)
     }
 
-    /// A `local` entry follows other nodes only by their messages, so a run that may lose those
-    /// has none.
     pub(super) fn flavour(&self, id: u64) -> Flavour {
         match id % 8 {
             2 => Flavour::Refreshing,
             3 => Flavour::Background,
-            5 if !self.scenario.has_store_faults => Flavour::Local,
+            5 if self.scenario.has_local_entries() => Flavour::Local,
             _ => Flavour::Plain,
         }
     }
 
+    pub(super) fn place(&self, entry: Entry) -> Place {
+        match entry.view {
+            View::Item if self.flavour(entry.id) == Flavour::Local => Place::Local,
+            View::Digest => Place::Local,
+            View::Asked | View::Memo => Place::Request,
+            _ => Place::Service,
+        }
+    }
+
     pub(super) fn is_local(&self, entry: Entry) -> bool {
-        entry.view == View::Item && self.flavour(entry.id) == Flavour::Local
+        self.place(entry) == Place::Local
     }
 
     /// A dependent asks about its dependencies, and a `local` entry about itself, for its certificate.
     pub(super) fn asks_journal_by_key(&self, entry: Entry) -> bool {
-        entry.view.is_dependent() || (self.is_local(entry) && self.cluster.is_some())
+        entry.evicted_with().view.is_dependent() || (self.is_local(entry) && self.cluster.is_some())
     }
 
     /// An HTTP page asks about its tag.
@@ -143,18 +156,28 @@ impl World {
         }
     }
 
-    /// The same for `entry`, which may be `local`.
+    /// The same for `entry`, which may live in process.
     pub(super) fn lag(&self, entry: Entry) -> u64 {
-        self.tier_lag().max(if self.is_local(entry) { self.scenario.round_trip() } else { 0 })
+        match self.place(entry) {
+            Place::Service => self.tier_lag(),
+            Place::Local | Place::Request => self.tier_lag().max(self.scenario.round_trip()),
+        }
     }
 
     /// The oldest version that a read beginning now on `node` may give.
-    pub(super) fn floor(&self, node: usize, entry: Entry) -> u64 {
-        let (now, lag) = (self.recorder.now(), self.lag(entry));
-        let mut log = self.recorder.log();
-        let latest = log.of(entry).acknowledgements.iter().rev();
-        let binding =
-            latest.filter(|heard| heard.node == node || heard.at.is_some_and(|at| at + lag <= now));
-        binding.take(32).map(|heard| heard.version).max().unwrap_or(0)
+    pub(super) fn floor(&self, node: usize, entry: Entry, scope: Option<Scope>) -> Floor {
+        // Without a reason to listen, a node does not hear of other nodes' evictions in a request.
+        let listens = self.scenario.has_local_tier() || self.scenario.has_local_entries();
+        let deaf_since = scope.filter(|_| self.place(entry) == Place::Request && !listens);
+        let heard_by = deaf_since.map_or(self.recorder.now(), |scope| scope.opened);
+
+        let (lag, mut log) = (self.lag(entry), self.recorder.log());
+        let heard = &log.of(entry.evicted_with()).acknowledgements;
+        let newest = |binds: &dyn Fn(&&Acknowledgement) -> bool| {
+            heard.iter().rev().filter(binds).take(32).map(|heard| heard.version).max().unwrap_or(0)
+        };
+        let own = newest(&|heard| heard.node == node);
+        let others = newest(&|heard| heard.at.is_some_and(|at| at + lag <= heard_by));
+        Floor { all: own.max(others), own }
     }
 }

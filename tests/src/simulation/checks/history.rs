@@ -19,15 +19,16 @@ pub(super) struct History<'a> {
 
 impl<'a> History<'a> {
     pub(super) fn of(world: &World, whole: &'a Log, entry: Entry, log: &'a EntryLog) -> Self {
-        // A nested call's trouble is also that of the calls around it, and the reverse.
+        // A nested call's trouble is also that of the calls around it, and the reverse. The extra
+        // views log theirs under the entry that they were calling.
         let is_related = |other: &Entry| match (entry.view, other.view) {
             (View::Path, View::Path) => true,
             (View::Web | View::Path, _) | (_, View::Web | View::Path) => *other == entry,
-            _ => other.id == entry.id,
+            (own, its) => other.id == entry.id && (own.is_extra() || !its.is_extra()),
         };
         let related = whole.entries.iter().filter(|(other, _)| is_related(other));
         let mut troubles: Vec<_> = related.flat_map(|(_, log)| log.troubles.clone()).collect();
-        if matches!(entry.view, View::Page | View::Site) {
+        if matches!(entry.view, View::Page | View::Site | View::Memo | View::Report) {
             // What is built from an expired value is not stored.
             let item = View::Item.of(entry.id);
             let reloads = whole.entries.get(&item).filter(|_| lifetime(world, item) < 1_000);
@@ -48,8 +49,10 @@ impl<'a> History<'a> {
             .patterns
             .iter()
             .filter(|span| world.asks_journal_by_key(entry) && calls.touches(retried(span)));
-        let evictions = log.evictions.iter().chain(&whole.wipes).chain(patterns);
-        let in_effect = |span: Span| match entry.view {
+        let own =
+            whole.entries.get(&entry.evicted_with()).into_iter().flat_map(|log| &log.evictions);
+        let evictions = own.chain(&whole.wipes).chain(patterns);
+        let in_effect = |span: Span| match entry.evicted_with().view {
             // A load learns that a late name was evicted only when it ends, and waiters after that.
             View::Web | View::Page | View::Joined | View::Site => {
                 let voided = loads.touching(span).map(|load| load.to + FILL).max();

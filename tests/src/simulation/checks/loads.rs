@@ -3,8 +3,8 @@
 use super::history::History;
 use super::{Findings, Promise};
 use crate::simulation::Report;
-use crate::simulation::database::View;
-use crate::simulation::log::{Answer, Load, Manner, Read, Span, Timeline};
+use crate::simulation::database::{Place, View};
+use crate::simulation::log::{Answer, Load, Manner, Read, Span, Timeline, Within};
 use crate::simulation::service::lifetime;
 
 /// A load needs a reason not to have used the one before: an eviction, its age, trouble, or a
@@ -33,8 +33,11 @@ pub(super) fn loads_have_a_cause(findings: &mut Findings<'_>, history: &History<
         }
         findings.report.calm_loads += 1;
         // A `local` entry that was loaded for a caller is loaded once more for the store.
-        let is_for_store = is_local && load.is_nested && findings.world.cluster.is_some();
-        if load.span.from >= before.span.from + lifetime || (is_for_store && !before.is_nested) {
+        let is_for_store =
+            is_local && load.within == Within::SharedLoad && findings.world.cluster.is_some();
+        if load.span.from >= before.span.from + lifetime
+            || (is_for_store && before.within != Within::SharedLoad)
+        {
             continue;
         }
         evictions_used += 1;
@@ -61,7 +64,9 @@ pub(super) fn loads_have_a_cause(findings: &mut Findings<'_>, history: &History<
 /// A hit is possible if an earlier read has ended, and nothing has happened to the entry since
 /// that read began.
 pub(super) fn count_hits(findings: &mut Findings<'_>, history: &History<'_>, queueing: &Timeline) {
-    if lifetime(findings.world, history.entry) < 1_000 || findings.world.is_local(history.entry) {
+    if lifetime(findings.world, history.entry) < 1_000
+        || findings.world.place(history.entry) != Place::Service
+    {
         return;
     }
     let is_answered = |read: &&Read| matches!(read.answer, Answer::Row(_));

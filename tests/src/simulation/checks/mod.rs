@@ -5,9 +5,11 @@
 
 mod aftermath;
 mod answers;
+mod excuses;
 mod history;
 mod loads;
 mod locks;
+mod requests;
 mod waits;
 
 use std::fmt;
@@ -15,6 +17,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use self::history::History;
+use super::database::Place;
 use super::log::Timeline;
 use super::scenario::MAX_WAIT;
 use super::troubles::RECOVERY;
@@ -69,8 +72,11 @@ pub(super) async fn all(world: &Arc<World>, operations: u64) -> Report {
     let queueing = Timeline::new(log.queueing.iter().copied());
     for (&entry, entry_log) in &log.entries {
         let history = History::of(world, &log, entry, entry_log);
-        answers::answers_are_right(&mut findings, &history);
-        loads::loads_have_a_cause(&mut findings, &history);
+        answers::answers_are_right(&mut findings, &log, &history);
+        match world.place(entry) {
+            Place::Request => requests::entries_last_for_their_request(&mut findings, &history),
+            Place::Service | Place::Local => loads::loads_have_a_cause(&mut findings, &history),
+        }
         waits::calls_are_quick(&mut findings, &history, &queueing);
         loads::count_hits(&mut findings, &history, &queueing);
     }
