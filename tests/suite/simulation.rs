@@ -81,3 +81,8 @@ fn entries_that_last_longer_or_shorter_than_their_request_are_caught() {
         assert_caught(|scenario| scenario.with_mistake(mistake), &[check]);
     }
 }
+
+#[test]
+fn values_that_are_kept_too_long_in_an_outage_are_caught() {
+    assert_caught(|scenario| scenario.with_mistake(Mistake::LongOutageTtl), &["a stale read"]);
+}

@@ -1,5 +1,7 @@
 //! The rows behind the cache, and the ways in which each is cached.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 
 /// What every cached function returns.
@@ -7,6 +9,23 @@ use serde::{Deserialize, Serialize};
 pub(super) struct Row {
     pub(super) id: u64,
     pub(super) version: u64,
+}
+
+/// What a body returns, for one id or for a batch.
+pub(super) trait Rows {
+    fn row(&self, id: u64) -> Row;
+}
+
+impl Rows for Row {
+    fn row(&self, _: u64) -> Row {
+        *self
+    }
+}
+
+impl Rows for HashMap<u64, Row> {
+    fn row(&self, id: u64) -> Row {
+        self[&id]
+    }
 }
 
 /// A row's group gives its entries their prefix and their tag.
@@ -74,6 +93,19 @@ impl View {
     /// Those that only some scenarios read. Each goes whenever its row's page does.
     pub(super) fn is_extra(self) -> bool {
         matches!(self, Self::Asked | Self::Digest | Self::Memo | Self::Report)
+    }
+
+    /// Whether it is `other`, or its body may call that at any depth.
+    pub(super) fn may_rest_on(self, other: Self) -> bool {
+        let inner: &[Self] = match self {
+            Self::Item | Self::Joined | Self::Web | Self::Path | Self::Asked => &[],
+            Self::Page => &[Self::Item],
+            Self::Site => &[Self::Page, Self::Joined],
+            Self::Digest => &[Self::Asked],
+            Self::Memo => &[Self::Page, Self::Digest],
+            Self::Report => &[Self::Memo],
+        };
+        self == other || inner.iter().any(|inner| inner.may_rest_on(other))
     }
 
     pub(super) fn of(self, id: u64) -> Entry {

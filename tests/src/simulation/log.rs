@@ -77,7 +77,8 @@ pub(super) struct Load {
     pub(super) asked: u64,
     pub(super) within: Within,
     pub(super) span: Span,
-    pub(super) succeeded: bool,
+    /// `None` if it failed or was cancelled.
+    pub(super) gave: Option<Row>,
 }
 
 #[derive(Clone, Copy, Debug, Hash)]

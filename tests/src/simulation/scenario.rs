@@ -8,6 +8,7 @@ use super::Defect;
 pub(super) const MAX_WAIT: u64 = 3_000;
 pub(super) const STORE_TIMEOUT: u64 = 500;
 pub(super) const LOCAL_TTL: u64 = 10_000;
+pub(super) const OUTAGE_TTL: u64 = 400;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Scenario {
@@ -25,6 +26,7 @@ pub struct Scenario {
     pub(super) has_failing_bodies: bool,
     pub(super) has_hung_bodies: bool,
     pub(super) has_store_faults: bool,
+    pub(super) has_outage_ttl: bool,
     pub(super) has_locks: bool,
     pub(super) nesting: Nesting,
     pub(super) mistake: Option<Mistake>,
@@ -46,6 +48,8 @@ pub enum Mistake {
     NoRequestScope,
     /// A function has the option `local` in place of `request`.
     LocalForRequest,
+    /// `outage_ttl` is ten times what it is meant to be.
+    LongOutageTtl,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -82,6 +86,7 @@ impl Scenario {
         };
         let shape = if random.u8(..3) == 0 { shape.as_one_redis() } else { shape };
         let store = (random.u8(..5) > 0).then_some(shape);
+        let has_store_faults = store.is_some() && random.bool();
         Self {
             seed,
             store,
@@ -93,7 +98,8 @@ impl Scenario {
             has_deadlines: random.bool(),
             has_failing_bodies: random.bool(),
             has_hung_bodies: random.u8(..3) == 0,
-            has_store_faults: store.is_some() && random.bool(),
+            has_store_faults,
+            has_outage_ttl: has_store_faults && random.bool(),
             has_locks: random.bool(),
             nesting: if random.u8(..3) == 0 { Nesting::Requests } else { Nesting::Shallow },
             mistake: None,
@@ -105,6 +111,10 @@ impl Scenario {
         let scenario = Self { mistake: Some(mistake), ..self };
         match mistake {
             Mistake::Untracked => scenario,
+            Mistake::LongOutageTtl => {
+                let has_store = self.store.is_some();
+                Self { has_store_faults: has_store, has_outage_ttl: has_store, ..scenario }
+            }
             Mistake::NoRequestScope | Mistake::LocalForRequest => {
                 Self { nesting: Nesting::Requests, ..scenario }
             }
@@ -131,6 +141,15 @@ impl Scenario {
     /// has none.
     pub(super) fn has_local_entries(&self) -> bool {
         !self.has_store_faults
+    }
+
+    /// What the nodes are built with.
+    pub(super) fn outage_ttl(&self) -> u64 {
+        match (self.has_outage_ttl, self.mistake) {
+            (false, _) => 0,
+            (true, Some(Mistake::LongOutageTtl)) => 10 * OUTAGE_TTL,
+            (true, _) => OUTAGE_TTL,
+        }
     }
 
     pub(super) fn has_local_tier(&self) -> bool {

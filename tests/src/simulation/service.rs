@@ -12,7 +12,7 @@ use cachekit::http::{ResponseCacheLayer, ResponseTags};
 use cachekit::{CacheService, cache_evict, cache_put, cacheable, cacheable_many, untracked};
 use tower::{Layer, ServiceExt};
 
-use super::database::{Entry, Flavour, Place, Row, View, group};
+use super::database::{Entry, Flavour, Place, Row, Rows, View, group};
 use super::log::{Load, Manner, Scope, Within};
 use super::requests;
 use super::scenario::{MAX_WAIT, Mistake};
@@ -62,31 +62,33 @@ pub(super) struct Service {
 /// Logs a body's run when dropped, so that a cancelled one is logged too.
 struct Running<'a> {
     service: &'a Service,
-    entries: Vec<Entry>,
+    view: View,
+    ids: &'a [u64],
     number: u64,
     began: u64,
-    succeeded: bool,
+    /// One for each id, once it has succeeded.
+    rows: Vec<Row>,
 }
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {
         let Service { world, node, manner, asked, within, scope, luck, .. } = self.service;
         let span = world.recorder.since(self.began);
-        let load = Load {
-            number: self.number,
-            node: *node,
-            manner: *manner,
-            asked: *asked,
-            within: *within,
-            scope: *scope,
-            span,
-            succeeded: self.succeeded,
-        };
         let mut log = world.recorder.log();
-        for &entry in &self.entries {
-            log.of(entry).loads.push(load);
-            if !self.succeeded || *luck == Luck::Hangs {
-                log.of(entry).troubles.push(span);
+        for (index, &id) in self.ids.iter().enumerate() {
+            let (entry, gave) = (log.of(self.view.of(id)), self.rows.get(index).copied());
+            entry.loads.push(Load {
+                number: self.number,
+                node: *node,
+                manner: *manner,
+                asked: *asked,
+                within: *within,
+                scope: *scope,
+                span,
+                gave,
+            });
+            if gave.is_none() || *luck == Luck::Hangs {
+                entry.troubles.push(span);
             }
         }
     }
@@ -110,20 +112,22 @@ impl Drop for Unanswered<'_> {
 
 impl Service {
     /// Reads first and takes its time afterwards, which is the order that risks a stale fill.
-    pub(super) async fn load<T>(
+    pub(super) async fn load<T: Rows>(
         &self,
         view: View,
         ids: &[u64],
         read: impl Future<Output = Result<T, Down>>,
     ) -> Result<T, Down> {
-        let entries = ids.iter().map(|&id| view.of(id)).collect();
         let began = self.world.recorder.now();
         let number = self.world.recorder.log().count_load();
-        let mut running = Running { service: self, entries, number, began, succeeded: false };
+        let mut running = Running { service: self, view, ids, number, began, rows: Vec::new() };
         let value = read.await?;
         sleep(if self.luck == Luck::Hangs { 3 * MAX_WAIT } else { self.body }).await;
-        running.succeeded = self.luck != Luck::Fails;
-        if running.succeeded { Ok(value) } else { Err(Down(self.number)) }
+        if self.luck == Luck::Fails {
+            return Err(Down(self.number));
+        }
+        running.rows = ids.iter().map(|&id| value.row(id)).collect();
+        Ok(value)
     }
 
     pub(super) async fn load_row(&self, view: View, id: u64) -> Result<Row, Down> {

@@ -17,8 +17,10 @@ pub(super) const RECOVERY: u64 = 6_000;
 
 pub(super) async fn inflict(world: Arc<World>) {
     let (scenario, mut random) = (world.scenario, world.recorder.random());
+    // Values are kept only while a node cannot reach the store, so that comes soon and often.
+    let longest_first_calm = if scenario.has_outage_ttl { 2_000 } else { 16_000 };
+    sleep(random.u64(1_000..longest_first_calm)).await;
     loop {
-        sleep(random.u64(1_000..16_000)).await;
         *world.weather() = Weather {
             deadlines: scenario.has_deadlines && random.bool(),
             failures: scenario.has_failing_bodies && random.bool(),
@@ -27,7 +29,7 @@ pub(super) async fn inflict(world: Arc<World>) {
         let length = random.u64(200..4_000);
         if let Some(cluster) = &world.cluster
             && scenario.has_store_faults
-            && random.bool()
+            && (scenario.has_outage_ttl || random.bool())
         {
             begin_fault(&world, cluster, length, &mut random);
         }
@@ -37,6 +39,7 @@ pub(super) async fn inflict(world: Arc<World>) {
         }
         sleep(length).await;
         end(&world);
+        sleep(random.u64(1_000..16_000)).await;
     }
 }
 
@@ -66,13 +69,14 @@ async fn evict_in_bulk(world: Arc<World>) {
 fn begin_fault(world: &World, cluster: &Cluster, length: u64, random: &mut Rng) {
     let now = world.recorder.now();
     let symptom = if random.bool() { Symptom::Error } else { Symptom::Silence };
-    let fault = match random.u8(..6) {
+    let kinds = if world.scenario.has_outage_ttl { 9 } else { 6 };
+    let fault = match random.u8(..kinds) {
         0 => Fault::DeadShard(0, symptom),
-        1 => Fault::CutOff(random.usize(..world.nodes.len()), symptom),
+        1 | 6.. => Fault::CutOff(random.usize(..world.nodes.len()), symptom),
         2 => Fault::LostReplies(symptom),
         3 => Fault::LateWrites,
         4 => Fault::Slow(random.u64(20..400)),
-        _ => {
+        5 => {
             cluster.lose_records();
             let mut log = world.recorder.log();
             log.wipes.push(Span { from: now, to: now });

@@ -77,6 +77,7 @@ impl World {
             let mut builder = CacheService::builder()
                 .max_wait(Duration::from_millis(MAX_WAIT))
                 .store_timeout(Duration::from_millis(STORE_TIMEOUT))
+                .outage_ttl(Duration::from_millis(scenario.outage_ttl()))
                 .local_tier(scenario.has_local_tier())
                 .local_ttl(Duration::from_millis(LOCAL_TTL));
             if let Some(cluster) = &cluster {

@@ -57,15 +57,18 @@ impl Writer<'_> {
         let _alone = if change == Change::Set { Some(lock.write().await) } else { None };
         let _shared = if change == Change::Set { None } else { Some(lock.read().await) };
 
-        let (cache, item) = (&self.service.cache, View::Item.of(id));
+        let cache = &self.service.cache;
         let changed = Box::pin(self.change(change, id));
         let version = world.read(id).version + 1;
         let Some(row) = self.evict(self.reach(change, id), changed).await else {
             self.expect_repeats(change, id);
             // A put that learns its key late can outrun an eviction that the journal missed.
-            if change == Change::Delete && world.flavour(id) != Flavour::Plain {
+            if world.flavour(id) != Flavour::Plain {
                 let owed = Acknowledgement { node: self.service.node, at: None, version };
-                world.recorder.log().of(item).acknowledgements.push(owed);
+                let mut log = world.recorder.log();
+                for view in WITH_THE_ITEM {
+                    log.of(view.of(id)).acknowledgements.push(owed);
+                }
             }
             return;
         };

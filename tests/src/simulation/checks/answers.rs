@@ -12,7 +12,7 @@ pub(super) fn answers_are_right(findings: &mut Findings<'_>, log: &Log, history:
         match read.answer {
             Answer::Row(row) => {
                 let is_current = row.version >= read.floor.all
-                    || excuses::apply(findings.world, log, history, read, row);
+                    || excuses::apply(findings.world, log, history.entry, read, row);
                 findings.require(
                     is_current,
                     Promise::EvictedMeansGone,

@@ -1,8 +1,10 @@
 //! `set_if_absent` has one winner, and is a write like any other under promise 1.
 
+use super::excuses::FAILING_FILL;
 use super::{Findings, Promise};
-use crate::simulation::locks::{Attempt, LOCK_TTL, LockLog, Look, Outcome};
+use crate::simulation::locks::{Attempt, LOCK_TTL, LockLog, Look, Outcome, Through};
 use crate::simulation::log::{Log, Span, Timeline};
+use crate::simulation::scenario::{OUTAGE_TTL, STORE_TIMEOUT};
 use crate::simulation::store::LATE;
 use crate::simulation::writer::LANDING;
 
@@ -12,6 +14,7 @@ struct Lock<'a> {
     winners: Vec<&'a Attempt>,
     /// The times at which the key may have been removed.
     removals: Timeline,
+    faults: Timeline,
 }
 
 pub(super) fn all(findings: &mut Findings<'_>, whole: &Log) {
@@ -41,7 +44,8 @@ impl<'a> Lock<'a> {
             false => whole.until_retried(release.span.extended(LANDING)),
         });
         let wipes = whole.wipes.iter().map(|&wipe| whole.until_retried(wipe));
-        Self { log, winners, removals: Timeline::new(releases.chain(wipes)) }
+        let faults = Timeline::new(whole.faults.iter().copied());
+        Self { log, winners, removals: Timeline::new(releases.chain(wipes)), faults }
     }
 
     fn may_have_gone(&self, winner: &Attempt, by: u64) -> bool {
@@ -78,7 +82,13 @@ impl<'a> Lock<'a> {
     }
 
     fn shows_its_holder(&self, findings: &mut Findings<'_>, look: &Look) {
-        let lag = findings.world.tier_lag();
+        let scenario = findings.world.scenario;
+        let may_be_kept = scenario.has_outage_ttl
+            && look.through == Through::Dependent
+            && self.faults.touches(look.span);
+        // It was kept at the end of a load, which read the key at its start.
+        let kept_for = STORE_TIMEOUT + scenario.body + FAILING_FILL + OUTAGE_TTL;
+        let lag = findings.world.tier_lag() + if may_be_kept { kept_for } else { 0 };
         let binds =
             |node, span: Span| span.to + if node == look.node { 0 } else { lag } < look.span.from;
         let Some(token) = look.holder else {
