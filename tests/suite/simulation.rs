@@ -66,6 +66,7 @@ fn untracked_calls_are_caught() {
         "a stale read",
         "a stale read of a request's entry",
         "a stale read of what was built on a request's entry",
+        "a stale read of the tower",
         "a key that was won is read as absent",
         "an earlier winner's value is read",
     ];

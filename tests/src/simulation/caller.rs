@@ -13,7 +13,7 @@ use super::scenario::{Mistake, Nesting};
 use super::service::{Down, Luck, Service};
 use super::world::World;
 use super::writer::Writer;
-use super::{in_time, sleep};
+use super::{in_time, sleep, tower};
 
 pub(super) async fn make_calls(world: &Arc<World>, operations: u64) {
     let (mut random, mut calls) = (world.recorder.random(), JoinSet::new());
@@ -77,6 +77,15 @@ impl Caller {
         }
         if scenario.nesting == Nesting::Requests && self.random.u8(..25) == 0 {
             return Box::pin(self.request(id)).await;
+        }
+        if let Nesting::Tower(tower) = scenario.nesting
+            && self.random.u8(..5) == 0
+        {
+            // So that it may be cancelled in any layer.
+            self.deadline = self.deadline.map(|deadline| 3 * deadline);
+            let id = self.random.choice(tower::ROWS).unwrap();
+            let layer = View::Layer(self.random.u8(1..=tower.height));
+            return self.read(layer.of(id)).await;
         }
         match self.random.u8(..100) {
             0..55 => self.read(View::Item.of(id)).await,

@@ -64,6 +64,8 @@ pub(super) enum View {
     Memo,
     /// Built from `Asked` or the memo, in its caller's request scope or in one of its own.
     Report,
+    /// A layer of the tower, from 1.
+    Layer(u8),
 }
 
 /// Where an entry is kept.
@@ -86,13 +88,18 @@ impl View {
     /// Those that no writer evicts, since they depend on the item.
     pub(super) const DEPENDENT: [Self; 3] = [Self::Page, Self::Joined, Self::Site];
 
+    /// The item is layer 0.
+    pub(super) fn layer(layer: u8) -> Self {
+        if layer == 0 { Self::Item } else { Self::Layer(layer) }
+    }
+
     pub(super) fn is_dependent(self) -> bool {
         Self::DEPENDENT.contains(&self)
     }
 
     /// Those that only some scenarios read. Each goes whenever its row's page does.
     pub(super) fn is_extra(self) -> bool {
-        matches!(self, Self::Asked | Self::Digest | Self::Memo | Self::Report)
+        matches!(self, Self::Asked | Self::Digest | Self::Memo | Self::Report | Self::Layer(_))
     }
 
     /// Whether it is `other`, or its body may call that at any depth.
@@ -104,6 +111,7 @@ impl View {
             Self::Digest => &[Self::Asked],
             Self::Memo => &[Self::Page, Self::Digest],
             Self::Report => &[Self::Memo],
+            Self::Layer(layer) => &[Self::layer(layer - 1)],
         };
         self == other || inner.iter().any(|inner| inner.may_rest_on(other))
     }

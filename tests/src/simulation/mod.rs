@@ -13,6 +13,7 @@ mod requests;
 mod scenario;
 mod service;
 mod store;
+mod tower;
 mod troubles;
 mod world;
 mod writer;

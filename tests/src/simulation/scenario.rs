@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use super::Defect;
+use super::tower::Tower;
 
 /// All in milliseconds.
 pub(super) const MAX_WAIT: u64 = 3_000;
@@ -37,6 +38,7 @@ pub struct Scenario {
 pub(super) enum Nesting {
     Shallow,
     Requests,
+    Tower(Tower),
 }
 
 /// A way in which the application misuses the cache.
@@ -101,7 +103,11 @@ impl Scenario {
             has_store_faults,
             has_outage_ttl: has_store_faults && random.bool(),
             has_locks: random.bool(),
-            nesting: if random.u8(..3) == 0 { Nesting::Requests } else { Nesting::Shallow },
+            nesting: match random.u8(..3) {
+                0 => Nesting::Requests,
+                1 => Nesting::Shallow,
+                _ => Nesting::Tower(Tower::random(&mut random)),
+            },
             mistake: None,
         }
     }
@@ -138,9 +144,14 @@ impl Scenario {
     }
 
     /// A `local` entry follows other nodes only by their messages, so a run that may lose those
-    /// has none.
+    /// has none outside its tower.
     pub(super) fn has_local_entries(&self) -> bool {
         !self.has_store_faults
+    }
+
+    pub(super) fn tower(&self) -> Tower {
+        let Nesting::Tower(tower) = self.nesting else { panic!("this scenario has no tower") };
+        tower
     }
 
     /// What the nodes are built with.

@@ -5,19 +5,18 @@ use std::convert::Infallible;
 use std::pin::Pin;
 use std::sync::Arc;
 
+use ::tower::{Layer, ServiceExt};
 use axum::body::Body;
 use axum::http::{Request, StatusCode};
 use axum::response::IntoResponse;
 use cachekit::http::{ResponseCacheLayer, ResponseTags};
 use cachekit::{CacheService, cache_evict, cache_put, cacheable, cacheable_many, untracked};
-use tower::{Layer, ServiceExt};
 
 use super::database::{Entry, Flavour, Place, Row, Rows, View, group};
 use super::log::{Load, Manner, Scope, Within};
-use super::requests;
 use super::scenario::{MAX_WAIT, Mistake};
-use super::sleep;
 use super::world::World;
+use super::{requests, sleep, tower};
 
 /// How long after its load an entry is sure to be served without another.
 pub(super) fn lifetime(world: &World, entry: Entry) -> u64 {
@@ -164,6 +163,7 @@ impl Service {
             View::Digest => Box::pin(requests::digest(self, id)),
             View::Memo => Box::pin(requests::memo(self, id)),
             View::Report => Box::pin(requests::report(self, id)),
+            View::Layer(layer) => Box::pin(tower::layer(self, layer, id)),
         }
     }
 
@@ -277,7 +277,7 @@ impl Service {
 
     async fn web(&self, id: u64) -> Result<Row, Down> {
         let service = self.clone();
-        let handler = tower::service_fn(move |_: Request<Body>| {
+        let handler = ::tower::service_fn(move |_: Request<Body>| {
             let service = service.clone();
             async move {
                 Ok::<_, Infallible>(match service.load_row(View::Web, id).await {

@@ -128,6 +128,7 @@ impl World {
     pub(super) fn place(&self, entry: Entry) -> Place {
         match entry.view {
             View::Item if self.flavour(entry.id) == Flavour::Local => Place::Local,
+            View::Layer(layer) if self.scenario.tower().is_local(layer) => Place::Local,
             View::Digest => Place::Local,
             View::Asked | View::Memo => Place::Request,
             _ => Place::Service,

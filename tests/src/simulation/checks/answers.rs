@@ -42,6 +42,7 @@ fn stale_read(view: View) -> &'static str {
     match view {
         View::Asked | View::Memo => "a stale read of a request's entry",
         View::Digest | View::Report => "a stale read of what was built on a request's entry",
+        View::Layer(_) => "a stale read of the tower",
         _ => "a stale read",
     }
 }

@@ -27,10 +27,27 @@ pub(super) fn apply(world: &World, log: &Log, entry: Entry, read: &Read, row: Ro
     let stale = Stale { world, log, entry, read, row, missed };
     row.version >= read.floor.own
         && log.faults.iter().any(|fault| fault.touches(read.span))
-        && (stale.rests_on_its_request() || stale.was_kept_for_the_outage())
+        && (stale.rests_on_a_local_layer()
+            || stale.rests_on_its_request()
+            || stale.was_kept_for_the_outage())
 }
 
 impl Stale<'_> {
+    /// A fault may hold up the message that a `local` layer needs. A shared layer is excused only if
+    /// its node built it for this call, when it could not be stored.
+    fn rests_on_a_local_layer(&self) -> bool {
+        let View::Layer(layer) = self.entry.view else { return false };
+        let is_for_this_call = |load: &Load| {
+            load.node == self.read.node
+                && load.gave == Some(self.row)
+                && self.read.span.from <= load.span.from
+                && load.span.to <= self.read.span.to
+        };
+        self.world.is_local(self.entry)
+            || (self.world.scenario.tower().has_local_below(layer)
+                && self.log.entries[&self.entry].loads.iter().any(is_for_this_call))
+    }
+
     /// A load that cannot be stored may use its caller's request scope.
     fn rests_on_its_request(&self) -> bool {
         let heard = self.missed + self.world.lag(View::Memo.of(self.entry.id));

@@ -28,7 +28,7 @@ impl<'a> History<'a> {
         };
         let related = whole.entries.iter().filter(|(other, _)| is_related(other));
         let mut troubles: Vec<_> = related.flat_map(|(_, log)| log.troubles.clone()).collect();
-        if matches!(entry.view, View::Page | View::Site | View::Memo | View::Report) {
+        if entry.view != View::Item && entry.view.may_rest_on(View::Item) {
             // What is built from an expired value is not stored.
             let item = View::Item.of(entry.id);
             let reloads = whole.entries.get(&item).filter(|_| lifetime(world, item) < 1_000);
