@@ -87,3 +87,9 @@ fn entries_that_last_longer_or_shorter_than_their_request_are_caught() {
 fn values_that_are_kept_too_long_in_an_outage_are_caught() {
     assert_caught(|scenario| scenario.with_mistake(Mistake::LongOutageTtl), &["a stale read"]);
 }
+
+#[test]
+fn values_that_the_store_alters_are_caught() {
+    let check = "a value that the database never held";
+    assert_caught(|scenario| scenario.with_mistake(Mistake::Lossy), &[check]);
+}

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use fastrand::Rng;
 use tokio::task::JoinSet;
 
-use super::database::{Entry, Flavour, Row, View, group};
+use super::database::{Entry, Flavour, View, group};
 use super::locks::Contender;
 use super::log::{Answer, Manner, Read, Scope, Within};
+use super::row::Row;
 use super::scenario::{Mistake, Nesting};
 use super::service::{Down, Luck, Service};
 use super::world::World;
@@ -187,13 +188,14 @@ impl Caller {
                 Some(Err(Down(failed))) => Answer::Failed(*failed, *number),
                 None => Answer::Cancelled,
             };
-            let entry = log.of(view.of(id));
+            let (entry, ceiling) = (log.of(view.of(id)), world.read(id).version);
             entry.reads.push(Read {
                 node: *node,
                 manner: *manner,
                 scope: *scope,
                 span,
                 floor,
+                ceiling,
                 answer,
             });
             if answer == Answer::Cancelled {

@@ -1,32 +1,4 @@
-//! The rows behind the cache, and the ways in which each is cached.
-
-use std::collections::HashMap;
-
-use serde::{Deserialize, Serialize};
-
-/// What every cached function returns.
-#[derive(Clone, Copy, Debug, Hash, PartialEq, Serialize, Deserialize)]
-pub(super) struct Row {
-    pub(super) id: u64,
-    pub(super) version: u64,
-}
-
-/// What a body returns, for one id or for a batch.
-pub(super) trait Rows {
-    fn row(&self, id: u64) -> Row;
-}
-
-impl Rows for Row {
-    fn row(&self, _: u64) -> Row {
-        *self
-    }
-}
-
-impl Rows for HashMap<u64, Row> {
-    fn row(&self, id: u64) -> Row {
-        self[&id]
-    }
-}
+//! The ways in which each row of the database is cached.
 
 /// A row's group gives its entries their prefix and their tag.
 pub(super) fn group(id: u64) -> u64 {
@@ -125,12 +97,5 @@ impl Entry {
     /// The entry under which writers log the evictions of this one.
     pub(super) fn evicted_with(self) -> Self {
         if self.view.is_extra() { View::Page.of(self.id) } else { self }
-    }
-}
-
-impl Row {
-    /// What a value built from two reads shows, so that either can be seen to be stale.
-    pub(super) fn older(self, other: Self) -> Self {
-        if other.version < self.version { other } else { self }
     }
 }

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::database::{Entry, Row};
+use super::database::Entry;
 use super::locks::LockLog;
+use super::row::Row;
 
 #[derive(Clone, Copy, Debug, Hash, PartialEq)]
 pub(super) struct Span {
@@ -46,6 +47,8 @@ pub(super) struct Read {
     pub(super) scope: Option<Scope>,
     pub(super) span: Span,
     pub(super) floor: Floor,
+    /// The row's version when the read ended.
+    pub(super) ceiling: u64,
     pub(super) answer: Answer,
 }
 
@@ -98,6 +101,8 @@ pub(super) struct EntryLog {
     pub(super) acknowledgements: Vec<Acknowledgement>,
     /// Calls that were cancelled, and bodies that failed or hung.
     pub(super) troubles: Vec<Span>,
+    /// The loads and writes of a value that the store would alter.
+    pub(super) unstorable: Vec<Span>,
 }
 
 #[derive(Default, Hash)]

@@ -10,6 +10,7 @@ mod database;
 mod locks;
 mod log;
 mod requests;
+mod row;
 mod scenario;
 mod service;
 mod store;

@@ -2,7 +2,8 @@
 
 use cachekit::{CacheService, cacheable, request_scope};
 
-use super::database::{Row, View, group};
+use super::database::{View, group};
+use super::row::Row;
 use super::scenario::Mistake;
 use super::service::{Down, Service};
 use super::sleep;

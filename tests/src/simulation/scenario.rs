@@ -28,6 +28,7 @@ pub struct Scenario {
     pub(super) has_hung_bodies: bool,
     pub(super) has_store_faults: bool,
     pub(super) has_outage_ttl: bool,
+    pub(super) has_odd_rows: bool,
     pub(super) has_locks: bool,
     pub(super) nesting: Nesting,
     pub(super) mistake: Option<Mistake>,
@@ -52,6 +53,8 @@ pub enum Mistake {
     LocalForRequest,
     /// `outage_ttl` is ten times what it is meant to be.
     LongOutageTtl,
+    /// The items have the option `lossy`.
+    Lossy,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -108,6 +111,7 @@ impl Scenario {
                 1 => Nesting::Shallow,
                 _ => Nesting::Tower(Tower::random(&mut random)),
             },
+            has_odd_rows: random.bool(),
             mistake: None,
         }
     }
@@ -117,6 +121,7 @@ impl Scenario {
         let scenario = Self { mistake: Some(mistake), ..self };
         match mistake {
             Mistake::Untracked => scenario,
+            Mistake::Lossy => Self { has_odd_rows: true, ..scenario },
             Mistake::LongOutageTtl => {
                 let has_store = self.store.is_some();
                 Self { has_store_faults: has_store, has_outage_ttl: has_store, ..scenario }

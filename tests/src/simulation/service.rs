@@ -12,8 +12,9 @@ use axum::response::IntoResponse;
 use cachekit::http::{ResponseCacheLayer, ResponseTags};
 use cachekit::{CacheService, cache_evict, cache_put, cacheable, cacheable_many, untracked};
 
-use super::database::{Entry, Flavour, Place, Row, Rows, View, group};
-use super::log::{Load, Manner, Scope, Within};
+use super::database::{Entry, Flavour, Place, View, group};
+use super::log::{Load, Manner, Scope, Span, Within};
+use super::row::{Row, Rows};
 use super::scenario::{MAX_WAIT, Mistake};
 use super::world::World;
 use super::{requests, sleep, tower};
@@ -86,6 +87,9 @@ impl Drop for Running<'_> {
                 span,
                 gave,
             });
+            if gave.is_some_and(|row| world.is_unstorable(self.view, row)) {
+                entry.unstorable.push(Span { from: *asked, ..span });
+            }
             if gave.is_none() || *luck == Luck::Hangs {
                 entry.troubles.push(span);
             }
@@ -182,6 +186,9 @@ impl Service {
 
     async fn item(&self, id: u64) -> Result<Row, Down> {
         match self.world.flavour(id) {
+            Flavour::Plain if self.world.scenario.mistake == Some(Mistake::Lossy) => {
+                self.lossy(group(id), id).await
+            }
             Flavour::Plain => self.plain(group(id), id).await,
             Flavour::Refreshing => self.refreshing(group(id), id).await,
             Flavour::Background => self.in_background(group(id), id).await,
@@ -191,6 +198,11 @@ impl Service {
 
     #[cacheable("item:{group}:{id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
     async fn plain(&self, group: u64, id: u64) -> Result<Row, Down> {
+        self.load_row(View::Item, id).await
+    }
+
+    #[cacheable("item:{group}:{id}", tags = ["group:{group}"], ttl = 20, lossy, cache = self.cache)]
+    async fn lossy(&self, group: u64, id: u64) -> Result<Row, Down> {
         self.load_row(View::Item, id).await
     }
 
@@ -271,7 +283,7 @@ impl Service {
                 sleep(nested.body / 4).await;
                 nested.nested().path(id - 1).await?;
             }
-            Ok(Row { id, version: 0 })
+            Ok(nested.world.row(id, 0))
         })
     }
 
@@ -282,7 +294,7 @@ impl Service {
             async move {
                 Ok::<_, Infallible>(match service.load_row(View::Web, id).await {
                     Ok(row) => {
-                        let header = [("x-row", serde_json::to_string(&row).unwrap())];
+                        let header = [("x-row", format!("{} {}", row.id, row.version))];
                         (ResponseTags::new([format!("row:{id}")]), header, "").into_response()
                     }
                     Err(Down(number)) => {
@@ -297,7 +309,10 @@ impl Service {
         let Ok(response) = layer.layer(handler).oneshot(request).await;
         let header = |name| response.headers().get(name).map(|value| value.to_str().unwrap());
         match header("x-row") {
-            Some(row) => Ok(serde_json::from_str(row).unwrap()),
+            Some(row) => {
+                let (id, version) = row.split_once(' ').unwrap();
+                Ok(self.world.row(id.parse().unwrap(), version.parse().unwrap()))
+            }
             None => Err(Down(header("x-call").unwrap().parse().unwrap())),
         }
     }
@@ -308,14 +323,20 @@ impl Service {
         row
     }
 
+    async fn write_and_offer(&self, id: u64) -> Row {
+        let row = self.write(id).await;
+        self.world.note_offer(row);
+        row
+    }
+
     #[cache_put("item:{group}:{id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
     pub(super) async fn put(&self, group: u64, id: u64) -> Row {
-        self.write(id).await
+        self.write_and_offer(id).await
     }
 
     #[cache_put("item:{group}:{result.id}", tags = ["group:{group}"], ttl = 20, cache = self.cache)]
     pub(super) async fn put_by_result(&self, group: u64, id: u64) -> Row {
-        self.write(id).await
+        self.write_and_offer(id).await
     }
 
     #[cache_evict("item:{group}:{id}", cache = self.cache)]

@@ -3,7 +3,8 @@
 use cachekit::cacheable;
 use fastrand::Rng;
 
-use super::database::{Row, View};
+use super::database::View;
+use super::row::Row;
 use super::service::{Down, Service};
 
 /// The rows that have a tower, the first twice as popular.

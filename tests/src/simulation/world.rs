@@ -8,9 +8,10 @@ use fastrand::Rng;
 use tokio::sync::RwLock;
 use tokio::time::Instant;
 
-use super::database::{Entry, Flavour, Place, Row, View};
+use super::database::{Entry, Flavour, Place, View};
 use super::log::{Acknowledgement, Floor, Log, Scope, Span};
 use super::requests;
+use super::row::{Oddity, Row};
 use super::scenario::{LOCAL_TTL, MAX_WAIT, Nesting, STORE_TIMEOUT, Scenario};
 use super::store::{Cluster, Connection};
 
@@ -108,7 +109,35 @@ impl World {
     }
 
     pub(super) fn read(&self, id: u64) -> Row {
-        Row { id, version: self.versions.lock().unwrap()[id as usize] }
+        self.row(id, self.versions.lock().unwrap()[id as usize])
+    }
+
+    /// What the database held at that version.
+    pub(super) fn row(&self, id: u64, version: u64) -> Row {
+        Row::new(id, version, self.oddity(id, version))
+    }
+
+    /// Every other version of every third row has one.
+    pub(super) fn oddity(&self, id: u64, version: u64) -> Option<Oddity> {
+        let all = [Oddity::SkippedField, Oddity::NotANumber, Oddity::SomeNone];
+        let is_odd = self.scenario.has_odd_rows && id % 3 == 1 && version % 2 == 1;
+        is_odd.then_some(all[(version / 2 % 3) as usize])
+    }
+
+    /// Whether `row` cannot be stored as `view`, since it would not come back as it was.
+    pub(super) fn is_unstorable(&self, view: View, row: Row) -> bool {
+        let is_encoded = self.cluster.is_some()
+            && view != View::Web
+            && self.place(view.of(row.id)) == Place::Service;
+        is_encoded && self.oddity(row.id, row.version).is_some()
+    }
+
+    /// A put or a `set` is about to give `row` to the cache.
+    pub(super) fn note_offer(&self, row: Row) {
+        if self.is_unstorable(View::Item, row) {
+            let now = self.recorder.since(self.recorder.now());
+            self.recorder.log().of(View::Item.of(row.id)).unstorable.push(now);
+        }
     }
 
     pub(super) fn write(&self, id: u64) -> Row {

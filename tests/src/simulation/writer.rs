@@ -5,9 +5,10 @@ use std::time::Duration;
 use cachekit::Options;
 use fastrand::Rng;
 
-use super::database::{Entry, Flavour, Row, View, group};
+use super::database::{Entry, Flavour, View, group};
 use super::in_time;
 use super::log::{Acknowledgement, Span};
+use super::row::{Oddity, Row};
 use super::service::{Down, Service};
 
 /// How long an eviction whose caller was cancelled may take to land on a healthy store.
@@ -57,14 +58,17 @@ impl Writer<'_> {
         let _alone = if change == Change::Set { Some(lock.write().await) } else { None };
         let _shared = if change == Change::Set { None } else { Some(lock.read().await) };
 
-        let cache = &self.service.cache;
+        let (cache, next) = (&self.service.cache, world.row(id, world.read(id).version + 1));
+        // A `set` cannot tell that it loses a skipped field.
+        let is_flagged = world.oddity(id, next.version) == Some(Oddity::SkippedField);
+        let change = if change == Change::Set && is_flagged { Change::Delete } else { change };
         let changed = Box::pin(self.change(change, id));
-        let version = world.read(id).version + 1;
         let Some(row) = self.evict(self.reach(change, id), changed).await else {
             self.expect_repeats(change, id);
             // A put that learns its key late can outrun an eviction that the journal missed.
             if world.flavour(id) != Flavour::Plain {
-                let owed = Acknowledgement { node: self.service.node, at: None, version };
+                let owed =
+                    Acknowledgement { node: self.service.node, at: None, version: next.version };
                 let mut log = world.recorder.log();
                 for view in WITH_THE_ITEM {
                     log.of(view.of(id)).acknowledgements.push(owed);
@@ -103,6 +107,7 @@ impl Writer<'_> {
             Change::Pattern => cache.delete_matching(format!("item:?:{id}")).await,
             Change::Clear => cache.clear().await,
             Change::Set => {
+                service.world.note_offer(row);
                 cache.set(key, row, Options::new().ttl(Duration::from_secs(20)).tags([tag])).await
             }
             _ => cache.delete(key).await,

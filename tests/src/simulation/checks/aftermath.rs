@@ -16,15 +16,9 @@ pub(super) async fn nodes_have_recovered(findings: &mut Findings<'_>) {
         let is_idle = state == (0, BreakerState::Closed, false);
         findings.require(is_idle, Promise::EverythingIsBounded, "a queue that never drains", state);
 
-        let errors = (stats.store_errors, stats.codec_errors);
-        let has_cause =
-            errors.1 == 0 && (errors.0 == 0 || findings.world.scenario.has_store_faults);
-        findings.require(
-            has_cause,
-            Promise::NeverBreaksTheFunction,
-            "errors with no fault",
-            errors,
-        );
+        let has_cause = stats.store_errors == 0 || findings.world.scenario.has_store_faults;
+        let check = "errors with no fault";
+        findings.require(has_cause, Promise::NeverBreaksTheFunction, check, stats.store_errors);
     }
 
     // The checks of the log see whether these are right, and whether the repeats hit.
@@ -33,6 +27,13 @@ pub(super) async fn nodes_have_recovered(findings: &mut Findings<'_>) {
             Caller::new(findings.world, u64::MAX).read(view.of(id)).await;
         }
     }
+}
+
+pub(super) fn codec_errors_have_a_cause(findings: &mut Findings<'_>, log: &Log) {
+    let errors: u64 = findings.world.nodes.iter().map(|node| node.stats().codec_errors).sum();
+    let causes: u64 = log.entries.values().map(|entry| entry.unstorable.len() as u64).sum();
+    let check = "more codec errors than values that cannot be stored";
+    findings.require(errors <= causes, Promise::NeverBreaksTheFunction, check, (errors, causes));
 }
 
 pub(super) async fn bystanders_remain(findings: &mut Findings<'_>, log: &Log) {

@@ -6,7 +6,6 @@ use crate::simulation::database::View;
 use crate::simulation::log::{Answer, Log};
 
 pub(super) fn answers_are_right(findings: &mut Findings<'_>, log: &Log, history: &History<'_>) {
-    let newest = findings.world.read(history.entry.id).version;
     for read in &history.log.reads {
         let seen = (history.entry, read);
         match read.answer {
@@ -22,12 +21,9 @@ pub(super) fn answers_are_right(findings: &mut Findings<'_>, log: &Log, history:
                 let is_its_own = row.id == history.entry.id;
                 findings.require(is_its_own, Promise::KeysStayApart, "another key's value", seen);
                 let check = "a value that the database never held";
-                findings.require(
-                    row.version <= newest,
-                    Promise::SameResultsOnEveryStore,
-                    check,
-                    seen,
-                );
+                let was_held = row.version <= read.ceiling
+                    && row.is_exactly(findings.world.row(row.id, row.version));
+                findings.require(was_held, Promise::SameResultsOnEveryStore, check, seen);
             }
             Answer::Failed(failed, own) => {
                 let check = "another call's error";

@@ -1,7 +1,8 @@
 //! The stale reads that docs/consistency.md allows while the store is out of reach.
 
-use crate::simulation::database::{Entry, Flavour, Row, View};
+use crate::simulation::database::{Entry, Flavour, View};
 use crate::simulation::log::{Answer, EntryLog, Load, Log, Read, Within};
+use crate::simulation::row::Row;
 use crate::simulation::scenario::{OUTAGE_TTL, STORE_TIMEOUT};
 use crate::simulation::world::World;
 
@@ -39,7 +40,7 @@ impl Stale<'_> {
         let View::Layer(layer) = self.entry.view else { return false };
         let is_for_this_call = |load: &Load| {
             load.node == self.read.node
-                && load.gave == Some(self.row)
+                && load.gave.is_some_and(|row| row.is_exactly(self.row))
                 && self.read.span.from <= load.span.from
                 && load.span.to <= self.read.span.to
         };
@@ -67,7 +68,7 @@ impl Stale<'_> {
 
     fn is_kept(&self, entry: Entry, log: &EntryLog, load: &Load) -> bool {
         let is_its_source = load.node == self.read.node
-            && load.gave == Some(self.row)
+            && load.gave.is_some_and(|row| row.is_exactly(self.row))
             && load.span.from <= self.missed + self.world.lag(entry);
         if !is_its_source {
             return false;

@@ -14,6 +14,7 @@ pub(super) struct History<'a> {
     /// The bulk evictions, if its loads ask the journal.
     overruns: Timeline,
     pub(super) troubles: Timeline,
+    pub(super) unstorable: Timeline,
     pub(super) loads: Timeline,
 }
 
@@ -68,6 +69,7 @@ impl<'a> History<'a> {
                 whole.backlogs.iter().copied().filter(|_| world.asks_journal(entry)),
             ),
             troubles: Timeline::new(troubles.chain(whole.faults.iter().copied())),
+            unstorable: Timeline::new(log.unstorable.iter().map(|span| span.extended(FILL))),
             loads,
         }
     }

@@ -28,7 +28,7 @@ pub(super) fn loads_have_a_cause(findings: &mut Findings<'_>, history: &History<
         let between = Span { from: before.asked.min(load.asked), to: load.span.from };
         // Batches and chains load beside others rather than wait for a third time or in a circle.
         let is_single = load.manner == Manner::Single && history.entry.view != View::Path;
-        if history.troubles.touches(between) || !is_single {
+        if history.troubles.touches(between) || history.unstorable.touches(between) || !is_single {
             continue;
         }
         findings.report.calm_loads += 1;
@@ -75,7 +75,10 @@ pub(super) fn count_hits(findings: &mut Findings<'_>, history: &History<'_>, que
         let ended = &reads[..reads.partition_point(|other| other.span.to < read.span.from)];
         let Some(before) = ended.last() else { continue };
         let since = Span { from: before.span.from, to: read.span.to };
-        if history.evictions.touches(since) || history.troubles.touches(since) {
+        if [&history.evictions, &history.troubles, &history.unstorable]
+            .iter()
+            .any(|it| it.touches(since))
+        {
             continue;
         }
         let store_call =

@@ -83,6 +83,7 @@ pub(super) async fn all(world: &Arc<World>, operations: u64) -> Report {
     locks::all(&mut findings, &log);
     loads::most_hits_are_had(&mut findings);
     waits::writes_are_quick(&mut findings, &log);
+    aftermath::codec_errors_have_a_cause(&mut findings, &log);
     aftermath::bystanders_remain(&mut findings, &log).await;
     aftermath::bookkeeping_goes(&mut findings).await;
     findings.report
