@@ -14,7 +14,7 @@ fn page(cache: &CacheService, source: &Source) -> Router {
     let source = source.clone();
     let page = async move || {
         let version = source.load().await.unwrap();
-        sleep(ms(30)).await;
+        sleep(ms(200)).await;
         (ResponseTags::new(["product:1"]), version.to_string())
     };
     Router::new().route("/", get(page)).layer(ResponseCacheLayer::new(cache.clone()))
@@ -28,8 +28,11 @@ async fn a_bulk_eviction_costs_at_most_a_load_for_each_call_and_nothing_once_it_
     let (reader, writer) = (store.node().await, store.node().await);
     let app = page(&reader, &source);
 
+    // An eviction tells the journal only if a load has begun one.
+    reader.wrap_value("first", None, || async { 1 }).await;
     let unrelated = (0..20_000).map(|id| format!("other:{id}"));
     let bulk = tokio::spawn(async move { writer.delete_many(unrelated).await.unwrap() });
+    sleep(ms(50)).await;
     let mut calls = 0;
     while !bulk.is_finished() {
         assert_eq!(send(&app, "GET /", &[]).await.body, "1");
