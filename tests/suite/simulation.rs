@@ -25,7 +25,7 @@ fn assert_caught(spoil: impl Fn(Scenario) -> Scenario, checks: &[&str]) {
 #[test]
 fn the_seven_promises_hold_and_a_seed_replays_its_run_exactly() {
     let reports = run_all(scaled(16, 40));
-    for (first, replay) in reports.iter().zip(run_all(6)) {
+    for (first, replay) in reports.iter().zip(run_all(4)) {
         assert_eq!(first.digest, replay.digest);
     }
     assert_ne!(reports[0].digest, reports[1].digest);

@@ -179,7 +179,9 @@ impl Caller {
         let Service { world, node, manner, scope, asked, number, .. } = &self.service;
         let floors: Vec<_> =
             ids.iter().map(|&id| world.floor(*node, view.of(id), *scope)).collect();
+        let errors = world.store_errors(*node);
         let outcome = in_time(self.deadline, read).await;
+        let had_the_store = errors.is_some() && errors == world.store_errors(*node);
 
         let (span, mut log) = (world.recorder.since(*asked), world.recorder.log());
         for (&id, floor) in ids.iter().zip(floors) {
@@ -196,6 +198,7 @@ impl Caller {
                 span,
                 floor,
                 ceiling,
+                had_the_store,
                 answer,
             });
             if answer == Answer::Cancelled {

@@ -49,6 +49,8 @@ pub(super) struct Read {
     pub(super) floor: Floor,
     /// The row's version when the read ended.
     pub(super) ceiling: u64,
+    /// Its node had no trouble with the store from its start to its end.
+    pub(super) had_the_store: bool,
     pub(super) answer: Answer,
 }
 
@@ -95,6 +97,8 @@ pub(super) struct Acknowledgement {
 #[derive(Default, Hash)]
 pub(super) struct EntryLog {
     pub(super) reads: Vec<Read>,
+    /// The calls from other bodies, each with its node.
+    pub(super) nested_calls: Vec<(usize, Span)>,
     pub(super) loads: Vec<Load>,
     /// The times at which an eviction or a write of this entry may have taken effect.
     pub(super) evictions: Vec<Span>,

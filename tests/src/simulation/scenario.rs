@@ -9,7 +9,7 @@ use super::tower::Tower;
 pub(super) const MAX_WAIT: u64 = 3_000;
 pub(super) const STORE_TIMEOUT: u64 = 500;
 pub(super) const LOCAL_TTL: u64 = 10_000;
-pub(super) const OUTAGE_TTL: u64 = 400;
+pub(super) const OUTAGE_TTL: u64 = 600;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Scenario {
@@ -123,8 +123,10 @@ impl Scenario {
             Mistake::Untracked => scenario,
             Mistake::Lossy => Self { has_odd_rows: true, ..scenario },
             Mistake::LongOutageTtl => {
-                let has_store = self.store.is_some();
-                Self { has_store_faults: has_store, has_outage_ttl: has_store, ..scenario }
+                // The local tier's lag would hide it.
+                let store = self.store.map(|store| StoreShape { local_tier: false, ..store });
+                let has_store_faults = store.is_some();
+                Self { store, has_store_faults, has_outage_ttl: has_store_faults, ..scenario }
             }
             Mistake::NoRequestScope | Mistake::LocalForRequest => {
                 Self { nesting: Nesting::Requests, ..scenario }

@@ -97,18 +97,21 @@ impl Drop for Running<'_> {
     }
 }
 
-/// Logs a nested call as its entry's trouble if it is cancelled.
-struct Unanswered<'a> {
-    service: &'a Service,
-    /// `None` once it has been answered.
-    entry: Option<Entry>,
+/// Logs a nested call when dropped, and as its entry's trouble if it was cancelled.
+struct Nested {
+    service: Service,
+    entry: Entry,
+    is_answered: bool,
 }
 
-impl Drop for Unanswered<'_> {
+impl Drop for Nested {
     fn drop(&mut self) {
-        if let Some(entry) = self.entry {
-            let recorder = &self.service.world.recorder;
-            recorder.log().of(entry).troubles.push(recorder.since(self.service.asked));
+        let Service { world, node, asked, .. } = &self.service;
+        let (span, mut log) = (world.recorder.since(*asked), world.recorder.log());
+        let entry = log.of(self.entry);
+        entry.nested_calls.push((*node, span));
+        if !self.is_answered {
+            entry.troubles.push(span);
         }
     }
 }
@@ -177,10 +180,10 @@ impl Service {
             Place::Service => Within::SharedLoad,
             Place::Local | Place::Request => Within::LocalLoad.max(self.within),
         };
-        let (nested, inner) = (Self { within, ..self.nested() }, inner.of(outer.id));
-        let mut unanswered = Unanswered { service: &nested, entry: Some(inner) };
-        let row = self.tracked(nested.read(inner)).await;
-        unanswered.entry = None;
+        let service = Self { within, ..self.nested() };
+        let mut nested = Nested { service, entry: inner.of(outer.id), is_answered: false };
+        let row = self.tracked(nested.service.read(nested.entry)).await;
+        nested.is_answered = true;
         row
     }
 
@@ -235,8 +238,7 @@ impl Service {
 
     #[cacheable("page:{id}", ttl = 20, cache = self.cache)]
     async fn page(&self, id: u64) -> Result<Row, Down> {
-        let read = async { self.tracked(self.nested().item(id)).await };
-        self.load(View::Page, &[id], read).await
+        self.load(View::Page, &[id], self.read_inside(View::Page.of(id), View::Item)).await
     }
 
     #[cacheable(
@@ -249,13 +251,8 @@ impl Service {
 
     #[cacheable("site:{id}", ttl = 20, cache = self.cache)]
     async fn site(&self, id: u64) -> Result<Row, Down> {
-        let read = async {
-            match id % 3 {
-                0 => self.nested().joined(group(id), id).await,
-                _ => self.nested().page(id).await,
-            }
-        };
-        self.load(View::Site, &[id], read).await
+        let inner = if id.is_multiple_of(3) { View::Joined } else { View::Page };
+        self.load(View::Site, &[id], self.read_inside(View::Site.of(id), inner)).await
     }
 
     /// Each of three in a row is built from the one before.

@@ -31,7 +31,7 @@ enum Calls {
 
 impl Tower {
     pub(super) fn random(random: &mut Rng) -> Self {
-        let local = if random.u8(..4) == 0 { 0 } else { random.u16(..) & random.u16(..) };
+        let local = if random.u8(..5) == 0 { 0 } else { random.u16(..) };
         let (height, diamonds) = (random.u8(6..=9), random.u16(..) & random.u16(..));
         Self { height, local, diamonds, in_turn: random.u8(2..=4) }
     }

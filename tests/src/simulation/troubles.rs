@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use super::database::View;
 use super::log::Span;
+use super::scenario::Nesting;
 use super::sleep;
 use super::store::{Cluster, Fault, Symptom};
 use super::world::{Weather, World};
@@ -69,14 +70,20 @@ async fn evict_in_bulk(world: Arc<World>) {
 fn begin_fault(world: &World, cluster: &Cluster, length: u64, random: &mut Rng) {
     let now = world.recorder.now();
     let symptom = if random.bool() { Symptom::Error } else { Symptom::Silence };
-    let kinds = if world.scenario.has_outage_ttl { 9 } else { 6 };
-    let fault = match random.u8(..kinds) {
+    let node = random.usize(..world.nodes.len());
+    // Half of the faults are those that the scenario's own features are there to withstand.
+    let fault = match random.u8(..7) {
+        _ if world.scenario.has_outage_ttl && random.bool() => Fault::CutOff(node, symptom),
+        _ if matches!(world.scenario.nesting, Nesting::Tower(_)) && random.bool() => {
+            Fault::Deaf(node)
+        }
         0 => Fault::DeadShard(0, symptom),
-        1 | 6.. => Fault::CutOff(random.usize(..world.nodes.len()), symptom),
+        1 => Fault::CutOff(node, symptom),
         2 => Fault::LostReplies(symptom),
         3 => Fault::LateWrites,
         4 => Fault::Slow(random.u64(20..400)),
-        5 => {
+        5 => Fault::Deaf(node),
+        _ => {
             cluster.lose_records();
             let mut log = world.recorder.log();
             log.wipes.push(Span { from: now, to: now });

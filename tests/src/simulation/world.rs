@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use cachekit::CacheService;
+use cachekit::{BreakerState, CacheService};
 use fastrand::Rng;
 use tokio::sync::RwLock;
 use tokio::time::Instant;
@@ -102,6 +102,16 @@ impl World {
             versions: Mutex::new(vec![0; scenario.rows as usize]),
             weather: Mutex::default(),
         })
+    }
+
+    /// The node's count of store errors. `None` while it passes the store by for any key.
+    pub(super) fn store_errors(&self, node: usize) -> Option<u64> {
+        if !self.scenario.has_store_faults {
+            return Some(0);
+        }
+        let stats = self.nodes[node].stats();
+        (stats.breaker == BreakerState::Closed && stats.pending_evictions == 0)
+            .then_some(stats.store_errors)
     }
 
     pub(super) fn weather(&self) -> MutexGuard<'_, Weather> {

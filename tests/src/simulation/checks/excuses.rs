@@ -1,9 +1,9 @@
 //! The stale reads that docs/consistency.md allows while the store is out of reach.
 
 use crate::simulation::database::{Entry, Flavour, View};
-use crate::simulation::log::{Answer, EntryLog, Load, Log, Read, Within};
+use crate::simulation::log::{Answer, EntryLog, Load, Log, Read};
 use crate::simulation::row::Row;
-use crate::simulation::scenario::{OUTAGE_TTL, STORE_TIMEOUT};
+use crate::simulation::scenario::{LOCAL_TTL, OUTAGE_TTL, STORE_TIMEOUT};
 use crate::simulation::world::World;
 
 /// The longest that a fill takes to fail, which is when its value is kept.
@@ -26,27 +26,32 @@ pub(super) fn apply(world: &World, log: &Log, entry: Entry, read: &Read, row: Ro
     let missed = heard.filter(|heard| heard.version > row.version).find_map(|heard| heard.at);
     let Some(missed) = missed else { return false };
     let stale = Stale { world, log, entry, read, row, missed };
+    let is_unstored = || {
+        stale.rests_on_a_local_layer()
+            || stale.rests_on_its_request()
+            || stale.was_kept_for_the_outage()
+    };
+    // A fault may hold up the message that a `local` entry needs.
     row.version >= read.floor.own
         && log.faults.iter().any(|fault| fault.touches(read.span))
-        && (stale.rests_on_a_local_layer()
-            || stale.rests_on_its_request()
-            || stale.was_kept_for_the_outage())
+        && (world.is_local(entry) || (!read.had_the_store && is_unstored()))
 }
 
 impl Stale<'_> {
-    /// A fault may hold up the message that a `local` layer needs. A shared layer is excused only if
-    /// its node built it for this call, when it could not be stored.
+    fn has_local_below(&self, entry: Entry) -> bool {
+        matches!(entry.view, View::Layer(layer) if self.world.scenario.tower().has_local_below(layer))
+    }
+
+    /// A load that cannot be stored may use `local` entries as they are.
     fn rests_on_a_local_layer(&self) -> bool {
-        let View::Layer(layer) = self.entry.view else { return false };
         let is_for_this_call = |load: &Load| {
             load.node == self.read.node
                 && load.gave.is_some_and(|row| row.is_exactly(self.row))
                 && self.read.span.from <= load.span.from
                 && load.span.to <= self.read.span.to
         };
-        self.world.is_local(self.entry)
-            || (self.world.scenario.tower().has_local_below(layer)
-                && self.log.entries[&self.entry].loads.iter().any(is_for_this_call))
+        self.has_local_below(self.entry)
+            && self.log.entries[&self.entry].loads.iter().any(is_for_this_call)
     }
 
     /// A load that cannot be stored may use its caller's request scope.
@@ -67,18 +72,22 @@ impl Stale<'_> {
     }
 
     fn is_kept(&self, entry: Entry, log: &EntryLog, load: &Load) -> bool {
+        let lag = if self.has_local_below(entry) { LOCAL_TTL } else { self.world.lag(entry) };
         let is_its_source = load.node == self.read.node
             && load.gave.is_some_and(|row| row.is_exactly(self.row))
-            && load.span.from <= self.missed + self.world.lag(entry);
+            && load.span.from <= self.missed + lag;
         if !is_its_source {
             return false;
         }
 
         let reads = || log.reads.iter().filter(|read| read.node == load.node);
-        let ends_in_its_caller =
-            load.within == Within::Nothing && self.world.flavour(entry.id) != Flavour::Background;
-        let callers = reads().filter(|read| ends_in_its_caller && read.span.from == load.asked);
-        let kept = callers.map(|read| read.span.to).max().unwrap_or(load.span.to + FAILING_FILL);
+        let calls =
+            reads().map(|read| (read.node, read.span)).chain(log.nested_calls.iter().copied());
+        let callers = calls.filter(|&(node, span)| node == load.node && span.from == load.asked);
+        let is_in_background =
+            entry.view == View::Item && self.world.flavour(entry.id) == Flavour::Background;
+        let returned = callers.map(|(_, span)| span.to).max().filter(|_| !is_in_background);
+        let kept = returned.unwrap_or(load.span.to + FAILING_FILL);
 
         // It is dropped as soon as the store answers for its key.
         let is_dropped = reads().any(|read| {

@@ -2,12 +2,13 @@
 
 use super::{FILL, POLL};
 use crate::simulation::database::{Entry, View};
-use crate::simulation::log::{EntryLog, Load, Log, Span, Timeline};
+use crate::simulation::log::{EntryLog, Load, Log, Manner, Span, Timeline};
 use crate::simulation::service::lifetime;
 use crate::simulation::world::World;
 
 /// One entry's log, with what bears on it arranged by time.
 pub(super) struct History<'a> {
+    whole: &'a Log,
     pub(super) entry: Entry,
     pub(super) log: &'a EntryLog,
     pub(super) evictions: Timeline,
@@ -62,6 +63,7 @@ impl<'a> History<'a> {
             _ => span.extended(lag),
         };
         Self {
+            whole,
             entry,
             log,
             evictions: Timeline::new(evictions.map(retried).map(in_effect)),
@@ -72,6 +74,20 @@ impl<'a> History<'a> {
             unstorable: Timeline::new(log.unstorable.iter().map(|span| span.extended(FILL))),
             loads,
         }
+    }
+
+    /// A batch that has waited for a value that could not be stored loads all its keys beside any
+    /// other loads of them, and so may hold no lease.
+    pub(super) fn gave_up_waiting(&self, load: &Load) -> bool {
+        let waited = Span { from: load.asked, to: load.span.from };
+        self.whole.entries.values().any(|other| {
+            matches!(load.manner, Manner::Batch(_))
+                && other
+                    .unstorable
+                    .iter()
+                    .any(|span| span.extended(FILL).touches(waited) && span.from < load.asked)
+                && other.loads.iter().any(|same| same.number == load.number)
+        })
     }
 
     /// A bulk eviction overruns the journal again and again, and so refuses one load after another.

@@ -46,7 +46,9 @@ pub(super) fn loads_have_a_cause(findings: &mut Findings<'_>, history: &History<
         } else {
             (Promise::NeverMuchWorseThanNoCache, "an entry lost that nobody evicted")
         };
-        let has_cause = history.evictions.touches(between) || refreshes.touches(between);
+        let has_cause = history.evictions.touches(between)
+            || refreshes.touches(between)
+            || history.gave_up_waiting(before);
         findings.require(has_cause, promise, check, (history.entry, before, load));
     }
 

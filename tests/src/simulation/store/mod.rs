@@ -45,6 +45,8 @@ pub(super) enum Fault {
     DeadShard(u64, Symptom),
     /// This node reaches neither the store nor the backplane.
     CutOff(usize, Symptom),
+    /// This node reaches the store, but loses the backplane's messages.
+    Deaf(usize),
     /// One call in four takes effect and then fails.
     LostReplies(Symptom),
     /// One commit or batch of conditional writes in four takes effect after its caller has given up.

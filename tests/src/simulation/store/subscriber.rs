@@ -19,10 +19,10 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    /// A node that is cut off loses the message.
+    /// A node that is cut off or deaf loses the message.
     pub(super) fn post(&self, message: &str, arrives: u64, fault: Option<Fault>) {
         let mut messages = self.messages.lock().unwrap();
-        if matches!(fault, Some(Fault::CutOff(node, _)) if node == self.node) {
+        if matches!(fault, Some(Fault::CutOff(node, _) | Fault::Deaf(node)) if node == self.node) {
             *messages = None;
         } else if let Some(messages) = &mut *messages {
             messages.push_back((arrives, message.to_owned()));
