@@ -1,7 +1,7 @@
 //! What the log says of one entry.
 
 use super::{FILL, POLL};
-use crate::simulation::database::{Entry, View};
+use crate::simulation::database::{Entry, Place, View};
 use crate::simulation::log::{EntryLog, Load, Log, Manner, Span, Timeline};
 use crate::simulation::service::lifetime;
 use crate::simulation::world::World;
@@ -47,10 +47,11 @@ impl<'a> History<'a> {
         let calls = Timeline::new(
             log.loads.iter().map(|load| Span { from: load.asked, to: load.span.to + FILL }),
         );
-        let patterns = whole
-            .patterns
-            .iter()
-            .filter(|span| world.asks_journal_by_key(entry) && calls.touches(retried(span)));
+        // A node's own journal hears of a pattern only when the message arrives.
+        let heard_late = if world.place(entry) == Place::Service { 0 } else { lag };
+        let patterns = whole.patterns.iter().filter(|span| {
+            world.asks_journal_by_key(entry) && calls.touches(retried(span).extended(heard_late))
+        });
         let own =
             whole.entries.get(&entry.evicted_with()).into_iter().flat_map(|log| &log.evictions);
         let evictions = own.chain(&whole.wipes).chain(patterns);
