@@ -97,25 +97,25 @@
     warn(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)
 )]
 
+mod call;
 #[cfg(feature = "postgres")]
 pub mod changes;
 mod clock;
 pub mod codec;
-mod engine;
 mod error;
-mod eviction;
 mod expansion;
 #[cfg(feature = "http")]
 pub mod http;
 mod janitor;
 mod key;
-mod local;
+mod memory;
+mod names;
 mod options;
 mod parse;
 mod random;
+mod remote;
 mod runtime;
 mod service;
-mod shared;
 #[cfg(feature = "testing")]
 mod simulation;
 mod stack;
@@ -131,7 +131,7 @@ mod value;
 pub use cachekit_macros::http_cache;
 pub use cachekit_macros::{cache_evict, cache_put, cacheable, cacheable_many, key};
 
-pub use self::engine::{EntryInfo, Scan};
+pub use self::call::{EntryInfo, Scan};
 pub use self::error::{BoxError, Error, ErrorKind};
 pub use self::options::Options;
 #[cfg(feature = "cron")]

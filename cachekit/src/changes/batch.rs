@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use super::rule::Rule;
 use super::template::{Template, evictions_of};
-use crate::eviction::Eviction;
 use crate::key;
+use crate::names::Eviction;
 
 /// Past either limit, a rule's names are *widened*: all that it could name is evicted instead.
 const MOST_NAMES: usize = 50_000;

@@ -14,7 +14,7 @@ use super::risks;
 use super::rule::Rule;
 use super::upkeep::Upkeep;
 use crate::Error;
-use crate::engine::Core;
+use crate::call::Core;
 use crate::task::OwnedTask;
 
 /// A running follower, from [`PostgresChanges::follow`](super::PostgresChanges::follow). It stops

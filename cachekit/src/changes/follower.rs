@@ -18,8 +18,8 @@ use super::position::{Bookmark, Position};
 use super::progress::{Answer, Progress};
 use super::rule::Rule;
 use crate::Error;
+use crate::call::{Core, Evictor};
 use crate::clock::Backoff;
-use crate::engine::{Core, Evictor};
 use crate::stats::CHANGES;
 
 /// The catalog is read this often, and for every `catch_up`.

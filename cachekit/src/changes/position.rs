@@ -9,9 +9,9 @@ use super::catalog::Fingerprints;
 use super::log::Snapshot;
 use super::rule::Rule;
 use crate::Error;
-use crate::engine::Core;
+use crate::call::Core;
 use crate::key::{Hex, sha256};
-use crate::shared::{Lane, Session};
+use crate::remote::{Lane, Session};
 use crate::stats::CHANGES;
 
 const KEPT: Duration = Duration::from_secs(7 * 86_400);
@@ -49,5 +49,5 @@ impl Bookmark {
 }
 
 fn store(core: &Core) -> Option<Session<'_>> {
-    core.shared.as_ref().map(|shared| shared.session(&CHANGES, Lane::Change))
+    core.remote.as_ref().map(|remote| remote.session(&CHANGES, Lane::Change))
 }

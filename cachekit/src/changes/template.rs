@@ -5,9 +5,9 @@
 
 use serde_json::Value;
 
-use crate::eviction::{Eviction, Pattern};
 use crate::key::KeySet;
 use crate::key::template::Pieces;
+use crate::names::{Eviction, Pattern};
 
 /// Arrays multiply a row's names. Past this many, the row counts as a change to all.
 const MOST_NAMES: usize = 10_000;

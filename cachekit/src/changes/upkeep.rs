@@ -11,7 +11,7 @@ use super::log::{BY_INDEX, TRIMMED};
 use super::progress::Progress;
 use super::rule::Rule;
 use super::script::literal;
-use crate::engine::Core;
+use crate::call::Core;
 use crate::random;
 
 pub(super) const INTERVAL: Duration = Duration::from_secs(3);

@@ -10,7 +10,7 @@ use smol_str::SmolStr;
 use super::miss::{reject, run_body};
 use super::{Shape, Subject, Verdict};
 use crate::Options;
-use crate::engine::{Call, Context, Key, Load};
+use crate::call::{Call, Context, Key, Load};
 use crate::stats::Warning;
 use crate::value::Form;
 

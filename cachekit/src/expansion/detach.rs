@@ -15,8 +15,8 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::{Miss, Shape};
+use crate::call::{Age, Call, Load};
 use crate::clock;
-use crate::engine::{Age, Call, Load};
 use crate::stats::Site;
 use crate::task::{Boxed, OwnedTask};
 use crate::value::{Form, Value};

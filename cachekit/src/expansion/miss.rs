@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::detach::KeyCheck;
 use super::subject::Missed;
 use super::{Shape, Subject};
-use crate::engine::{Call, Context, Key, Load, Offer};
+use crate::call::{Call, Context, Key, Load, Offer};
 use crate::stats::Site;
 use crate::value::{Form, Instance, Wanted};
 use crate::{Options, clock};

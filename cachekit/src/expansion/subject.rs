@@ -6,9 +6,9 @@ use smol_str::SmolStr;
 
 use super::Target;
 use crate::Options;
+use crate::call::{Call, Context, Core, Probe, Scope, Verification};
 use crate::clock;
-use crate::engine::{Call, Context, Core, Probe, Scope, Verification};
-use crate::local::{MaxAge, Reader};
+use crate::memory::{MaxAge, Reader};
 use crate::options::{Placement, Policy};
 use crate::stats::Site;
 use crate::value::{Form, Instance};

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 
-use crate::engine::{Context, Core, Scope, Settings};
+use crate::call::{Context, Core, Scope, Settings};
 
 static GLOBAL: ArcSwapOption<Core> = ArcSwapOption::const_empty();
 static NAMED: LazyLock<ArcSwap<BTreeMap<String, Arc<Core>>>> = LazyLock::new(ArcSwap::default);

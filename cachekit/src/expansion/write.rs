@@ -7,14 +7,14 @@ use smol_str::SmolStr;
 
 use super::{Subject, Target, Verdict};
 use crate::Options;
-use crate::engine::{self, Evictor, Item, Writing};
-use crate::eviction::{Eviction, Pattern};
+use crate::call::{self, Evictor, Item, Writing};
 use crate::key::KeySet;
+use crate::names::{Eviction, Pattern};
 use crate::stats::Site;
 use crate::value::Form;
 
 pub struct Put<T> {
-    put: Box<engine::Put>,
+    put: Box<call::Put>,
     form: Form<T>,
     wanted: bool,
 }
@@ -22,7 +22,7 @@ pub struct Put<T> {
 impl<T> Put<T> {
     pub fn new(subject: &Subject<'_, T>, options: Options, when: bool) -> Self {
         let (call, tags) = subject.call(options);
-        Self { put: Box::new(engine::Put::new(call, tags)), form: subject.form, wanted: when }
+        Self { put: Box::new(call::Put::new(call, tags)), form: subject.form, wanted: when }
     }
 
     pub fn key(&mut self, key: &str) {

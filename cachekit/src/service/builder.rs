@@ -3,9 +3,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::CacheService;
+use crate::call::{Core, Settings};
 use crate::codec::Codec;
-use crate::engine::{Core, Settings};
-use crate::shared::Remote;
+use crate::remote::Link;
 use crate::store::{self, Backplane, Keyspace, Store};
 use crate::{Config, Error, ErrorKind, clock};
 
@@ -246,11 +246,11 @@ impl Builder {
             Some(Given::Url(url)) => store::redact(url),
             Some(Given::Built(_)) => "the given store".to_owned(),
         };
-        let core = Core::new(self.settings.clone(), self.remote().await?);
-        if let Some(shared) = &core.shared {
-            shared.start().await.map_err(|error| error.at(&store)).or_else(tolerated)?;
+        let core = Core::new(self.settings.clone(), self.link().await?);
+        if let Some(remote) = &core.remote {
+            remote.start().await.map_err(|error| error.at(&store)).or_else(tolerated)?;
             if self.settings.local_tier || self.backplane.is_some() {
-                match shared.listen().await {
+                match remote.listen().await {
                     Err(error)
                         if error.kind() == ErrorKind::Unsupported && self.backplane.is_none() =>
                     {
@@ -292,7 +292,7 @@ impl Builder {
             .map_or(Ok(()), |&(_, message)| Err(Error::config(message)))
     }
 
-    async fn remote(&self) -> Result<Option<Remote>, Error> {
+    async fn link(&self) -> Result<Option<Link>, Error> {
         let keyspace = Keyspace::new(&self.settings.namespace)?;
         let store = match &self.store {
             Some(Given::Built(store)) => store.clone(),
@@ -316,7 +316,7 @@ impl Builder {
         let runtime = tokio::runtime::Handle::try_current().map_err(no_runtime)?;
         let has_own_backplane = self.backplane.is_none() && backplane.is_some();
         let (timeout, heartbeat_interval) = (self.store_timeout, self.heartbeat_interval);
-        Ok(Some(Remote {
+        Ok(Some(Link {
             store,
             backplane,
             backplane_store,

@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 use super::methods::entry_methods;
 use super::view::View;
 use super::{CacheService, Group};
-use crate::eviction::{Eviction, Pattern};
+use crate::names::{Eviction, Pattern};
 use crate::{EntryInfo, Error, Options, Scan};
 
 /// Each of these returns an error if the store fails or a key is over 16 KiB. An eviction that

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::CacheService;
 use crate::Error;
-use crate::engine::{Context, Core, scoped};
+use crate::call::{Context, Core, scoped};
 use crate::expansion::target::{self, Given, Target};
 
 /// For `cache = EXPR`.

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::CacheService;
 use super::methods::{entry_methods, wrap_methods};
 use super::view::View;
-use crate::eviction::Pattern;
+use crate::names::Pattern;
 use crate::{EntryInfo, Error, Options};
 
 /// The keys of a service under one prefix, with their own default options: a cache for one kind

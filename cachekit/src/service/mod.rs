@@ -30,7 +30,7 @@ pub use self::scopes::{
     TransactionOutcome, bypass, deferred, depends_on, in_transaction, propagate, refresh,
     request_scope, untracked,
 };
-use crate::engine::{Core, Settings};
+use crate::call::{Core, Settings};
 use crate::{Error, Stats};
 
 /// A cache: in process by default, or on a store that several nodes share.
@@ -117,11 +117,11 @@ impl CacheService {
     pub async fn shutdown(&self) -> ShutdownReport {
         #[cfg(feature = "cron")]
         self.core.schedules.stop_all();
-        let Some(shared) = &self.core.shared else { return ShutdownReport::default() };
+        let Some(remote) = &self.core.remote else { return ShutdownReport::default() };
         let Settings { shutdown_timeout, evict_again_after, .. } = self.core.settings;
         self.core.repeats.finish(evict_again_after.unwrap_or_default().min(shutdown_timeout)).await;
-        let incomplete = tokio::time::timeout(shutdown_timeout, shared.drained()).await.is_err();
-        ShutdownReport { pending_evictions: shared.retries.describe_pending(), incomplete }
+        let incomplete = tokio::time::timeout(shutdown_timeout, remote.drained()).await.is_err();
+        ShutdownReport { pending_evictions: remote.retries.describe_pending(), incomplete }
     }
 }
 
@@ -136,7 +136,7 @@ impl fmt::Debug for CacheService {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CacheService")
             .field("namespace", &self.core.settings.namespace)
-            .field("has_store", &self.core.shared.is_some())
+            .field("has_store", &self.core.remote.is_some())
             .field("enabled", &self.is_enabled())
             .finish_non_exhaustive()
     }

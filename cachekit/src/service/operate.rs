@@ -5,8 +5,8 @@
 use std::sync::Arc;
 
 use super::CacheService;
-use crate::eviction::{Eviction, Pattern};
-use crate::shared::Message;
+use crate::names::{Eviction, Pattern};
+use crate::remote::Message;
 use crate::store::{Store, Subscription};
 use crate::{Config, Error, ErrorKind, Options};
 
@@ -30,7 +30,7 @@ pub fn check_exists(url: &str) -> Result<(), Error> {
 }
 
 pub fn store(service: &CacheService) -> Option<Arc<dyn Store>> {
-    service.core.shared.as_ref().map(|shared| shared.remote.store.clone())
+    service.core.remote.as_ref().map(|remote| remote.link.store.clone())
 }
 
 pub fn namespace(service: &CacheService) -> &str {
@@ -38,13 +38,13 @@ pub fn namespace(service: &CacheService) -> &str {
 }
 
 pub fn bookkeeping_key(service: &CacheService, name: &str) -> Option<String> {
-    service.core.shared.as_ref().map(|shared| shared.remote.keyspace.bookkeeping(name))
+    service.core.remote.as_ref().map(|remote| remote.link.keyspace.bookkeeping(name))
 }
 
 /// Waits until a heartbeat has come back through the backplane.
 pub async fn check_backplane(service: &CacheService) -> Result<(), Error> {
-    let shared = service.core.shared.as_ref().filter(|shared| shared.remote.backplane.is_some());
-    shared.ok_or_else(no_backplane)?.listen().await
+    let remote = service.core.remote.as_ref().filter(|remote| remote.link.backplane.is_some());
+    remote.ok_or_else(no_backplane)?.listen().await
 }
 
 pub async fn get_version<T>(
@@ -67,7 +67,7 @@ pub struct Watch(Box<dyn Subscription>);
 
 impl Watch {
     pub async fn start(service: &CacheService) -> Result<Self, Error> {
-        service.core.shared.as_ref().ok_or_else(no_backplane)?.subscribe().await.map(Self)
+        service.core.remote.as_ref().ok_or_else(no_backplane)?.subscribe().await.map(Self)
     }
 
     /// The kind and the target of each invalidation in the next message.

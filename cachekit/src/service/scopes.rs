@@ -8,7 +8,7 @@ use std::task::{Poll, ready};
 use pin_project_lite::pin_project;
 
 use self::sealed::Outcome as _;
-use crate::engine::{Context, Mode, Puts, RequestScope, Transaction, scoped};
+use crate::call::{Context, Mode, Puts, RequestScope, Transaction, scoped};
 use crate::task::Boxed;
 
 /// Makes every cached call inside `future` run its body and store the result.

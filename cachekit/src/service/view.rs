@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 use smol_str::SmolStr;
 
 use super::CacheService;
-use crate::engine::{Call, EntryInfo, Evictor, Item, Offer, Put, Scan};
-use crate::eviction::{Eviction, Pattern};
+use crate::call::{Call, EntryInfo, Evictor, Item, Offer, Put, Scan};
+use crate::names::{Eviction, Pattern};
 use crate::stats::DIRECT;
 use crate::value::{self, Form, Instance, Surveyed, Wanted};
 use crate::{Error, Options};

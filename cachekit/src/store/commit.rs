@@ -10,7 +10,7 @@
 use super::Write;
 #[cfg(feature = "testing")]
 use super::journal::{Journal, MARKS_AT};
-use crate::eviction::Mark;
+use crate::names::Mark;
 
 /// In this order, and with no other client's call in between:
 ///

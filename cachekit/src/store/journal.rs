@@ -4,7 +4,7 @@
 use super::versions::fresh_stamp;
 use super::{Condition, Stamp, Write};
 use crate::clock::{self, Millis};
-use crate::eviction::Mark;
+use crate::names::Mark;
 use crate::random;
 
 pub(crate) const CAPACITY: usize = 1024;

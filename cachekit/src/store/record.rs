@@ -4,7 +4,7 @@ use smol_str::SmolStr;
 
 use crate::clock::{Lifespan, Millis};
 use crate::codec::{Compression, Encoded, Shape};
-use crate::eviction::Dependencies;
+use crate::names::Dependencies;
 use crate::store::Stamp;
 use crate::value::Fingerprint;
 

@@ -14,7 +14,7 @@ use super::plain::PlainRequest;
 use super::refusals::Subject;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Reply, Settings, policy};
-use crate::engine::{Age, Key, Load};
+use crate::call::{Age, Key, Load};
 use crate::http::ResponseBody;
 use crate::http::conditions::CONDITIONS;
 use crate::{clock, random};

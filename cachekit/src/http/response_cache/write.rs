@@ -8,8 +8,8 @@ use http::request::Parts;
 use super::exchange::SITE;
 use super::status::{Forward, Status};
 use super::{Answer, Origin, Settings, keys, policy};
-use crate::engine::{Evictor, Writing};
-use crate::eviction::Eviction;
+use crate::call::{Evictor, Writing};
+use crate::names::Eviction;
 use crate::task;
 
 impl Settings {

@@ -3,7 +3,7 @@
 #![allow(missing_docs, missing_debug_implementations)]
 
 use super::{Job, Runners};
-use crate::engine::{Core, Verification};
+use crate::call::{Core, Verification};
 use crate::expansion::{Miss, Missed, Subject, Target};
 use crate::options::Placement;
 use crate::{CacheService, Options};

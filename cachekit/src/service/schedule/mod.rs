@@ -10,9 +10,9 @@ use tokio::task::AbortHandle;
 
 pub use self::attribute::Cron;
 use self::expression::Expression;
+use crate::call::{Context, Core, Mode};
 use crate::clock::{Clock, Millis};
-use crate::engine::{Context, Core, Mode};
-use crate::shared::Lane;
+use crate::remote::Lane;
 use crate::stats::UPKEEP;
 use crate::sync::lock_registry;
 use crate::task::{Boxed, OwnedTask};
@@ -135,10 +135,10 @@ impl Ticker {
                 tracing::warn!(target: "cachekit", "a scheduled run panicked");
             }
         };
-        match (&core.shared, self.runners) {
+        match (&core.remote, self.runners) {
             // A failure is counted, and the next tick tries again.
-            (Some(shared), Runners::OneNode) => {
-                drop(shared.session(&UPKEEP, Lane::Fill).run_once(&self.name, tick, run).await)
+            (Some(remote), Runners::OneNode) => {
+                drop(remote.session(&UPKEEP, Lane::Fill).run_once(&self.name, tick, run).await)
             }
             _ => run.await,
         }

@@ -1,0 +1,135 @@
+//! `verify`: running the body of a hit, to see whether the entry is still right.
+//!
+//! The call loads as inside `refresh`, so other callers go on getting the entry. A value that
+//! differs may only mean that a write has committed and its eviction is on its way. So it counts
+//! only if, a little later, the entry is still there and no eviction has voided the load.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::time::Instant;
+
+use super::key::{Key, State};
+use super::load::Load;
+use super::lookup::Age;
+use crate::Error;
+use crate::clock;
+use crate::options::Placement;
+use crate::remote::Release;
+use crate::stats::{Count, Warning};
+use crate::task::Boxed;
+use crate::value::Surveyed;
+
+/// How long an eviction may come after its write.
+const GRACE: Duration = Duration::from_millis(250);
+
+/// Whether a call verifies its hit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Verification {
+    /// It was not picked.
+    None,
+    /// It was picked for that, if it turns out to be a hit.
+    Wanted,
+    /// It was a hit, and is now a load.
+    Running,
+}
+
+impl Load {
+    /// [`resolve`](Self::resolve), which after a hit makes this caller load all the same.
+    pub(super) async fn resolve_to_verify(&mut self) {
+        if let Some(resolving) = self.resolve_once() {
+            resolving.await;
+        }
+        let is_hit = self.caller.patience.waits == 0 && self.keys.iter().all(Key::is_found);
+        // A `request` entry is meant to stay as it is for its request.
+        let is_exempt = self.call.is_forced() || self.call.policy.placement == Placement::Request;
+        if !is_hit || is_exempt || !self.call.wanted.can_compare() {
+            return;
+        }
+
+        self.call.verification = Verification::Running;
+        for key in &mut self.keys {
+            self.hits.extend(key.take_found());
+            key.state = State::Open;
+        }
+        if let Some(resolving) = self.resolve_once() {
+            resolving.await;
+        }
+    }
+
+    pub(crate) fn is_verifying(&self) -> bool {
+        self.call.verification == Verification::Running
+    }
+
+    /// Answers with the hits after all, and leaves their entries as they are.
+    pub(super) fn give_up_verifying(&mut self) {
+        self.end_claims_after(Release::Abandoned);
+        for (key, hit) in self.keys.iter_mut().zip(self.hits.drain(..)) {
+            key.state = State::Found(Some(hit));
+        }
+    }
+
+    /// In place of [`fill`](Self::fill).
+    pub(super) fn finish_verifying(mut self: Box<Self>) -> Option<Boxed<'static, ()>> {
+        if self.differing.is_empty() || self.caller.frame(&self.call).is_tainted() {
+            return None;
+        }
+        // On a task of its own, so that a caller with a short timeout does not cut it off every time.
+        Some(match Handle::try_current() {
+            Ok(runtime) => {
+                let task = runtime.spawn(self.replace_if_unevicted());
+                Box::pin(async { drop(task.await) })
+            }
+            Err(_) => Box::pin(self.replace_if_unevicted()),
+        })
+    }
+
+    async fn replace_if_unevicted(mut self: Box<Self>) {
+        let frame = self.caller.frame(&self.call).clone();
+        frame.watch(pin!(clock::sleep_until(Instant::now() + GRACE))).await;
+
+        // The load's own guards began a moment after its lookup, and know nothing of other verifiers.
+        let (keys, wanted) = (&self.keys, self.call.wanted);
+        let queries = Vec::from_iter(self.differing.iter().map(|&index| keys[index].query()));
+        let mut lookups = self.call.look(&queries).await.0.into_iter();
+        self.differing.retain(|&index| {
+            let now = lookups.next().and_then(|lookup| lookup.cached);
+            now.zip(keys[index].cached.as_ref())
+                .is_some_and(|(now, before)| !wanted.differ(&now.value, &before.value))
+        });
+        if let Some(filling) = self.store() {
+            filling.await;
+        }
+    }
+
+    /// Notes whether the body's value for the key at `index` differs from the entry.
+    pub(crate) fn compare(&mut self, index: usize, loaded: Result<Surveyed, Error>) {
+        let wanted = match self.call.policy.is_lossy {
+            true => self.call.wanted.by_serde_form_alone(),
+            false => self.call.wanted,
+        };
+        let cached = self.keys.get(index).and_then(|key| key.cached.as_ref());
+        // What is cached could be stored, so it differs from a value that cannot.
+        let differs = |cached| loaded.map_or(true, |loaded| wanted.differ(&loaded.value, cached));
+        if cached.is_some_and(|cached| cached.age < Age::Expired && differs(&cached.value)) {
+            self.differing.push(index);
+        }
+    }
+
+    /// The entry of the key at `index` has been replaced or removed.
+    pub(super) fn note_replaced(&self, index: usize) {
+        if !self.differing.contains(&index) {
+            return;
+        }
+        let (recorder, site) = (&self.call.core.recorder, self.call.site);
+        recorder.count(site, Count::Mismatch);
+        if recorder.is_due(site, Warning::Mismatch) {
+            tracing::warn!(
+                target: "cachekit", template = site.template(),
+                "an entry differed from what its body gives; a write does not evict it, or its key \
+                 leaves out an argument"
+            );
+        }
+    }
+}

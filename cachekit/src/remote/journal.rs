@@ -1,0 +1,227 @@
+//! "What changed since my load began?", on a store.
+//!
+//! A lease guards the names that a load knows beforehand. Its dependencies it learns only while
+//! the body runs, or from the result. So it notes the journal's position before the body.
+//! Afterwards it holds the versions of those names, and then reads on from that position.
+//!
+//! Loads and puts create the journal and keep it alive; without one, an eviction has nothing to
+//! tell. A journal that is missing, new or overrun says that everything has changed. So the store
+//! may lose it at any time, and deleting it is always a safe way to tell it.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, Weak};
+
+use tokio::time::Instant;
+
+use super::{LEASE, Session};
+use crate::clock::Millis;
+use crate::names::{Eviction, Mark};
+use crate::stats::UPKEEP;
+use crate::store::journal::{CAPACITY, Header, Journal, Position};
+use crate::store::{Committed, Condition, Write};
+use crate::sync::lock_registry;
+use crate::{Error, clock, random, task};
+
+/// Nodes that append at the same moment refuse each other, and one of them wins each round.
+const ATTEMPTS: usize = 32;
+
+/// Where a store has no way to append, an eviction replaces the journal on condition that it has
+/// not changed. Those of one node would keep refusing each other's, so one writes for all.
+#[derive(Default)]
+pub(super) struct Appender {
+    waiting: Mutex<Vec<Weak<Addition>>>,
+    writing: tokio::sync::Mutex<Option<Written>>,
+    /// There was a journal last time, so it is read at once rather than asked for first.
+    expects_journal: AtomicBool,
+}
+
+/// The journal as this node left it. An eviction's second note follows its first so soon that it
+/// need not read the journal again.
+struct Written {
+    bytes: Vec<u8>,
+    useful_until: Instant,
+}
+
+struct Addition {
+    marks: Vec<Mark>,
+    is_written: AtomicBool,
+}
+
+impl Appender {
+    fn join(&self, marks: Vec<Mark>) -> Arc<Addition> {
+        let addition = Arc::new(Addition { marks, is_written: AtomicBool::new(false) });
+        lock_registry(&self.waiting).push(Arc::downgrade(&addition));
+        addition
+    }
+
+    fn unwritten(&self) -> Vec<Arc<Addition>> {
+        let mut waiting = lock_registry(&self.waiting);
+        waiting.retain(|addition| addition.upgrade().is_some_and(|it| !it.is_written.load(SeqCst)));
+        waiting.iter().filter_map(Weak::upgrade).collect()
+    }
+}
+
+impl Session<'_> {
+    /// The end of the journal, which then lasts for at least `lasting`. `None` if it kept changing.
+    pub(crate) async fn position(self, lasting: Millis) -> Result<Option<Position>, Error> {
+        let (session, history) = (Self { site: &UPKEEP, ..self }, &self.remote.history);
+        let (key, now) = (self.keyspace().journal(), self.wall());
+        let new = Journal::new(now + 2 * lasting);
+
+        let mut seen = None;
+        if history.last_read().is_some_and(|(_, expires)| now < expires) {
+            seen = session.read_one(key).await?;
+        }
+        if seen.is_none() {
+            seen = Box::pin(session.read_or_create(new.write(key, None, now))).await?;
+        }
+        let Some(mut journal) = seen.as_deref().and_then(Journal::decode) else {
+            let is_replaced = session.write_one(new.write(key, seen.as_deref(), now)).await?;
+            return Ok(is_replaced.then(|| new.end()));
+        };
+
+        if journal.expires < now + lasting {
+            // If an eviction gets in first, the next load extends it.
+            journal.expires = new.expires;
+            session.write_one(journal.write(key, seen.as_deref(), now)).await?;
+        }
+        history.absorb(&journal);
+        Ok(Some(journal.end()))
+    }
+
+    /// Applies `writes`, and in the same round trip takes a [`position`](Self::position) for a load.
+    pub(super) async fn write_at_position(
+        self,
+        writes: &[Write],
+    ) -> Result<(Vec<bool>, Option<Position>), Error> {
+        let needed_until = self.wall() + LEASE;
+        let lasts = |expires| expires >= needed_until;
+        let is_alive = self.remote.history.last_read().is_some_and(|(_, expires)| lasts(expires));
+        let read_whole = async { Box::pin(self.position(LEASE)).await.ok().flatten() };
+
+        // A commit gives the header alone, where a read would fetch every mark.
+        if is_alive && !writes.is_empty() {
+            if let Some(committed) = self.commit(&[], writes, &[]).await {
+                let Committed { applied, header, .. } = committed?;
+                return match Header::decode(&header).filter(|header| lasts(header.expires)) {
+                    Some(header) => Ok((applied, Some(header.end))),
+                    None => Ok((applied, read_whole.await)),
+                };
+            }
+        }
+        let (applied, position) = task::join(self.write(writes), read_whole).await;
+        Ok((applied?, position))
+    }
+
+    /// What was evicted or written since `position`, if that can be told. Hold the records of the
+    /// names in question first.
+    pub(crate) async fn changes_since(
+        self,
+        position: Position,
+    ) -> Result<Option<Vec<Mark>>, Error> {
+        let bytes = self.read_one(self.keyspace().journal()).await?;
+        let journal = bytes.as_deref().and_then(Journal::decode);
+        Ok(journal.and_then(|journal| self.remote.history.since(position, &journal)))
+    }
+
+    /// The record that nodes of the first release watch for tags, if `evictions` must delete it.
+    pub(super) fn tag_epoch_for(self, evictions: &[Eviction]) -> Option<String> {
+        let has_tag = evictions.iter().any(Eviction::invalidates_tags);
+        has_tag.then(|| self.keyspace().tag_epoch())
+    }
+
+    /// Tells the journal, if there is one.
+    pub(super) async fn note(self, evictions: &[Eviction]) -> Result<(), Error> {
+        let mut writes = Vec::from_iter(self.tag_epoch_for(evictions).map(Write::delete));
+        if let Some(committed) = self.commit(evictions, &writes, &[]).await {
+            return committed.map(drop);
+        }
+
+        let expects_journal = &self.remote.appender.expects_journal;
+        if expects_journal.load(SeqCst) {
+            let (written, appended) = task::join(self.write(&writes), self.append(evictions)).await;
+            return written.and(appended);
+        }
+        // This changes nothing, and holds only if there is no journal.
+        writes.push(Write::delete(self.keyspace().journal()).only_if(Condition::Absent));
+        if self.write(&writes).await?.last() == Some(&true) {
+            return Ok(());
+        }
+        expects_journal.store(true, SeqCst);
+        self.append(evictions).await
+    }
+
+    async fn append(self, evictions: &[Eviction]) -> Result<(), Error> {
+        let appender = &self.remote.appender;
+        let addition = appender.join(evictions.iter().map(Mark::of).collect());
+        let mut writing = match appender.writing.try_lock() {
+            Ok(writing) => Some(writing),
+            Err(_) => clock::within(self.remote.link.timeout, appender.writing.lock()).await,
+        };
+        if addition.is_written.load(SeqCst) {
+            return Ok(());
+        }
+
+        let additions = appender.unwritten();
+        let marks: Vec<_> =
+            additions.iter().flat_map(|addition| &addition.marks).copied().collect();
+        let is_appended = match writing.as_deref_mut() {
+            Some(written) if marks.len() < CAPACITY => self.try_append(&marks, written).await?,
+            _ => false,
+        };
+        if !is_appended {
+            self.write_one(Write::delete(self.keyspace().journal())).await?;
+        }
+        for addition in additions {
+            addition.is_written.store(true, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Returns false if the journal must be deleted instead.
+    async fn try_append(
+        self,
+        marks: &[Mark],
+        written: &mut Option<Written>,
+    ) -> Result<bool, Error> {
+        let (key, began) = (self.keyspace().journal(), Instant::now());
+        let has_time = |_: &usize| began.elapsed() < self.remote.link.timeout / 2;
+        for _ in (0..ATTEMPTS).take_while(has_time) {
+            let attempt = Instant::now();
+            let remembered = written.take().filter(|written| attempt <= written.useful_until);
+            let is_remembered = remembered.is_some();
+            let seen = match remembered {
+                Some(written) => Some(written.bytes),
+                None => self.read_one(key).await?,
+            };
+            let Some(bytes) = seen else {
+                self.remote.appender.expects_journal.store(false, SeqCst);
+                return Ok(true);
+            };
+            let Some(mut journal) = Journal::decode(&bytes) else { break };
+            for &mark in marks {
+                journal.push(mark);
+            }
+
+            let write = journal.write(key, Some(&bytes), self.wall());
+            let bytes = write.record().map(<[u8]>::to_vec);
+            match self.write_one(write).await {
+                Ok(true) => {
+                    let useful_until = Instant::now() + 2 * attempt.elapsed();
+                    // A node that never had to read would leave the others no gap to write in.
+                    let bytes = bytes.filter(|_| !is_remembered);
+                    *written = bytes.map(|bytes| Written { bytes, useful_until });
+                    return Ok(true);
+                }
+                Ok(false) if is_remembered => {}
+                // Nodes in step with each other would have the same loser every time.
+                Ok(false) => {
+                    tokio::time::sleep(attempt.elapsed().mul_f64(random::fraction())).await
+                }
+                // A full store still deletes.
+                Err(_) => break,
+            }
+        }
+        Ok(false)
+    }
+}

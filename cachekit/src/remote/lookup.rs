@@ -1,0 +1,249 @@
+//! Reading entries, their tags and their leases.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use smol_str::SmolStr;
+
+use super::tags::TagRecord;
+use super::{Remote, Session};
+use crate::Error;
+use crate::clock::Millis;
+use crate::names::EvictionSet;
+use crate::store::record::{Content, Record, Tag, TagVersion};
+use crate::store::versions::{Turns, Versions};
+use crate::store::{Condition, Stamp};
+
+pub(super) type TagRecords = HashMap<Tag, TagRecord, foldhash::fast::RandomState>;
+
+/// What the store held for one key.
+#[derive(Default)]
+pub(crate) struct Fetched {
+    pub(super) entry: Option<Vec<u8>>,
+    /// The side lease, where [`Session::look_for_leases`] found one.
+    pub(super) side: Option<Vec<u8>>,
+    /// The tags that were read with it: its own, and those that its reader declares.
+    tags: Option<Arc<TagRecords>>,
+}
+
+/// Who is loading a key, and how the last load went.
+#[derive(Default)]
+pub(crate) struct LeaseState {
+    /// The stamp of a lease that is in force, and what its load depends on.
+    pub(crate) holder: Option<(Stamp, Versions)>,
+    /// The last load failed, or had nothing to store.
+    pub(crate) after_failure: bool,
+    /// No refresh is due before this.
+    pub(crate) paused_until: Millis,
+}
+
+impl Fetched {
+    /// The value, unless one of its tags was invalidated.
+    #[inline]
+    pub(crate) fn content(&self) -> Option<Content<'_>> {
+        let content = Record::decode_content(self.entry.as_deref()?);
+        if content.as_ref().is_some_and(|content| self.all_stand(&content.tags)) {
+            content
+        } else {
+            None
+        }
+    }
+
+    pub(crate) fn has_record(&self) -> bool {
+        self.entry.is_some()
+    }
+
+    pub(crate) fn is_damaged(&self) -> bool {
+        self.entry.is_some() && self.record().is_none()
+    }
+
+    pub(crate) fn unchanged(&self) -> Condition {
+        Condition::unchanged(self.entry.as_deref())
+    }
+
+    /// Whether nothing that a load depends on had been evicted when this was read.
+    pub(crate) fn confirms(&self, versions: &Versions) -> bool {
+        let turns = self.entry.as_deref().and_then(Turns::of);
+        turns.is_some_and(|turns| turns.generation == versions.generation)
+            && self.all_stand(&versions.tags)
+    }
+
+    pub(crate) fn lease(&self, now: Millis) -> LeaseState {
+        let Some((bytes, turns)) = self.latest_turn() else { return LeaseState::default() };
+        let Record { lease, after_failure, counter, .. } =
+            Record::decode(bytes).unwrap_or_default();
+        let holder = lease.filter(|lease| now < lease.lapses).map(|lease| {
+            // A side lease may have tags that were not read.
+            let tags = lease.tags.into_iter().filter(|tagged| self.tag(&tagged.tag).is_some());
+            (Stamp::of(bytes), Versions { generation: turns.generation, tags: tags.collect() })
+        });
+        LeaseState {
+            holder: holder.filter(|(_, versions)| self.confirms(versions)),
+            after_failure,
+            paused_until: counter.map_or(0, |pause| pause.expires),
+        }
+    }
+
+    /// The record of the latest lease, in force or not, and the key's turns with it. `None` if the
+    /// key holds nothing that a load could go on from, so that its next lease begins a generation.
+    pub(super) fn latest_turn(&self) -> Option<(&[u8], Turns)> {
+        let entry = self.entry.as_deref()?;
+        let turns = Turns::of(entry)?;
+        if !self.record()?.tags().all(|tagged| self.stands(tagged)) {
+            return None;
+        }
+        let side = self.side.as_deref().and_then(|side| Some((side, Turns::of(side)?)));
+        match side {
+            // A side lease is left to expire, so it may be one whose turn has been filled.
+            Some((side, Turns { generation, leased, .. }))
+                if generation == turns.generation && leased > turns.leased.max(turns.filled) =>
+            {
+                Some((side, Turns { leased, ..turns }))
+            }
+            _ => Some((entry, turns)),
+        }
+    }
+
+    pub(super) fn record(&self) -> Option<Record<'_>> {
+        Record::decode(self.entry.as_deref()?)
+    }
+
+    pub(super) fn tag(&self, tag: &Tag) -> Option<TagRecord> {
+        self.tags.as_ref()?.get(tag).copied()
+    }
+
+    fn stands(&self, tagged: &TagVersion) -> bool {
+        self.tag(&tagged.tag).is_some_and(|record| record.has_version(tagged.version))
+    }
+
+    fn all_stand(&self, tags: &[TagVersion]) -> bool {
+        tags.iter().all(|tagged| self.stands(tagged))
+    }
+}
+
+impl Session<'_> {
+    /// Reads the keys in one round trip with the tags that their readers declare, and in a second
+    /// any other tags. `None` stands for a key that this node has yet to evict.
+    pub(crate) async fn look(
+        self,
+        queries: &[(&str, &[SmolStr])],
+    ) -> Result<Vec<Option<Fetched>>, Error> {
+        let evicting = self.ask_backlog(queries, |undeleted, (key, tags)| {
+            undeleted.covers_key(key) || tags.iter().any(|tag| undeleted.covers_tag(tag))
+        });
+        let tags = self.with_implied(queries.iter().flat_map(|&(_, tags)| tags));
+        let entries = queries.iter().map(|(key, _)| self.keyspace().entry(key));
+        let keys: Vec<_> = entries.chain(tags.iter().map(|tag| self.keyspace().tag(tag))).collect();
+
+        let mut records = self.read(&keys).await?;
+        let found = records.drain(queries.len()..).map(|bytes| TagRecord::of(bytes.as_deref()));
+        let tags = tags.into_iter().zip(found).collect();
+        self.with_other_tags(records, tags, evicting).await
+    }
+
+    /// [`look`](Self::look) for one key, which without tags needs none of a batch's lists.
+    pub(crate) async fn look_at(
+        self,
+        key: &str,
+        tags: &[SmolStr],
+    ) -> Result<Option<Fetched>, Error> {
+        let Remote { link, retries, .. } = &**self.remote;
+        if !tags.is_empty() || !link.store.can_list() || retries.pending() > 0 {
+            return Ok(Box::pin(self.look(&[(key, tags)])).await?.pop().flatten());
+        }
+        let entry = self.read_one(&self.keyspace().entry(key)).await?;
+        if entry.as_deref().is_none_or(Record::is_untagged_value) {
+            return Ok(Some(Fetched { entry, ..Fetched::default() }));
+        }
+        let rest = self.with_other_tags(vec![entry], TagRecords::default(), Vec::new());
+        Ok(Box::pin(rest).await?.pop().flatten())
+    }
+
+    /// Reads the side leases of those keys that have a value. The others' leases are their records.
+    pub(crate) async fn look_for_leases(
+        self,
+        mut found: Vec<(&str, &mut Fetched)>,
+    ) -> Result<(), Error> {
+        found.retain(|(_, fetched)| fetched.content().is_some());
+        let keys: Vec<_> = found.iter().map(|(key, _)| self.keyspace().side_lease(key)).collect();
+        for ((_, fetched), side) in found.into_iter().zip(self.read(&keys).await?) {
+            fetched.side = side;
+        }
+        Ok(())
+    }
+
+    /// For each list of versions, whether all of them are current.
+    pub(crate) async fn are_current(self, lists: &[&[TagVersion]]) -> Result<Vec<bool>, Error> {
+        let all: Vec<_> = lists.iter().copied().flatten().collect();
+        let evicting = self.ask_backlog(&all, |undeleted, tagged| covers(undeleted, &tagged.tag));
+        let found =
+            self.read_tags(&Vec::from_iter(all.iter().map(|tagged| tagged.tag.clone()))).await?;
+
+        let is_current = |index: usize| {
+            evicting.get(index) != Some(&true) && found[index].has_version(all[index].version)
+        };
+        let mut next = 0;
+        let check = |list: &&[TagVersion]| {
+            next += list.len();
+            (next - list.len()..next).all(is_current)
+        };
+        Ok(lists.iter().map(check).collect())
+    }
+
+    pub(super) async fn with_other_tags(
+        self,
+        entries: Vec<Option<Vec<u8>>>,
+        mut tags: TagRecords,
+        evicting: Vec<bool>,
+    ) -> Result<Vec<Option<Fetched>>, Error> {
+        // Another version is read again: a batch is not atomic, so the tag may be the older half.
+        let needs_reading = |tagged: &&TagVersion| match tags.get(&tagged.tag) {
+            Some(found) => found.counter.is_some() && !found.has_version(tagged.version),
+            None => true,
+        };
+        let unsure = |entry: &Option<Vec<u8>>| {
+            let record = entry.as_deref().and_then(Record::decode).unwrap_or_default();
+            Vec::from_iter(record.tags().filter(needs_reading).map(|tagged| tagged.tag.clone()))
+        };
+        let unsure: Vec<_> = entries.iter().map(unsure).collect();
+        let evicting_by_tag = self
+            .ask_backlog(&unsure, |undeleted, tags| tags.iter().any(|tag| covers(undeleted, tag)));
+
+        let mut unsure: Vec<_> = unsure.into_iter().flatten().collect();
+        if !unsure.is_empty() {
+            unsure.sort_unstable();
+            unsure.dedup();
+            let found = Box::pin(self.read_tags(&unsure)).await?;
+            tags.extend(unsure.into_iter().zip(found));
+        }
+
+        let tags = Some(Arc::new(tags));
+        let fetched = |(index, entry)| {
+            let is_evicting =
+                [&evicting, &evicting_by_tag].iter().any(|it| it.get(index) == Some(&true));
+            (!is_evicting).then(|| Fetched { entry, side: None, tags: tags.clone() })
+        };
+        Ok(entries.into_iter().enumerate().map(fetched).collect())
+    }
+
+    /// For each item, whether this node has yet to evict it; empty if nothing is pending. Ask
+    /// before reading: afterwards, the eviction may have landed between the read and the question.
+    pub(super) fn ask_backlog<T>(
+        self,
+        items: &[T],
+        covers: impl Fn(&EvictionSet, &T) -> bool,
+    ) -> Vec<bool> {
+        let ask =
+            |undeleted: &EvictionSet| items.iter().map(|item| covers(undeleted, item)).collect();
+        let answers = self.remote.retries.evictions.backlog.undeleted(ask);
+        answers.inspect(|_| self.remote.wake_retries()).unwrap_or_default()
+    }
+}
+
+fn covers(evictions: &EvictionSet, tag: &Tag) -> bool {
+    match tag {
+        Tag::Named(name) => evictions.covers_tag(name),
+        Tag::Dependency(name) => evictions.covers_dependency(name),
+        Tag::Everything => false,
+    }
+}

@@ -1,0 +1,126 @@
+//! The protocol that nodes follow on a [`Store`]. docs/architecture.md walks through it.
+//!
+//! Everything goes through a [`Session`], which gives each store call its place in the queue, its
+//! deadline and the breaker. Nothing here knows of values in process, apart from the [`Mirror`] to
+//! which other nodes' evictions are passed on.
+
+mod announce;
+mod backlog;
+#[cfg(feature = "postgres")]
+mod bookmark;
+mod breaker;
+mod evict;
+mod gate;
+mod history;
+mod journal;
+mod lease;
+mod listener;
+mod lookup;
+mod message;
+mod outline;
+mod put;
+mod retry;
+mod session;
+mod tags;
+#[cfg(feature = "cron")]
+mod tick;
+mod turn;
+mod vetting;
+mod worker;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+
+use self::breaker::Breaker;
+use self::gate::Gates;
+pub(crate) use self::gate::Lane;
+use self::history::History;
+use self::journal::Appender;
+pub(crate) use self::lease::{LEASE, Leases, Release};
+use self::listener::Listener;
+pub(crate) use self::listener::Mirror;
+pub(crate) use self::lookup::{Fetched, LeaseState};
+pub(crate) use self::message::Message;
+pub(crate) use self::put::PUT_WINDOW;
+use self::retry::Retries;
+pub(crate) use self::session::Session;
+pub(crate) use self::tags::HeldTags;
+pub(crate) use self::turn::{Filled, Turn, TurnRequest, Way};
+use crate::clock::Clock;
+use crate::random;
+use crate::stats::{Recorder, Site};
+use crate::store::{Backplane, Keyspace, Store};
+
+/// The store of a service, as the builder describes it.
+pub(crate) struct Link {
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) backplane: Option<Arc<dyn Backplane>>,
+    /// The store that was opened only for its backplane.
+    pub(crate) backplane_store: Option<Arc<dyn Store>>,
+    /// Whether the backplane is the store's, so that a change and its message can go together.
+    pub(crate) has_own_backplane: bool,
+    pub(crate) keyspace: Keyspace,
+    pub(crate) timeout: Duration,
+    pub(crate) heartbeat_interval: Duration,
+    /// For work that starts outside any runtime, such as in a destructor.
+    pub(crate) runtime: Handle,
+}
+
+/// One node's dealings with the store.
+pub(crate) struct Remote {
+    pub(crate) link: Link,
+    pub(crate) breaker: Breaker,
+    pub(crate) retries: Retries,
+    clock: Clock,
+    recorder: Arc<Recorder>,
+    /// Marks this node's messages.
+    node: u64,
+    gates: Gates,
+    appender: Appender,
+    history: History,
+    listener: Listener,
+    is_vetted: AtomicBool,
+}
+
+impl Remote {
+    pub(crate) fn new(
+        link: Link,
+        clock: Clock,
+        recorder: Arc<Recorder>,
+        mirror: Arc<dyn Mirror>,
+    ) -> Self {
+        if link.backplane.is_some() {
+            mirror.trust_until(0);
+        }
+        Self {
+            link,
+            breaker: Breaker::default(),
+            retries: Retries::default(),
+            clock,
+            recorder,
+            node: random::u64(),
+            gates: Gates::default(),
+            appender: Appender::default(),
+            history: History::default(),
+            listener: Listener::new(mirror),
+            is_vetted: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn session<'a>(self: &'a Arc<Self>, site: &'static Site, lane: Lane) -> Session<'a> {
+        Session { remote: self, site, lane, skips_copies: false }
+    }
+
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
+        Handle::try_current().as_ref().unwrap_or(&self.link.runtime).spawn(work)
+    }
+
+    /// Connecting takes several round trips.
+    fn connect_timeout(&self) -> Duration {
+        self.link.timeout.saturating_mul(3).max(Duration::from_millis(1500))
+    }
+}
