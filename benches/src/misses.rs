@@ -1,4 +1,4 @@
-//! Misses that insert into a full cache, and a mix of hits, misses and evictions.
+//! Misses that insert into a full cache, evictions, and a mix of those with hits.
 
 use std::cell::Cell;
 use std::hint::black_box;
@@ -26,6 +26,12 @@ async fn ours(id: u64) -> Arc<User> {
     load()
 }
 
+#[cacheable("plain:{id}", ttl = 60)]
+fn ours_plain(id: u64) -> Arc<User> {
+    black_box(id);
+    load()
+}
+
 #[cache_evict("user:{id}")]
 async fn evict_ours(id: u64) {}
 
@@ -36,6 +42,17 @@ async fn evict_ours(id: u64) {}
     convert = r#"{ format!("user:{id}") }"#
 )]
 async fn theirs(id: u64) -> Arc<User> {
+    black_box(id);
+    load()
+}
+
+#[concurrent_cached(
+    max_size = 10_000,
+    ttl_secs = 60,
+    key = "String",
+    convert = r#"{ format!("plain:{id}") }"#
+)]
+fn theirs_plain(id: u64) -> Arc<User> {
     black_box(id);
     load()
 }
@@ -59,6 +76,31 @@ fn contender<'a, F: Future>(name: &'static str, call: impl Fn(u64) -> F + 'a) ->
     (name, Box::new(round))
 }
 
+/// Each round stores keys, which is not timed, and then evicts them.
+fn evictions<'a, R: Future, E: Future>(
+    name: &'static str,
+    read: impl Fn(u64) -> R + 'a,
+    evict: impl Fn(u64) -> E + 'a,
+) -> Contender<'a> {
+    const KEYS: u64 = RESIDENT_KEYS / 2;
+    let pass = async move |_| {
+        for id in 0..KEYS {
+            read(id).await;
+        }
+        let evictions = async {
+            for id in 0..KEYS {
+                evict(id).await;
+            }
+        };
+        timed(evictions).await
+    };
+    let round = move || {
+        let took: Duration = (0..CALLS / KEYS).map(|number| block_on(pass(number))).sum();
+        took.as_nanos() as f64 / CALLS as f64
+    };
+    (name, Box::new(round))
+}
+
 pub(crate) fn run() -> anyhow::Result<()> {
     block_on(CacheService::builder().max_entries(RESIDENT_KEYS).build())?.install();
     let moka = moka::future::Cache::builder()
@@ -71,6 +113,19 @@ pub(crate) fn run() -> anyhow::Result<()> {
         contender("moka get_with", |id| moka.get_with(format!("user:{id}"), async { load() })),
     ];
     compare("Miss and insert at capacity, Arc<User>", 15, &contenders);
+
+    let contenders = [
+        contender("#[cacheable]", async |id| ours_plain(id)),
+        contender("#[concurrent_cached], string key", async |id| theirs_plain(id)),
+    ];
+    compare("The same on a function that is not async", 15, &contenders);
+
+    block_on(CacheService::global().clear())?;
+    let contenders = [
+        evictions("#[cache_evict]", ours, evict_ours),
+        evictions("cached's remove, string key", theirs, async |id| evict_theirs(id)),
+    ];
+    compare("Eviction of a key that has an entry", 15, &contenders);
 
     let operation = mix();
     let contenders = [

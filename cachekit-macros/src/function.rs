@@ -1,4 +1,4 @@
-//! The annotated function: where its async body is, and what that body returns.
+//! The annotated function: where its body is, and what that body returns.
 
 use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, quote};
@@ -13,14 +13,22 @@ use crate::tokens::{self, local};
 pub(crate) struct Function {
     pub(crate) item: ItemFn,
     pub(crate) arguments: Arguments,
-    /// What the async body returns.
+    /// What the body returns.
     pub(crate) output: Type,
+    pub(crate) kind: Kind,
     /// `#[async_trait]`'s statements that bind the arguments. They stay ahead of the expansion.
     prelude: Vec<Stmt>,
     body: Vec<Stmt>,
 }
 
-/// How the body's async block takes the arguments.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    /// An `async fn`, or one that returns a future.
+    Async,
+    Plain,
+}
+
+/// How the body's block takes the arguments.
 #[derive(Clone, Copy)]
 pub(crate) enum Capture {
     Move,
@@ -33,30 +41,37 @@ impl Function {
         let mut item: ItemFn = syn::parse2(tokens::keep_precedence(tokens)).map_err(|error| {
             Error::new(
                 error.span(),
-                "this attribute goes on an async function with a body; in a trait, put it on each \
+                "this attribute goes on a function with a body; in a trait, put it on each \
                  implementation",
             )
         })?;
         let span = item.sig.fn_token.span;
-        let output = match (&item.sig.asyncness, &item.sig.output) {
-            (Some(_), ReturnType::Default) => Some(parse_quote!(())),
-            (Some(_), ReturnType::Type(_, ty)) => Some(bare(ty).clone()),
-            (None, ReturnType::Type(_, ty)) => future_output(ty).cloned(),
-            (None, ReturnType::Default) => None,
+        let declared = match &item.sig.output {
+            ReturnType::Default => parse_quote!(()),
+            ReturnType::Type(_, ty) => bare(ty).clone(),
         };
+        let (kind, output) = match future_output(&declared).cloned() {
+            _ if item.sig.asyncness.is_some() => (Kind::Async, declared),
+            Some(output) => (Kind::Async, output),
+            None => (Kind::Plain, declared),
+        };
+        if let Some(constness) = item.sig.constness {
+            return Err(Error::new_spanned(
+                constness,
+                "the cache works only at run time; remove `const`",
+            ));
+        }
         let mut arguments = Arguments::of(&item.sig);
-        let output = output
-            .ok_or(Error::new(span, "this attribute needs an async function: write `async fn`"))?;
-        let block = async_block(&mut item).ok_or(Error::new(
+        let block = body_block(&mut item, kind).ok_or(Error::new(
             span,
             "this attribute needs the body to be one async block, boxed or not; move the rest into it, or write `async fn`",
         ))?;
         let statements = block.stmts.clone().into_iter();
         let is_async_trait = tokens::variables(&*block).iter().any(|name| name == "__ret");
-        let is_boxed = is_async_trait && item.sig.asyncness.is_none();
+        let is_boxed = is_async_trait && kind == Kind::Async && item.sig.asyncness.is_none();
         let (prelude, body) = statements
             .partition(|statement| is_boxed && restore_pattern(statement, &mut arguments));
-        Ok(Self { item, arguments, output, prelude, body })
+        Ok(Self { item, arguments, output, kind, prelude, body })
     }
 
     /// The output, for attributes that store it and so must be able to name it.
@@ -81,11 +96,14 @@ impl Function {
 
     /// The body as a future of its own, so that its `return` and `?` come back to the expansion.
     /// The return that is never taken gives them the declared type.
-    pub(crate) fn body(&self, capture: Capture) -> TokenStream {
+    pub(crate) fn body(&self, private: &TokenStream, capture: Capture) -> TokenStream {
         let (statements, never) = (&self.body, local("never"));
         let capture = matches!(capture, Capture::Move).then(|| quote!(move));
         let mut output = self.output.clone();
         infer_impl_traits(&mut output);
+        if self.kind == Kind::Plain {
+            return quote!(#private::plain::<#output, _>(#capture || { #(#statements)* }));
+        }
         quote! {
             async #capture {
                 if let ::core::option::Option::Some(#never) = ::core::option::Option::None::<#output> {
@@ -96,18 +114,39 @@ impl Function {
         }
     }
 
+    /// An expression for the output of the future `step`.
+    pub(crate) fn wait(&self, private: &TokenStream, step: impl ToTokens) -> TokenStream {
+        match self.kind {
+            Kind::Async => quote!(#step.await),
+            // The statement ends the step's borrows, as `.await` would.
+            Kind::Plain => {
+                let output = local("output");
+                quote!(({ let #output = #private::now(#private::pin!(#step)); #output }))
+            }
+        }
+    }
+
+    /// An expression of type `Driver`.
+    pub(crate) fn driver(&self, private: &TokenStream) -> TokenStream {
+        match self.kind {
+            Kind::Async => quote!(#private::Driver::Task),
+            Kind::Plain => quote!(#private::Driver::Thread),
+        }
+    }
+
     pub(crate) fn replace_body(&mut self, statements: TokenStream) {
         self.body = vec![Stmt::Expr(Expr::Verbatim(statements), None)];
         let statements = self.prelude.iter().chain(&self.body).cloned().collect();
-        if let Some(block) = async_block(&mut self.item) {
+        if let Some(block) = body_block(&mut self.item, self.kind) {
             block.stmts = statements;
         }
     }
 }
 
-/// The block of an `async fn`, or of a plain fn that is only `async move {..}`, boxed or not.
-fn async_block(item: &mut ItemFn) -> Option<&mut Block> {
-    if item.sig.asyncness.is_some() {
+/// The function's block. In one that returns a future, that must be only `async move {..}`, boxed or
+/// not, and this is the block inside.
+fn body_block(item: &mut ItemFn, kind: Kind) -> Option<&mut Block> {
+    if item.sig.asyncness.is_some() || kind == Kind::Plain {
         return Some(&mut item.block);
     }
     let [Stmt::Expr(tail, None)] = &mut item.block.stmts[..] else { return None };

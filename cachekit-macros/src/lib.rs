@@ -23,7 +23,7 @@ use quote::ToTokens;
 
 use self::function::Function;
 
-/// Caches what an async function returns. An `Err` is never cached.
+/// Caches what a function returns, async or not. An `Err` is never cached.
 ///
 /// ```
 /// #[cachekit::cacheable("user:{id}", ttl = 60, tags = ["org:{org}"])]
@@ -35,6 +35,10 @@ use self::function::Function;
 /// The value must be `Serialize + DeserializeOwned + Clone + Send + Sync + 'static`. A hit in process
 /// clones it, so return an `Arc` of a large one. That happens under a lock, so its `Clone` must not
 /// block on the cache.
+///
+/// A function that is not async needs no runtime, and takes all options but `background`, `soft_timeout`
+/// and `cron`. It uses a store only if the service was opened in `cachekit::block_on`, and otherwise
+/// keeps its entries in process.
 ///
 /// # The template
 ///
@@ -57,6 +61,7 @@ use self::function::Function;
 /// | Option | Meaning |
 /// |---|---|
 /// | `ttl = 60`, `"1h30m"`, `never`, `EXPR`, `\|value\| EXPR` | When the entry expires. An expression gives a `Duration` or whole seconds, and a computed 0 stores nothing. The most is ten years. Default: the service's |
+/// | `inherit_ttl` | It also expires with the first of the entries that its body read |
 /// | `none_ttl = 5`, `cache_none = false` | `None` is cached like any value unless these say otherwise |
 /// | `when = EXPR` | Over the arguments. If false, the cache is neither read nor written |
 /// | `store_if = \|value\| EXPR` | Sees `&T` and the arguments that the body does not consume. If false, the value is not stored |

@@ -150,11 +150,11 @@ pub(crate) fn declare_dependencies(options: &Options, function: &mut Function) -
     }
 
     let [output, shape, value, error] = locals(["output", "shape", "value", "error"]);
-    let body = function.body(Capture::AsNeeded);
+    let run = function.wait(&private, function.body(&private, Capture::AsNeeded));
     function.replace_body(quote! {
         use #private::{FallibleShape as _, PlainShape as _};
         #before
-        let #output = #body.await;
+        let #output = #run;
         let #shape = (&#private::Returns::of(&#output)).shape();
         match #private::Shape::split(#shape, #output) {
             #private::Ok(#value) => {

@@ -1,6 +1,6 @@
 //! What stands between an attribute's parentheses. One parser serves all, with an allow-list each.
 
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream, Parser};
@@ -8,7 +8,7 @@ use syn::punctuated::Punctuated;
 use syn::spanned::Spanned;
 use syn::{Error, Expr, ExprLit, Ident, Lit, LitStr, Result, Token};
 
-use crate::tokens::{borrowed, local, relocate};
+use crate::tokens::{borrowed, flatten, is_punct, local, relocate};
 
 /// One option. A bare template has the name `key`.
 pub(crate) struct Setting {
@@ -149,6 +149,20 @@ impl Options {
     pub(crate) fn flag(&self, name: &str) -> Result<Option<&Setting>> {
         let Some(setting) = self.get(name) else { return Ok(None) };
         Ok(setting.is_on()?.then_some(setting))
+    }
+
+    /// Whether a value may await or return, as a macro can unseen. It then cannot go into a closure.
+    pub(crate) fn may_leave_the_function(&self) -> bool {
+        let values = self.settings.iter().filter_map(|setting| setting.value.as_ref());
+        values.filter(|value| !matches!(value, Expr::Closure(_))).any(|value| {
+            let tokens = flatten(value);
+            tokens.iter().enumerate().any(|(at, token)| match token {
+                TokenTree::Ident(word) => {
+                    word == "await" || word == "return" || is_punct(tokens.get(at + 1), '!')
+                }
+                token => is_punct(Some(token), '?'),
+            })
+        })
     }
 
     /// The module that expansions call into.

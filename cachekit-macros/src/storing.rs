@@ -5,15 +5,16 @@ use quote::{ToTokens, quote};
 use syn::spanned::Spanned;
 use syn::{Error, Expr, Lit, LitStr, Result, Type};
 
-use crate::function::Function;
+use crate::function::{Function, Kind};
 use crate::options::{self, Options, Setting};
 use crate::tokens::{local, locals, relocate};
 use crate::{duration, types};
 
 /// What every storing attribute takes.
-pub(crate) const SHARED_OPTIONS: [&str; 16] = [
+pub(crate) const SHARED_OPTIONS: [&str; 17] = [
     "key",
     "ttl",
+    "inherit_ttl",
     "none_ttl",
     "cache_none",
     "when",
@@ -39,6 +40,7 @@ pub(crate) struct Storing<'a> {
 
 impl<'a> Storing<'a> {
     pub(crate) fn check(options: &'a Options, function: &Function) -> Result<Self> {
+        refuse_on_plain(options, function)?;
         let request = options.flag("request")?;
         if let Some(local) = options.flag("local")?.filter(|_| request.is_some()) {
             return Err(local.error("`request` entries are in process already; remove `local`"));
@@ -174,10 +176,11 @@ impl<'a> Storing<'a> {
             Some(_) => quote!(::core::default::Default::default()),
             None => quote!(#subject.instance(&|| ())),
         };
+        let driver = function.driver(private);
         Ok(quote! {
             #bind_target
             let #subject = #site;
-            let #subject = #private::Subject { target: #target, site: #subject, instance: #instance, form: #form };
+            let #subject = #private::Subject { target: #target, site: #subject, driver: #driver, instance: #instance, form: #form };
         })
     }
 
@@ -240,7 +243,9 @@ impl<'a> Storing<'a> {
                 "cache_none" | "version" => {
                     setting.value().map(|value| quote!(.#method(#value)))?
                 }
-                "local" | "request" | "background" | "lossy" if setting.is_on()? => {
+                "local" | "request" | "background" | "lossy" | "inherit_ttl"
+                    if setting.is_on()? =>
+                {
                     quote!(.#method())
                 }
                 _ => continue,
@@ -280,23 +285,48 @@ impl<'a> Storing<'a> {
         ["stale_if_error", "refresh_after"].iter().any(|name| self.options.get(name).is_some())
     }
 
-    /// The method call that runs the body. `afterwards` is the code that looks at its value.
-    ///
-    /// Only a fallback holds the body's error across an await.
-    pub(crate) fn load(
+    /// The closure for `stale_when`, if a failure may be answered with a cached value. Only then is the
+    /// body's error held across an await.
+    pub(crate) fn is_passing(&self) -> Result<Option<TokenStream>> {
+        let stale_when = self.options.value("stale_when")?;
+        Ok(self
+            .falls_back()
+            .then(|| stale_when.map_or_else(|| quote!(|_| true), ToTokens::to_token_stream)))
+    }
+
+    /// The body, pinned. `afterwards` is the code that looks at its value.
+    pub(crate) fn body(
         &self,
         function: &Function,
         afterwards: impl ToTokens,
     ) -> Result<TokenStream> {
-        let (private, shape, stale_when) =
-            (&self.private, local("shape"), self.options.value("stale_when")?);
-        let body = function.body(function.capture_for(quote!(#afterwards #stale_when)));
-        if !self.falls_back() {
-            return Ok(quote!(load(#shape, #private::pin!(#body))));
-        }
-        let is_passing = stale_when.map_or_else(|| quote!(|_| true), ToTokens::to_token_stream);
-        Ok(quote!(load_or_fall_back(#shape, #private::pin!(#body), #is_passing)))
+        let (private, is_passing) = (&self.private, self.is_passing()?);
+        let body = function.body(private, function.capture_for(quote!(#afterwards #is_passing)));
+        Ok(quote!(#private::pin!(#body)))
     }
+}
+
+/// A plain function's body runs on its caller's thread, and nowhere else.
+fn refuse_on_plain(options: &Options, function: &Function) -> Result<()> {
+    let refusal = match (
+        options.flag("background")?,
+        options.get("soft_timeout"),
+        options.get("cron"),
+    ) {
+        _ if function.kind == Kind::Async => return Ok(()),
+        (Some(background), ..) => (
+            background,
+            "`refresh_after` alone lets one caller reload while the others get the cached value",
+        ),
+        (_, Some(timeout), _) => (timeout, "`refresh_after` reloads an entry before it expires"),
+        (.., Some(cron)) => (cron, "`CacheService::schedule` can call it on a schedule"),
+        _ => return Ok(()),
+    };
+    let (setting, instead) = refusal;
+    Err(setting.error(format!(
+        "`{}` runs the body in a task, so it needs an `async fn`; write that, or remove it: {instead}",
+        setting.name
+    )))
 }
 
 /// The `&'static Site` that counts under `template`, or else under the function's name.

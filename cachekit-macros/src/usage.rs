@@ -55,7 +55,7 @@ pub(crate) fn note(role: Role, options: &Options, function: &Function) -> Result
 
     let [keys, tags, mut dependencies, prefixes, patterns] =
         ["key", "tags", "depends_on", "prefix", "pattern"].map(|option| templates(options, option));
-    find_names(function.body(Capture::Move), &mut dependencies);
+    find_names(function.body(&options.private(), Capture::Move), &mut dependencies);
     let (private, version, value) = (options.private(), optional(version), optional(value));
     Ok(quote! {
         #private::note_usage! {

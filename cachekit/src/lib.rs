@@ -1,4 +1,4 @@
-//! Caching for async Rust as an attribute. Evict a value, and all that was built from it goes too.
+//! Caching for Rust as an attribute. Evict a value, and all that was built from it goes too.
 //!
 //! ```
 //! use cachekit::{cache_evict, cacheable};
@@ -20,7 +20,7 @@
 //! }
 //! ```
 //!
-//! It runs on tokio. With no set-up, values are cached in process. One line at startup moves them to
+//! The functions need not be async. With no set-up, values are cached in process. One line at startup moves them to
 //! a *store*, such as Redis, which all the processes of your service share. Each of those is a *node*.
 //!
 //! ```no_run
@@ -73,6 +73,7 @@
 //! |---|---|
 //! | cache a function, or a batch of ids | [`macro@cacheable`], [`macro@cacheable_many`] |
 //! | evict or replace entries when you write | [`macro@cache_evict`], [`macro@cache_put`] |
+//! | use the async API in a program with no runtime | [`block_on`] |
 //! | cache without attributes | [`CacheService::wrap`], [`key!`] |
 //! | choose a store and its settings | [`CacheService::connect`], [`Builder`], [`Config`] |
 //! | see whether it works | [`CacheService::stats`] |
@@ -104,6 +105,7 @@ mod clock;
 pub mod codec;
 mod error;
 mod expansion;
+mod flight;
 #[cfg(feature = "http")]
 pub mod http;
 mod janitor;
@@ -134,6 +136,7 @@ pub use cachekit_macros::{cache_evict, cache_put, cacheable, cacheable_many, key
 pub use self::call::{EntryInfo, Scan};
 pub use self::error::{BoxError, Error, ErrorKind};
 pub use self::options::Options;
+pub use self::runtime::block_on;
 #[cfg(feature = "cron")]
 pub use self::service::Schedule;
 pub use self::service::{

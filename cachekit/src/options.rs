@@ -46,6 +46,7 @@ pub(crate) struct Policy {
     pub(crate) jitter: Option<f64>,
     pub(crate) max_wait: Option<Millis>,
     pub(crate) is_lossy: bool,
+    pub(crate) inherits_ttl: bool,
 }
 
 impl Options {
@@ -67,6 +68,12 @@ impl Options {
     /// Keeps the entry until it is evicted, whatever the service's default TTL.
     pub fn never_expire(mut self) -> Self {
         self.policy.ttl = Some(NEVER);
+        self
+    }
+
+    /// Expires the entry no later than the entries that its loader read through cached calls.
+    pub fn inherit_ttl(mut self) -> Self {
+        self.policy.inherits_ttl = true;
         self
     }
 
@@ -178,16 +185,19 @@ impl Options {
             jitter: own.jitter.or(other.jitter),
             max_wait: own.max_wait.or(other.max_wait),
             is_lossy: own.is_lossy || other.is_lossy,
+            inherits_ttl: own.inherits_ttl || other.inherits_ttl,
         };
         self.tags(&defaults.tags)
     }
 }
 
 impl Policy {
+    #[inline]
     pub(crate) fn version(&self) -> u32 {
         self.version.unwrap_or(0)
     }
 
+    #[inline]
     pub(crate) fn jittered(&self, ttl: Millis) -> Millis {
         match self.jitter {
             Some(jitter) if ttl != NEVER && ttl > 0 => {

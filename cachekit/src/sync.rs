@@ -8,16 +8,13 @@ use shuttle::sync as imp;
 use std::sync as imp;
 use std::sync::PoisonError;
 
-#[cfg(not(test))]
-use crossbeam_utils::sync::{
-    ShardedLock as InnerRwLock, ShardedLockReadGuard as RwLockReadGuard,
-    ShardedLockWriteGuard as RwLockWriteGuard,
-};
 #[cfg(test)]
-use shuttle::sync::{RwLock as InnerRwLock, RwLockReadGuard, RwLockWriteGuard};
+pub(crate) use shuttle::thread_local;
+#[cfg(not(test))]
+pub(crate) use std::thread_local;
 
-pub(crate) use imp::MutexGuard;
-pub(crate) use imp::atomic::{AtomicBool, AtomicU64};
+pub(crate) use imp::atomic::AtomicU64;
+pub(crate) use imp::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 
 #[derive(Debug, Default)]
 pub(crate) struct Mutex<T>(imp::Mutex<T>);
@@ -32,12 +29,11 @@ impl<T> Mutex<T> {
     }
 }
 
-/// Each thread reads through a lock word of its own, so hits on several cores share no cache line.
-pub(crate) struct RwLock<T>(InnerRwLock<T>);
+pub(crate) struct RwLock<T>(imp::RwLock<T>);
 
 impl<T> RwLock<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self(InnerRwLock::new(value))
+        Self(imp::RwLock::new(value))
     }
 
     #[inline]
@@ -45,6 +41,7 @@ impl<T> RwLock<T> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
+    #[inline]
     pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
         self.0.write().unwrap_or_else(PoisonError::into_inner)
     }

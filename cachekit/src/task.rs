@@ -10,6 +10,33 @@ use tokio::task::{AbortHandle, JoinHandle};
 /// Keeps a future's state out of its caller's, and its code out of users' crates.
 pub(crate) type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
+/// A part of a call that may have to wait. In process it seldom does, and then nothing is boxed.
+#[must_use]
+#[allow(missing_debug_implementations, reason = "public only for expansions")]
+pub enum Step<'a, T> {
+    Done(Option<T>),
+    Later(Boxed<'a, T>),
+}
+
+impl<T> Step<'_, T> {
+    #[inline]
+    pub(crate) fn done(output: T) -> Self {
+        Self::Done(Some(output))
+    }
+}
+
+impl<T: Unpin> Future for Step<'_, T> {
+    type Output = T;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        match self.get_mut() {
+            Self::Done(output) => output.take().map_or(Poll::Pending, Poll::Ready),
+            Self::Later(work) => work.as_mut().poll(context),
+        }
+    }
+}
+
 /// A spawned task that ends when its owner is dropped.
 #[derive(Debug)]
 pub(crate) struct OwnedTask(AbortHandle);

@@ -30,6 +30,8 @@ mod manual;
 mod observability;
 mod outages;
 mod overrun;
+mod plain;
+mod recursion;
 mod round_trips;
 mod schedules;
 mod scopes;

@@ -1,16 +1,18 @@
 //! The cache never breaks the function. Timeouts run on tokio's paused clock.
 
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use cachekit::store::MokaStore;
 use cachekit::testing::{Fault, FaultyStore, ManualClock};
 use cachekit::{
     BreakerState, Builder, CacheService, ErrorKind, Options, cache_evict, cache_put, cacheable,
+    request_scope,
 };
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::support::{Down, Logs, Source, eventually, node, secs};
+use crate::support::{Down, Logs, Source, eventually, ms, node, secs};
 
 #[cacheable("row", tags = ["tag"])]
 async fn row(source: Source) -> Result<u64, Down> {
@@ -221,6 +223,19 @@ async fn values_can_be_kept_in_process_for_a_stated_time_during_an_outage() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn healthy_reads_leave_no_marks_among_the_values_for_an_outage() {
+    let outage = start(|builder| builder.outage_ttl(secs(60))).await;
+    outage.source.hold(1);
+    let slow = tokio::spawn(outage.cache.scope(row(outage.source.clone())));
+    outage.source.loads_reach(1).await;
+    // That is more marks than are kept, so the load would count as overtaken.
+    outage.cache.get_many::<u8>((0..66_000).map(|id| id.to_string())).await.unwrap();
+    outage.open_breaker(Fault::Error).await;
+    outage.source.release();
+    assert_eq!((slow.await.unwrap(), outage.row().await, outage.source.loads()), (Ok(1), Ok(1), 1));
+}
+
+#[tokio::test(start_paused = true)]
 async fn only_what_failed_is_retried() {
     let outage = start(|builder| builder).await;
     let mut watch = cachekit::__private::operate::Watch::start(&outage.other).await.unwrap();
@@ -236,4 +251,52 @@ async fn only_what_failed_is_retried() {
         Vec::from_iter(heard.iter().map(|(_, key)| key)),
         ["third", "first", "inner", "second"]
     );
+}
+
+#[cacheable("setting", request, cache = cache)]
+async fn setting(cache: &CacheService, row: &AtomicU64) -> u64 {
+    row.load(SeqCst)
+}
+
+#[cacheable("report", ttl = 60, cache = cache)]
+async fn report(cache: &CacheService, row: &AtomicU64) -> u64 {
+    let value = setting(cache, row).await;
+    tokio::time::sleep(ms(50)).await;
+    value
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_an_outage_one_requests_old_entry_is_not_handed_to_another_caller() {
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    let records = MokaStore::new();
+    let link = FaultyStore::new(records.clone());
+    let reader = CacheService::builder().store(link.clone()).build().await.unwrap();
+    let writer = CacheService::builder().store(records).build().await.unwrap();
+    let row = AtomicU64::new(1);
+
+    let request = request_scope(async {
+        setting(&reader, &row).await;
+        row.store(2, SeqCst);
+        writer.delete("setting").await.unwrap();
+        link.inject(Fault::Error);
+        tokio::time::sleep(ms(20)).await;
+        report(&reader, &row).await
+    });
+    let outside = async |delay| {
+        tokio::time::sleep(ms(delay)).await;
+        report(&reader, &row).await
+    };
+    // The request queues behind the first caller's load, and the last caller shares the request's.
+    let (_, first, last) = tokio::join!(request, outside(10), outside(30));
+    assert_eq!((first, last), (2, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_share_no_entry_in_an_outage() {
+    let (outage, row) = (start(|builder| builder.outage_ttl(secs(60))).await, AtomicU64::new(0));
+    outage.open_breaker(Fault::Error).await;
+    for version in 1..=2 {
+        row.store(version, SeqCst);
+        assert_eq!(request_scope(setting(&outage.cache, &row)).await, version);
+    }
 }

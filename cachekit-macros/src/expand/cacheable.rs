@@ -1,11 +1,14 @@
 //! ```text
-//! let miss = {
-//!     let key = KEY;
-//!     if let Some(value) = subject.hit(key, ..) { return Ok(value); }
-//!     Miss::new(subject, key, OPTIONS)
-//! };
-//! let loaded = miss.load(pin!(async move { BODY })).await?;
-//! Ok(loaded.store(VERDICT).await)
+//! let mut miss = Miss::bypass(FORM);
+//! match subject.hit(KEY, ..) {
+//!     Break(value) => return Ok(value),
+//!     Continue(missed) => miss.begin(subject, KEY, OPTIONS, missed),
+//! }
+//! miss.resolve().await;
+//! if let Some(value) = miss.take() { return Ok(value); }
+//! let value = miss.judge(miss.run(pin!(async move { BODY })).await)?;
+//! miss.store(&value, VERDICT).await;
+//! Ok(value)
 //! ```
 
 use proc_macro2::TokenStream;
@@ -43,13 +46,13 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let detached = Detached::of(&options, function)?;
     let bind_shape = storing.bind_shape(function.concrete_output()?);
     let look_up = look_up(&options, &storing, function, detached.as_ref())?;
-    let (miss, load) = (local("miss"), load(&options, &storing, function)?);
+    let load = load(&options, &storing, function)?;
     function.replace_body(match detached {
-        None => quote!(#usage #bind_shape let #miss = #look_up; #load),
+        None => quote!(#usage #bind_shape #look_up #load),
         Some(detached) => {
             let (bind_run, finish) =
                 (detached.bind_run(&quote!(#bind_shape #load)), detached.finish());
-            quote!(#usage #bind_shape #bind_run let mut #miss = #look_up; #finish)
+            quote!(#usage #bind_shape #bind_run #look_up #finish)
         }
     });
     Ok(())
@@ -91,8 +94,8 @@ fn expand_next(function: &mut Function) -> Result<()> {
     }
 }
 
-/// Returns from the function on a hit, and otherwise gives a `Miss`. The key ends with the block,
-/// so it takes no room in the future.
+/// Returns from the function on a hit, and otherwise binds `miss`. The key ends with its block, so it
+/// takes no room in the future.
 fn look_up(
     options: &Options,
     storing: &Storing<'_>,
@@ -100,8 +103,8 @@ fn look_up(
     detached: Option<&Detached>,
 ) -> Result<TokenStream> {
     let private = options.private();
-    let [shape, subject, key, tags, value, missed] =
-        locals(["shape", "subject", "key", "tags", "value", "missed"]);
+    let [shape, subject, key, tags, value, missed, miss] =
+        locals(["shape", "subject", "key", "tags", "value", "missed", "miss"]);
     let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::BeforeBody);
     let rendered_key = match options.value("key")? {
         Some(source) => renderer.key(source)?.statements,
@@ -109,21 +112,23 @@ fn look_up(
     };
     let rendered_tags = renderer.reader_tags(&storing.tags()?)?;
     let bind_keys = bind_key_and_tags(&private, &rendered_key, &rendered_tags);
-    let bind_subject = storing
-        .bind_subject(function, &storing.compared(&storing.form(&function.output), &quote!(of)))?;
+    let form = storing.compared(&storing.form(&function.output), &quote!(of));
+    let bind_subject = storing.bind_subject(function, &quote!(#miss.form()))?;
     let (demands, mut runtime_options) = (storing.demands()?, storing.runtime_options()?);
     runtime_options.extend((!rendered_tags.is_empty()).then(|| quote!(.tags(&*#tags))));
     let start_schedule = detached.map(|detached| detached.start_schedule(&runtime_options));
     let look = quote! {
         #bind_keys
         #start_schedule
-        let #missed = match #subject.hit(#key.as_str(), #tags, #demands) {
-            #private::Break(#value) => return #private::Shape::ok(#shape, #value),
-            #private::Continue(#missed) => #missed,
-        };
-        #private::Miss::new(&#subject, #key.as_str(), #runtime_options, #missed)
+        match #subject.hit(#key.as_str(), #tags, #demands) {
+            #private::Break(#value) => #private::Some(#value),
+            #private::Continue(#missed) => {
+                #miss.begin(&#subject, #key.as_str(), #runtime_options, #missed);
+                #private::None
+            }
+        }
     };
-    Ok(match options.value("when")? {
+    let look = match options.value("when")? {
         None => quote!({ #bind_subject #look }),
         Some(when) => {
             let wanted = local("wanted");
@@ -135,31 +140,57 @@ fn look_up(
             quote!({
                 let #wanted: bool = #when;
                 #bind_subject
-                if #wanted { #look } else { #note #private::Miss::bypass(#subject.form) }
+                if #wanted { #look } else { #note #private::None }
             })
+        }
+    };
+    // In a debug build, its locals would otherwise stay on the stack under each level of a recursion.
+    let look =
+        if options.may_leave_the_function() { look } else { quote!(#private::apart(|| #look)) };
+    Ok(quote! {
+        let mut #miss = #private::Miss::bypass(#form);
+        if let #private::Some(#value) = #look {
+            return #private::Shape::ok(#shape, #value);
         }
     })
 }
 
 fn load(options: &Options, storing: &Storing<'_>, function: &Function) -> Result<TokenStream> {
     let private = options.private();
-    let [shape, miss, loaded, output, value, verdict] =
-        locals(["shape", "miss", "loaded", "output", "value", "verdict"]);
-    let judged = storing.verdict()?;
-    let load = storing.load(function, &judged)?;
-    let judge = match judged {
+    let [shape, miss, output, value, verdict] =
+        locals(["shape", "miss", "output", "value", "verdict"]);
+    let wait = |step| function.wait(&private, step);
+    let verdict_on_value = storing.verdict()?;
+    let body = storing.body(function, &verdict_on_value)?;
+    let (resolve, run, store) = (
+        wait(quote!(#miss.resolve())),
+        wait(quote!(#miss.run(#body))),
+        wait(quote!(#miss.store(&#value, #verdict))),
+    );
+    let judge = match storing.is_passing()? {
+        None => quote!(#miss.judge(#shape, #output)),
+        Some(is_passing) => wait(quote!(#miss.judge_or_fall_back(#shape, #output, #is_passing))),
+    };
+    let decide = match verdict_on_value {
         None => quote!(#private::Verdict::Store),
-        Some(judged) => quote!(match #loaded.storable() {
-            #private::Some(#value) => #judged,
-            #private::None => #private::Verdict::Skip,
-        }),
+        Some(decide) => {
+            quote!(if #miss.leads() { let #value = &#value; #decide } else { #private::Verdict::Skip })
+        }
     };
     Ok(quote! {
-        let #loaded = match #miss.#load.await {
-            #private::Break(#output) => return #output,
-            #private::Continue(#loaded) => #loaded,
+        #resolve;
+        if let #private::Some(#value) = #miss.take() {
+            return #private::Shape::ok(#shape, #value);
+        }
+        let #value = {
+            let #output = #run;
+            match #judge {
+                #private::Break(#output) => return #output,
+                #private::Continue(#value) => #value,
+            }
         };
-        let #verdict = #judge;
-        #private::Shape::ok(#shape, #loaded.store(#verdict).await)
+        let #verdict = #decide;
+        #store;
+        #private::Shape::ok(#shape, #value)
     })
 }

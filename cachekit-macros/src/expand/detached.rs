@@ -126,7 +126,6 @@ impl Detached {
         let rendered = local("rendered");
         let confirm = self.key_again.as_ref().map(|key| {
             quote! {
-                let mut #miss = #miss;
                 if #miss.has_key_to_confirm() {
                     #key
                     #miss.confirm_key(#rendered).await;
@@ -137,7 +136,7 @@ impl Detached {
         quote! {
             #(let _ = &mut #mutable;)*
             #[allow(unused_variables)]
-            let #run = async |#miss: #private::Miss<_>, #(#parameters),*| -> #output { #load };
+            let #run = async |mut #miss: #private::Miss<_>, #(#parameters),*| -> #output { #load };
         }
     }
 

@@ -1,6 +1,6 @@
 //! ```text
 //! let mut evict = Evict::new(target, site, WHEN);   // evicts if dropped
-//! evict.key(KEY);
+//! evict.one(Key, KEY);
 //! let value = match evict.after(pin!(async move { BODY })).await {
 //!     Ok(value) => value,
 //!     Err(error) => { evict.dismiss(); return Err(error) }
@@ -31,35 +31,53 @@ const ALLOWED: Allowed<'_> = Allowed {
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let options = Options::parse(tokens, &ALLOWED)?;
     let private = options.private();
-    let [evict, target, output, shape, value, error] =
-        locals(["evict", "target", "output", "shape", "value", "error"]);
+    let [evict, target, output, shape, value, error, key] =
+        locals(["evict", "target", "output", "shape", "value", "error", "key"]);
     let timing =
         if options.flag("before")?.is_some() { Timing::BeforeBody } else { Timing::AnyTime };
+    let run = function.wait(&private, quote!(#evict.run()));
     let after_error = match (options.flag("always")?, timing) {
         (None, _) => quote!(#evict.dismiss();),
-        (Some(_), Timing::AnyTime) => quote!(#evict.run().await;),
+        (Some(_), Timing::AnyTime) => quote!(#run;),
         (Some(always), Timing::BeforeBody) => {
             return Err(always.error("`before` evicts whatever the body returns; remove `always`"));
         }
     };
 
     let (mut before, mut after) = (TokenStream::new(), TokenStream::new());
-    for (position, (method, names)) in targets(&options, function, timing)?.into_iter().enumerate()
+    for (position, Target { kind, names, single }) in
+        targets(&options, function, timing)?.into_iter().enumerate()
     {
-        before.extend(names.early.clone());
-        let added = names.used(&private, |names| quote!(#evict.#method(#position, #names);));
-        if names.is_late { &mut after } else { &mut before }.extend(added);
+        let (kind, early) = (quote!(#private::Evicted::#kind), &names.early);
+        let add_each = names.used(&private, |names| quote!(#evict.each(#kind, #position, #names);));
+        if names.is_late {
+            before.extend(early.clone());
+            after.extend(add_each);
+        } else if let Some(single) = single {
+            // Without a list there is one name, which needs no set.
+            before.extend(quote!({
+                let #key = &mut #private::Key::new();
+                #single
+                if #key.has_list() { #early #add_each } else { #evict.one(#kind, #position, #key.as_str()); }
+            }));
+        } else {
+            before.extend(quote!(#early #add_each));
+        }
     }
 
     let (bind_target, when) = (options.bind_target()?, options.when()?);
     let site = site(&private, function, options.value("key")?.and_then(options::text));
-    let body = function.body(function.capture_for(&after));
+    let body = function.body(&private, function.capture_for(&after));
+    let write = function.wait(&private, quote!(#evict.after(#private::pin!(#body))));
     let rest = match timing {
-        Timing::BeforeBody => quote!(#evict.run().await; #body.await),
+        Timing::BeforeBody => {
+            let body = function.wait(&private, body);
+            quote!(#run; #body)
+        }
         Timing::AnyTime => quote! {
             let (#shape, #value) = {
                 use #private::{FallibleShape as _, PlainShape as _};
-                let #output = #evict.after(#private::pin!(#body)).await;
+                let #output = #write;
                 let #shape = (&#private::Returns::of(&#output)).shape();
                 match #private::Shape::split(#shape, #output) {
                     #private::Ok(#value) => (#shape, #value),
@@ -70,16 +88,17 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
                 }
             };
             #after
-            #evict.run().await;
+            #run;
             #private::Shape::ok(#shape, #value)
         },
     };
     let usage = usage::note(Role::Evicts, &options, function)?;
+    let driver = function.driver(&private);
     function.replace_body(quote! {
         #usage
         let mut #evict = {
             #bind_target
-            #private::Evict::new(#target, #site, #when)
+            #private::Evict::new(#target, #site, #driver, #when)
         };
         #before
         #rest
@@ -87,48 +106,66 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     Ok(())
 }
 
-/// Each target in the order written, with the method of `Evict` that takes it.
-fn targets(
-    options: &Options,
-    function: &Function,
-    timing: Timing,
-) -> Result<Vec<(TokenStream, Names)>> {
+struct Target {
+    /// A variant of `Evicted`.
+    kind: TokenStream,
+    names: Names,
+    /// For a template: the statements that render it as one key.
+    single: Option<TokenStream>,
+}
+
+impl Target {
+    fn of(renderer: &mut Renderer<'_>, kind: TokenStream, template: &LitStr) -> Result<Self> {
+        let names = Names::of(renderer, template, Purpose::Eviction)?;
+        let single =
+            if names.is_late { None } else { Some(renderer.template(template)?.statements) };
+        Ok(Self { kind, names, single })
+    }
+}
+
+/// In the order written.
+fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec<Target>> {
     let private = options.private();
     let mut renderer = Renderer::new(private.clone(), &function.arguments, timing);
     let mut targets = Vec::new();
     for setting in &options.settings {
-        let method = match setting.name.to_string().as_str() {
+        let kind = match setting.name.to_string().as_str() {
             "key" => {
                 for source in setting.values()? {
-                    let names = match options::text(&source) {
+                    targets.push(match options::text(&source) {
                         Some(template) => {
                             refuse_wildcard(template)?;
-                            Names::of(&mut renderer, template, Purpose::Eviction)?
+                            Target::of(&mut renderer, quote!(Key), template)?
                         }
                         None => {
                             let key = renderer.key(&source)?;
-                            Names::single(&private, &key.expression(&private), key.is_late)
+                            let names =
+                                Names::single(&private, &key.expression(&private), key.is_late);
+                            Target { kind: quote!(Key), names, single: None }
                         }
-                    };
-                    targets.push((quote!(key), names));
+                    });
                 }
                 continue;
             }
             "all" if setting.is_on()? => {
                 let empty = assemble(&private, &TokenStream::new());
-                targets.push((quote!(prefix), Names::single(&private, &empty, false)));
+                targets.push(Target {
+                    kind: quote!(Prefix),
+                    names: Names::single(&private, &empty, false),
+                    single: None,
+                });
                 continue;
             }
-            "tags" => quote!(tag),
-            "prefix" => quote!(prefix),
-            "pattern" => quote!(pattern),
+            "tags" => quote!(Tag),
+            "prefix" => quote!(Prefix),
+            "pattern" => quote!(Pattern),
             _ => continue,
         };
         for template in setting.texts()? {
             if setting.name != "pattern" {
                 refuse_wildcard(&template)?;
             }
-            targets.push((method.clone(), Names::of(&mut renderer, &template, Purpose::Eviction)?));
+            targets.push(Target::of(&mut renderer, kind.clone(), &template)?);
         }
     }
     if targets.is_empty() {

@@ -33,7 +33,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let [output, shape, value, error, headers] =
         locals(["output", "shape", "value", "error", "headers"]);
     let build = build_headers(&options, function)?;
-    let body = function.body(function.capture_for(&build));
+    let body = function.body(&private, function.capture_for(&build));
     let respond =
         relocate(quote!(#private::http::respond(#headers, #value)), function.output.span());
     let pass_on = relocate(quote!(#private::http::pass_on(#error)), function.output.span());

@@ -65,7 +65,13 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     );
     let (runtime_options, when, verdict) =
         (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
-    let load = storing.load(function, &verdict)?;
+    let body = storing.body(function, &verdict)?;
+    let load = match storing.is_passing()? {
+        None => quote!(load(#shape, #body)),
+        Some(is_passing) => quote!(load_or_fall_back(#shape, #body, #is_passing)),
+    };
+    let [resolve, load, store] = [quote!(resolve()), load, quote!(store())]
+        .map(|step| function.wait(&private, quote!(#batch.#step)));
     // The `mut` moves to the new binding, and must not look unused in the signature.
     let use_mutably = mutability.map(|_| quote!(let _ = &mut #ids;));
     function.replace_body(quote! {
@@ -93,15 +99,15 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
             }
         };
         #early
-        let #missing = #batch.resolve().await;
+        let #missing = #resolve;
         let #mutability #ids = #narrowed;
-        let mut #map = match #batch.#load.await {
+        let mut #map = match #load {
             #private::Break(#output) => { #after_failure return #output }
             #private::Continue(#map) => #map,
         };
         #after_success
         #batch.merge(&mut #map, #verdict);
-        #batch.store().await;
+        #store;
         #private::Shape::ok(#shape, #map)
     });
     Ok(())

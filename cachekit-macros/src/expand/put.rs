@@ -53,7 +53,10 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         .bind_subject(function, &storing.compared(&storing.form(&function.output), &quote!(of)))?;
     let (runtime_options, when, verdict) =
         (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
-    let body = function.body(function.capture_for(quote!(#after #verdict)));
+    let body = function.body(&private, function.capture_for(quote!(#after #verdict)));
+    let [begin, run, finish] =
+        [quote!(begin(#complete)), quote!(run(#private::pin!(#body))), quote!(finish())]
+            .map(|step| function.wait(&private, quote!(#put.#step)));
     function.replace_body(quote! {
         #usage
         #bind_shape
@@ -62,14 +65,14 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
             #private::Put::new(&#subject, #runtime_options, #when)
         };
         #before
-        #put.begin(#complete).await;
-        let #value = match #private::Shape::split(#shape, #put.run(#private::pin!(#body)).await) {
+        #begin;
+        let #value = match #private::Shape::split(#shape, #run) {
             #private::Ok(#value) => #value,
             #private::Err(#error) => return #private::Shape::err(#shape, #error),
         };
         #after
         #put.offer(&#value, #verdict);
-        #put.finish().await;
+        #finish;
         #private::Shape::ok(#shape, #value)
     });
     Ok(())

@@ -6,7 +6,16 @@ trait Declared {
 }
 
 #[cachekit::cacheable("a")]
-fn not_async() -> u8 { 0 }
+const fn at_compile_time() -> u8 { 0 }
+
+#[cachekit::cacheable("a", refresh_after = 1, background)]
+fn p1() -> u8 { 0 }
+
+#[cachekit::cacheable("a", soft_timeout = 1)]
+fn p2() -> u8 { 0 }
+
+#[cachekit::cacheable("a", cron = "* * * * *")]
+fn p3() -> u8 { 0 }
 
 #[cachekit::cacheable("a")]
 struct NotAFunction;

@@ -1,157 +1,250 @@
-//! What a cached call inherits from the futures around it.
+//! What a cached call inherits from the futures and the functions around it.
+//!
+//! It lies in a thread-local while they run: a future puts it there for each poll.
 
+use std::cell::RefCell;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 
 use pin_project_lite::pin_project;
-use tokio::task::futures::TaskLocalFuture;
 
 use super::{Core, Transaction};
-use crate::memory::{Frame, Tier, Tiers};
+use crate::clock::Expiry;
+use crate::flight::{Frame, ServiceId};
+use crate::memory::{Memory, Tier};
+use crate::store::journal::Position;
 use crate::sync::lock_registry;
 
-tokio::task_local! {
-    static CONTEXT: Context;
+crate::sync::thread_local! {
+    static CURRENT: RefCell<Context> = const { RefCell::new(Context { service: None, scopes: None, frame: None }) };
 }
+
+static NO_SCOPES: Scopes = Scopes {
+    mode: Mode::Normal,
+    request: None,
+    transaction: None,
+    is_untracked: false,
+    store_depth: 0,
+    store_position: None,
+};
 
 #[derive(Clone, Default)]
 pub(crate) struct Context {
     /// Stands in for the global and the named services.
     pub(crate) service: Option<Arc<Core>>,
+    scopes: Option<Arc<Scopes>>,
+    /// The innermost load that this call is part of.
+    pub(super) frame: Option<Arc<Frame>>,
+}
+
+/// What most calls do without.
+#[derive(Clone)]
+pub(crate) struct Scopes {
     pub(crate) mode: Mode,
     pub(crate) request: Option<Arc<RequestScope>>,
     pub(crate) transaction: Option<Arc<Transaction>>,
-    /// The innermost load that this call is part of.
-    pub(crate) frame: Option<Arc<Frame>>,
-    /// What this call reads is no dependency of that load.
+    /// What this call reads is no dependency of the innermost load.
     pub(crate) is_untracked: bool,
     /// How many of the loads around this call will write to a store.
-    pub(crate) shared_depth: u32,
+    pub(super) store_depth: u32,
+    /// Where that store's journal was before the innermost of those began.
+    pub(super) store_position: Option<(ServiceId, Position)>,
 }
 
 /// Of two nested modes, the later one here wins.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Mode {
-    #[default]
     Normal,
     Refresh,
     Bypass,
 }
 
 impl Context {
+    #[inline]
     pub(crate) fn current() -> Self {
-        let mut context = CONTEXT.try_with(Self::clone).unwrap_or_default();
-        context.transaction = Transaction::still_open(context.transaction);
-        context
+        Self::with(Self::clone).unwrap_or_default()
     }
 
     /// Shows `read` the context. `None` where there is none, which is the common case.
     #[inline]
     pub(crate) fn with<R>(read: impl FnOnce(&Self) -> R) -> Option<R> {
-        CONTEXT.try_with(read).ok()
+        let read = |current: &RefCell<Self>| {
+            let current = current.try_borrow().ok()?;
+            (!current.is_bare() || current.frame.is_some()).then(|| read(&current))
+        };
+        CURRENT.try_with(read).ok().flatten()
     }
 
-    pub(crate) fn enter<F: Future>(self, future: F) -> impl Future<Output = F::Output> + use<F> {
-        CONTEXT.scope(self, future)
+    /// Makes this the thread's context until the guard is dropped.
+    #[inline]
+    pub(super) fn enter(&mut self) -> impl Drop + use<'_> {
+        self.swap();
+        scopeguard::guard(self, Self::swap)
+    }
+
+    #[inline]
+    fn swap(&mut self) {
+        let _ = CURRENT.try_with(|current| {
+            if let Ok(mut current) = current.try_borrow_mut() {
+                std::mem::swap(self, &mut current);
+            }
+        });
+    }
+
+    /// Runs `future` in this context, wherever it is polled.
+    pub(crate) fn around<F: Future>(self, future: F) -> impl Future<Output = F::Output> + use<F> {
+        Scoped { derive: None::<fn(Self) -> Self>, context: self, future: Some(future) }
+    }
+
+    #[inline]
+    pub(crate) fn scopes(&self) -> &Scopes {
+        self.scopes.as_deref().unwrap_or(&NO_SCOPES)
+    }
+
+    pub(crate) fn with_service(self, service: Arc<Core>) -> Self {
+        Self { service: Some(service), ..self }
+    }
+
+    pub(crate) fn changed(mut self, change: impl FnOnce(&mut Scopes)) -> Self {
+        let mut scopes = self.scopes().clone();
+        change(&mut scopes);
+        self.scopes = Some(Arc::new(scopes));
+        self
+    }
+
+    /// The innermost that has not ended.
+    #[inline]
+    pub(crate) fn transaction(&self) -> Option<Arc<Transaction>> {
+        Transaction::still_open(self.scopes.as_ref()?.transaction.as_ref()?)
     }
 
     /// What work that outlives its caller keeps.
-    pub(crate) fn detached(&self) -> Self {
-        Self { mode: Mode::Normal, request: None, transaction: None, ..self.clone() }
+    pub(super) fn detached(&self) -> Self {
+        self.clone()
+            .changed(|it| (it.mode, it.request, it.transaction) = (Mode::Normal, None, None))
     }
 
     /// The context of a body that runs in `frame`.
-    pub(super) fn inside(&self, frame: &Arc<Frame>, writes_to_store: bool) -> Self {
-        let shared_depth = self.shared_depth + u32::from(writes_to_store);
-        Self { frame: Some(frame.clone()), is_untracked: false, shared_depth, ..self.clone() }
+    pub(super) fn inside(&self, frame: &Arc<Frame>) -> Self {
+        let (service, scopes) = (self.service.clone(), self.scopes.clone());
+        let body = Self { service, scopes, frame: Some(frame.clone()) };
+        if body.scopes().is_untracked { body.changed(|it| it.is_untracked = false) } else { body }
+    }
+
+    /// Whether it has no more than a frame.
+    #[inline]
+    pub(super) fn is_bare(&self) -> bool {
+        self.service.is_none() && self.scopes.is_none()
+    }
+
+    /// The same for a body whose value goes to the store of `service`.
+    pub(super) fn inside_store_load(&self, frame: &Arc<Frame>, position: Option<Position>) -> Self {
+        self.inside(frame).changed(|scopes| {
+            scopes.store_depth += 1;
+            let own = position.map(|position| (frame.service, position));
+            scopes.store_position = own.or(scopes.store_position);
+        })
     }
 
     /// The load that depends on whatever is read here.
     #[inline]
     pub(crate) fn dependent(&self) -> Option<&Arc<Frame>> {
-        self.frame.as_ref().filter(|_| !self.is_untracked)
+        self.frame.as_ref().filter(|_| !self.scopes().is_untracked)
     }
 
     pub(crate) fn depend_on(&self, names: impl IntoIterator<Item: AsRef<str>>) {
-        if let Some(frame) = self.dependent() {
-            names.into_iter().for_each(|name| frame.depend_on(name.as_ref()));
+        let Some(frame) = self.dependent() else { return };
+        // The names may come from cached calls, so no lock is held between them.
+        for name in names {
+            frame.note(frame.service, Expiry::NEVER, |reads| reads.names.add(name.as_ref(), None));
         }
     }
 
-    /// A cached call has asked for `key`.
-    pub(crate) fn note_asked(&self, key: &str, tags: &[impl AsRef<str>]) {
+    /// A cached call has asked `service` for `key`, or has asked none.
+    #[inline]
+    pub(crate) fn note_asked(
+        &self,
+        service: Option<ServiceId>,
+        key: &str,
+        tags: &[impl AsRef<str>],
+    ) {
         if let Some(frame) = self.dependent() {
-            frame.depend_on_key(key);
-            self.depend_on(tags);
+            frame.note(service.unwrap_or(frame.service), Expiry::NEVER, |reads| {
+                reads.names.add_key(key);
+                tags.iter().for_each(|tag| reads.names.add(tag.as_ref(), None));
+            });
         }
     }
 
-    /// Keeps the enclosing loads from storing what they build on an expired value.
-    pub(crate) fn taint(&self) {
-        if let Some(frame) = &self.frame {
-            frame.taint();
+    /// Where `request` entries live. A value for the store is not built from those of a scope that
+    /// was opened before its load began, since they may lag.
+    pub(super) fn request_tier(&self, core: &Core) -> Option<Arc<Tier>> {
+        let Scopes { request, store_depth, .. } = self.scopes();
+        let scope = request
+            .as_ref()
+            .filter(|it| core.remote.is_none() || *store_depth <= it.store_depth)?;
+        let mut tiers = lock_registry(&scope.tiers);
+        if let Some((_, tier)) = tiers.iter().find(|(owner, _)| Arc::ptr_eq(owner, &core.memory)) {
+            return Some(tier.clone());
         }
+        let tier = Arc::new(core.memory.request_tier());
+        tiers.push((core.memory.clone(), tier.clone()));
+        Some(tier)
     }
 }
 
 /// Runs `future` in the context that `derive` makes of the one in which it is first polled.
 ///
 /// An `async fn` would hold `future` twice: once as its argument, and once while awaiting it.
-pub(crate) fn scoped<F, D>(derive: D, future: F) -> impl Future<Output = F::Output>
-where
-    F: Future,
-    D: FnOnce(Context) -> Context,
-{
-    Scoped::Unstarted { parts: Some((derive, future)) }
+pub(crate) fn scoped<F: Future>(
+    derive: impl FnOnce(Context) -> Context,
+    future: F,
+) -> impl Future<Output = F::Output> {
+    Scoped { derive: Some(derive), context: Context::default(), future: Some(future) }
 }
 
 pin_project! {
-    #[project = ScopedParts]
-    enum Scoped<F, D> {
-        Unstarted { parts: Option<(D, F)> },
-        Running { #[pin] future: TaskLocalFuture<Context, F> },
+    struct Scoped<F, D> {
+        derive: Option<D>,
+        context: Context,
+        #[pin]
+        future: Option<F>,
+    }
+
+    impl<F, D> PinnedDrop for Scoped<F, D> {
+        // The future's destructors may make cached calls too.
+        fn drop(this: Pin<&mut Self>) {
+            let mut this = this.project();
+            let _entered = this.derive.is_none().then(|| this.context.enter());
+            this.future.set(None);
+        }
     }
 }
 
 impl<F: Future, D: FnOnce(Context) -> Context> Future for Scoped<F, D> {
     type Output = F::Output;
 
-    fn poll(mut self: Pin<&mut Self>, task: &mut std::task::Context<'_>) -> Poll<F::Output> {
-        if let ScopedParts::Unstarted { parts } = self.as_mut().project() {
-            if let Some((derive, future)) = parts.take() {
-                self.set(Self::Running {
-                    future: CONTEXT.scope(derive(Context::current()), future),
-                });
-            }
+    fn poll(self: Pin<&mut Self>, task: &mut std::task::Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        if let Some(derive) = this.derive.take() {
+            *this.context = derive(Context::current());
         }
-        match self.project() {
-            ScopedParts::Running { future } => future.poll(task),
-            ScopedParts::Unstarted { .. } => Poll::Pending,
-        }
+        let _entered = this.context.enter();
+        this.future.as_pin_mut().map_or(Poll::Pending, |future| future.poll(task))
     }
 }
 
 /// Where the entries with the option `request` live.
 pub(crate) struct RequestScope {
-    /// [`Context::shared_depth`] when the scope was opened.
-    pub(super) shared_depth: u32,
+    /// [`Scopes::store_depth`] when it was opened.
+    store_depth: u32,
     /// One for each service used, since each hears its own evictions.
-    tiers: Mutex<Vec<(Arc<Tiers>, Arc<Tier>)>>,
+    tiers: Mutex<Vec<(Arc<Memory>, Arc<Tier>)>>,
 }
 
 impl RequestScope {
-    pub(crate) fn inside(context: &Context) -> Self {
-        Self { shared_depth: context.shared_depth, tiers: Mutex::default() }
-    }
-
-    pub(super) fn tier(&self, service: &Arc<Tiers>) -> Arc<Tier> {
-        let mut tiers = lock_registry(&self.tiers);
-        if let Some((_, tier)) = tiers.iter().find(|(owner, _)| Arc::ptr_eq(owner, service)) {
-            return tier.clone();
-        }
-        let tier = service.open_request_tier();
-        tiers.push((service.clone(), tier.clone()));
-        tier
+    pub(crate) fn inside(scopes: &Scopes) -> Self {
+        Self { store_depth: scopes.store_depth, tiers: Mutex::default() }
     }
 }

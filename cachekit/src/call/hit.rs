@@ -1,18 +1,31 @@
-//! The fast path: a fresh value of the right type in the local tier. Outside a load it never
-//! allocates, and whatever it does not answer is looked at again by the general path.
+//! The fast path: a fresh value of the right type in memory. Outside a load it never allocates, and
+//! whatever it does not answer is looked at again by a [`Load`](super::Load).
 
-use super::{Context, Core, Mode};
-use crate::clock;
-use crate::memory::{Entry, MaxAge, Reader};
+use std::sync::Arc;
+
+use super::{Context, Core, Mode, Verification};
+use crate::clock::{self, Expiry};
+use crate::memory::{Entry, HashedKey, MaxAge, Reader};
 use crate::options::Placement;
+use crate::runtime::Driver;
 use crate::stats::Site;
 
 pub(crate) struct Probe<'a, Tag> {
     pub(crate) site: &'static Site,
-    pub(crate) key: &'a str,
+    pub(crate) driver: Driver,
+    pub(crate) key: HashedKey<'a>,
     pub(crate) reader: Reader<'a, Tag>,
     pub(crate) placement: Placement,
     pub(crate) max_age: MaxAge,
+}
+
+/// What the fast path leaves to a call that it did not answer.
+#[allow(missing_debug_implementations, reason = "public only for expansions")]
+pub struct Missed {
+    pub(crate) core: Arc<Core>,
+    pub(crate) verification: Verification,
+    pub(crate) scope: Scope,
+    pub(crate) hash: u64,
 }
 
 /// What the futures around a call mean for its hit.
@@ -22,17 +35,18 @@ pub(crate) enum Scope {
     Plain,
     InsideLoad,
     /// The value that is being built will be written to a store.
-    InsideSharedLoad,
-    SkipsTier,
+    InsideStoreLoad,
+    SkipsMemory,
 }
 
 impl Scope {
     #[inline]
     pub(crate) fn of(context: &Context) -> Self {
-        if context.mode != Mode::Normal || context.transaction.is_some() {
-            Self::SkipsTier
-        } else if context.shared_depth > 0 {
-            Self::InsideSharedLoad
+        let scopes = context.scopes();
+        if scopes.mode != Mode::Normal || scopes.transaction.is_some() {
+            Self::SkipsMemory
+        } else if scopes.store_depth > 0 {
+            Self::InsideStoreLoad
         } else if context.frame.is_some() {
             Self::InsideLoad
         } else {
@@ -49,51 +63,50 @@ impl Core {
         scope: Scope,
         clone: impl FnOnce(&T) -> T,
     ) -> Option<T> {
-        let in_tier = match probe.placement {
-            Placement::Service => self.remote.is_none() || self.settings.local_tier,
+        let is_in_memory = match probe.placement {
+            Placement::Service => {
+                self.remote.is_none()
+                    || self.settings.local_tier
+                    || self.driver(probe.driver) == Driver::Thread
+            }
             Placement::Local => true,
             Placement::Request => false,
         };
-        let may_use_tier = match scope {
+        let may_use_memory = match scope {
             Scope::Plain | Scope::InsideLoad => true,
-            Scope::InsideSharedLoad => self.remote.is_none(),
-            Scope::SkipsTier => false,
+            Scope::InsideStoreLoad => self.remote.is_none(),
+            Scope::SkipsMemory => false,
         };
-        if !in_tier || !may_use_tier || !self.is_enabled() {
+        if !is_in_memory || !may_use_memory || !self.is_enabled() {
             return None;
         }
-        let uptime = clock::uptime();
-        if !self.tier.is_trusted(uptime) {
-            return None;
-        }
-        let now = self.settings.clock.at(uptime);
-        let value = self.tier.read(probe.key, |entry| {
-            let usable = entry.is_fresh(now, probe.max_age) && entry.suits(&probe.reader);
-            let value = entry.value.as_any().downcast_ref().filter(|_| usable)?;
-            if scope != Scope::Plain {
-                note_nested_hit(self, probe.key, entry);
-            }
-            Some(clone(value))
-        })?;
+        let value = self.memory.main.read(
+            probe.key,
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |entry| {
+                let uptime = clock::uptime();
+                let is_usable = self.memory.is_trusted(uptime)
+                    && entry.is_fresh(self.settings.clock.at(uptime), probe.max_age)
+                    && entry.suits(&probe.reader);
+                let value = entry.value.as_any().downcast_ref().filter(|_| is_usable)?;
+                if scope != Scope::Plain {
+                    self.note_nested_hit(probe.key.text, entry, probe.max_age);
+                }
+                Some(clone(value))
+            },
+        )?;
         self.recorder.hit(probe.site);
         Some(value)
     }
 
-    /// Whether the caller is building a value for the store, which must not be built from a tier
-    /// that lags behind it. `depth` is how many such loads had begun when the tier was created.
-    #[inline]
-    pub(super) fn may_lag(&self, context: &Context, depth: u32) -> bool {
-        self.remote.is_some() && context.shared_depth > depth
+    #[cold]
+    fn note_nested_hit(&self, key: &str, entry: &Entry, max_age: MaxAge) {
+        Context::with(|context| {
+            let Some(frame) = context.dependent() else { return };
+            frame.note(self.id(), Expiry::in_memory(entry.expires_for(max_age)), |reads| {
+                reads.names.add_key(key);
+                entry.add_to(reads);
+            });
+        });
     }
-}
-
-#[cold]
-fn note_nested_hit(core: &Core, key: &str, entry: &Entry) {
-    Context::with(|context| {
-        if let Some(frame) = context.dependent() {
-            frame.note_service(core.id());
-            frame.depend_on_key(key);
-            entry.tag_names().chain(entry.dependencies()).for_each(|name| frame.depend_on(name));
-        }
-    });
 }

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
-use super::call::{Call, Place};
+use super::Call;
 use crate::Error;
-use crate::clock::{self, Millis};
+use crate::clock::{self, Expiry, Millis};
+use crate::flight::Reads;
 use crate::memory::{Entry, Tier};
-use crate::names::Pattern;
+use crate::names::{Cell, Pattern};
 use crate::remote::{Fetched, Session};
 use crate::store::record::{self, Content};
 
@@ -38,51 +39,50 @@ impl Call {
         if let Some(written) = self.written_in_transaction(key) {
             return Ok(written.is_some());
         }
-        let inherited = match (&self.place, self.store()) {
-            (_, Some(store)) => {
-                let fetched = store.look_at(key, &[]).await?;
-                unexpired(fetched.as_ref(), store.wall()).map(|it| record::inherited(&it.tags))
-            }
-            (Place::Tier(tier), _) if self.trusts(tier).await => {
-                let entry = self.current(tier, key);
-                // It may have been evicted by a node whose message has yet to come.
-                if entry.is_some() && self.certifier().is_some() {
-                    self.context.taint();
-                }
-                entry.map(|entry| entry.inherited())
-            }
-            _ => None,
+        let found = if let Some(store) = self.store() {
+            let fetched = store.look_at(key, &[]).await?;
+            unexpired(fetched.as_ref(), store.wall()).map(|it| {
+                (Reads::of_names(record::inherited(&it.tags)), Expiry::on_store(it.life.expires))
+            })
+        } else {
+            self.reach_tier().await.and_then(|tier| {
+                self.peek(tier, key, |entry| {
+                    // It may have been evicted by a node whose message has yet to come.
+                    let mut reads =
+                        Reads { is_tainted: self.needs_certificates(), ..Reads::default() };
+                    entry.add_to(&mut reads);
+                    (reads, Expiry::in_memory(entry.expires))
+                })
+            })
         };
-        Ok(inherited.inspect(|inherited| self.inherit(inherited)).is_some())
+        Ok(found.inspect(|(reads, expiry)| self.inherit(reads, *expiry)).is_some())
     }
 
     pub(crate) async fn inspect(&self, key: &str) -> Result<Option<EntryInfo>, Error> {
         self.check(key, &[])?;
-        Ok(match (&self.place, self.store()) {
-            (_, Some(store)) => describe_stored(store, &[key]).await?.pop(),
-            (Place::Tier(tier), _) if self.trusts(tier).await => self.describe_resident(tier, key),
-            _ => None,
+        Ok(match self.store() {
+            Some(store) => describe_stored(store, &[key]).await?.pop(),
+            None => self.reach_tier().await.and_then(|tier| self.describe_resident(tier, key)),
         })
     }
 
-    fn current(&self, tier: &Tier, key: &str) -> Option<Entry> {
+    fn peek<R>(&self, tier: &Tier, key: &str, read: impl FnOnce(&Entry) -> R) -> Option<R> {
         let now = self.core.settings.clock.now();
-        tier.peek(key, |entry| (now < entry.expires && entry.is_live()).then(|| entry.clone()))
+        tier.peek(key, |entry| (now < entry.expires && entry.is_alive()).then(|| read(entry)))
     }
 
     fn describe_resident(&self, tier: &Tier, key: &str) -> Option<EntryInfo> {
-        let (entry, settings) = (self.current(tier, key)?, &self.core.settings);
-        let encoded =
-            entry.value.survey().and_then(|survey| settings.codecs.encode(&entry.value, &survey));
-        let size = encoded.map_or(0, |encoded| encoded.bytes.len());
-        Some(info(
-            key,
-            size,
-            settings.clock.now(),
-            entry.expires,
-            [sorted(entry.tag_names()), sorted(entry.dependencies())],
-            entry.version,
-        ))
+        let settings = &self.core.settings;
+        let (value, basis, mut info) = self.peek(tier, key, |entry| {
+            let names = [sorted(entry.tags()), Vec::new()];
+            let ttl = clock::time_left(settings.clock.now(), entry.expires);
+            let info = info(key, 0, ttl, names, entry.version);
+            (entry.value.clone(), entry.basis().cloned(), info)
+        })?;
+        let encoded = value.survey().and_then(|survey| settings.codecs.encode(&value, &survey));
+        info.size = encoded.map_or(0, |encoded| encoded.bytes.len() as u64);
+        info.dependencies = sorted(Cell::all_names(basis.as_slice()).filter(|name| *name != key));
+        Some(info)
     }
 }
 
@@ -92,14 +92,8 @@ async fn describe_stored(store: Session<'_>, keys: &[&str]) -> Result<Vec<EntryI
     let described = keys.iter().zip(&fetched).filter_map(|(key, fetched)| {
         let (fetched, size) = fetched.as_ref()?;
         let content = unexpired(Some(fetched), now)?;
-        Some(info(
-            key,
-            *size,
-            now,
-            content.life.expires,
-            [sorted(content.tag_names()), sorted(content.dependencies())],
-            content.version,
-        ))
+        let names = [sorted(content.tag_names()), sorted(content.dependencies())];
+        Some(info(key, *size, clock::time_left(now, content.life.expires), names, content.version))
     });
     Ok(described.collect())
 }
@@ -118,19 +112,12 @@ fn sorted<'a>(names: impl Iterator<Item = &'a SmolStr>) -> Vec<String> {
 fn info(
     key: &str,
     size: usize,
-    now: Millis,
-    expires: Millis,
-    [tags, dependencies]: [Vec<String>; 2],
+    ttl: Option<Duration>,
+    names: [Vec<String>; 2],
     version: u32,
 ) -> EntryInfo {
-    EntryInfo {
-        key: key.to_owned(),
-        size: size as u64,
-        ttl: clock::time_left(now, expires),
-        tags,
-        dependencies,
-        version,
-    }
+    let [tags, dependencies] = names;
+    EntryInfo { key: key.to_owned(), size: size as u64, ttl, tags, dependencies, version }
 }
 
 /// How many records a scan asks about at once.
@@ -140,10 +127,10 @@ const RECORDS_PER_READ: usize = 128;
 pub struct Scan {
     call: Call,
     pattern: Pattern,
-    position: Position,
+    next: Page,
 }
 
-enum Position {
+enum Page {
     Start,
     Shard(usize),
     Cursor(Vec<u8>),
@@ -152,7 +139,7 @@ enum Position {
 
 impl Scan {
     pub(crate) fn new(call: Call, pattern: Pattern) -> Self {
-        Self { call, pattern, position: Position::Start }
+        Self { call, pattern, next: Page::Start }
     }
 
     /// The next page, which may be empty, or `None` after the last.
@@ -161,14 +148,14 @@ impl Scan {
     /// If the store fails or cannot list keys. The same page can then be asked for again.
     pub async fn next_page(&mut self) -> Result<Option<Vec<EntryInfo>>, Error> {
         let matches = self.pattern.matcher();
-        let (shard, cursor) = match &self.position {
-            Position::Start => (0, None),
-            Position::Shard(shard) => (*shard, None),
-            Position::Cursor(cursor) => (0, Some(&cursor[..])),
-            Position::End => return Ok(None),
+        let (shard, cursor) = match &self.next {
+            Page::Start => (0, None),
+            Page::Shard(shard) => (*shard, None),
+            Page::Cursor(cursor) => (0, Some(&cursor[..])),
+            Page::End => return Ok(None),
         };
-        match (&self.call.place, self.call.store()) {
-            (_, Some(store)) => {
+        match (self.call.store(), self.call.reach_tier().await) {
+            (Some(store), _) => {
                 let page = store.list(&self.pattern.prefix, cursor).await?;
                 let keys: Vec<_> =
                     page.keys.iter().map(String::as_str).filter(|key| matches(key)).collect();
@@ -176,17 +163,17 @@ impl Scan {
                 for keys in keys.chunks(RECORDS_PER_READ) {
                     entries.extend(describe_stored(store, keys).await?);
                 }
-                self.position = page.cursor.map_or(Position::End, Position::Cursor);
+                self.next = page.cursor.map_or(Page::End, Page::Cursor);
                 Ok(Some(entries))
             }
-            (Place::Tier(tier), _) if self.call.trusts(tier).await => {
-                self.position = Position::Shard(shard + 1);
+            (None, Some(tier)) => {
+                self.next = Page::Shard(shard + 1);
                 let describe = |keys: Vec<SmolStr>| {
                     keys.iter().filter_map(|key| self.call.describe_resident(tier, key)).collect()
                 };
                 Ok(tier.keys(shard, matches).map(describe))
             }
-            _ => Ok(None),
+            (None, None) => Ok(None),
         }
     }
 }

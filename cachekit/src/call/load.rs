@@ -1,130 +1,181 @@
-//! One miss, or one batch of them, from the first lookup to the fill.
+//! One miss, or one batch of them, from the first look to the fill.
+//!
+//! Its owner calls [`resolve`](Load::resolve) and [`take`](Load::take)s the values that were found. For
+//! the other keys it [`run`](Load::run)s the body, [`offer`](Load::offer)s the values and calls
+//! [`fill`](Load::fill), or else [`fail`](Load::fail). Dropping it at any point is safe.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 
 use smallvec::SmallVec;
+use smol_str::SmolStr;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
-use tracing::Instrument;
+use tracing::Span;
 
-use super::caller::Caller;
-use super::key::{Key, State, Target};
-use super::{Age, Call, Context, Offer};
-use crate::memory::{Claim, Frame, Outcome, Position, Sequence, Start};
-use crate::names::Dependencies;
+use super::cached::{Age, Query};
+use super::key::{Key, State};
+use super::verify::Verifying;
+use super::{Call, Context, Offer};
+use crate::flight::{Caller, Outcome};
+use crate::names::Sequence;
 use crate::remote::{Leases, Release};
 use crate::stats::Count;
-use crate::store::journal;
-use crate::task::Boxed;
+use crate::store::journal::Position;
+use crate::task::Step;
 use crate::value::Value;
 
 pub(crate) struct Load {
-    pub(crate) call: Call,
+    pub(super) call: Call,
     /// Sorted by name, without duplicates, so that batches claim their keys in one order.
-    pub(crate) keys: SmallVec<[Key; 1]>,
-    /// When to stop waiting for another's load, if there is an expired value to return.
-    pub(crate) soft_deadline: Option<Instant>,
+    pub(super) keys: SmallVec<[Key; 1]>,
     pub(super) caller: Caller,
-    pub(super) leases: Option<Leases>,
     pub(super) body: Body,
+    pub(super) leases: Option<Box<Leases>>,
     /// The store's journal from before the body. `None` if it is not needed, or could not be read.
-    pub(super) store_position: Option<journal::Position>,
-    /// While verifying: what each key's lookup gave, and the indices of those that the body contradicts.
-    pub(super) hits: Vec<Value>,
-    pub(super) differing: Vec<usize>,
+    pub(super) store_position: Option<Position>,
+    pub(super) verifying: Option<Box<Verifying>>,
 }
 
-/// What was noted just before the body started.
 #[derive(Default)]
 pub(super) struct Body {
-    pub(super) started_at: Sequence,
-    /// In the journal of the service's tiers, and in that of the values kept under `outage_ttl`.
-    pub(super) position: Position,
-    pub(super) outage_position: Position,
-    /// It was free to use what this process keeps.
-    pub(super) may_lag: bool,
+    /// `None` until it starts.
+    context: Option<Context>,
+    span: Option<Box<Span>>,
+    /// When it started, until it has ended.
+    pub(super) time: Option<Instant>,
+    /// When it started: in memory, in the memory for outages, and among the flights to the store.
+    pub(super) position: Sequence,
+    pub(super) outage_position: Sequence,
+    pub(super) sequence: Sequence,
+}
+
+impl Body {
+    fn enter(&mut self) -> impl Sized + use<'_> {
+        (self.span.as_deref().map(Span::enter), self.context.as_mut().map(Context::enter))
+    }
 }
 
 impl Load {
-    /// Inlined, since each move of a call or a key is a large copy.
-    #[inline(always)]
-    pub(crate) fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Box<Self> {
+    /// For one key that the call [admits](Call::admits).
+    pub(crate) fn one(call: Call, key: &str, tags: Vec<SmolStr>) -> Box<Self> {
+        Self::new(call, SmallVec::from_buf([Key::new(key.into(), tags)]))
+    }
+
+    /// For keys with their tags, in order and distinct.
+    pub(crate) fn many(call: Call, keys: Vec<(SmolStr, Vec<SmolStr>)>) -> Box<Self> {
+        Self::new(call, keys.into_iter().map(|(key, tags)| Key::new(key, tags)).collect())
+    }
+
+    fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Box<Self> {
+        let began =
+            call.tier().map_or_else(|| call.core.sequence(), |_| call.core.memory.position());
         Box::new(Self {
-            caller: Caller::new(&call, keys.len()),
+            caller: Caller::new(call.new_frame(), began, call.max_wait(), keys.len()),
             call,
             keys,
-            soft_deadline: None,
-            leases: None,
             body: Body::default(),
+            leases: None,
             store_position: None,
-            hits: Vec::new(),
-            differing: Vec::new(),
+            verifying: None,
         })
     }
 
-    /// The age of the value that the load of a single key is to replace.
-    pub(crate) fn cached_age(&self) -> Option<Age> {
-        Some(self.keys.first()?.cached.as_ref()?.age)
+    pub(crate) fn call(&self) -> &Call {
+        &self.call
+    }
+
+    pub(crate) fn query(&self, index: usize) -> Option<Query<'_>> {
+        self.keys.get(index).map(Key::query)
+    }
+
+    pub(crate) fn is_found(&self, index: usize) -> bool {
+        self.keys.get(index).is_some_and(Key::is_found)
+    }
+
+    /// Whether this caller may store the value of the key at `index`.
+    pub(crate) fn leads(&self, index: usize) -> bool {
+        self.keys.get(index).is_some_and(|key| key.as_leader().is_some())
+    }
+
+    /// The value that was found for the key at `index`, for a caller that now returns it.
+    pub(crate) fn take(&mut self, index: usize) -> Option<Value> {
+        let cached = self.keys.get_mut(index).filter(|key| key.is_found())?.cached.take()?;
+        Some(self.call.serve(cached))
+    }
+
+    /// The value that the load of a single key is to replace, and its age.
+    pub(crate) fn old(&self) -> Option<(&Value, Age)> {
+        self.keys.first()?.cached.as_ref().map(|cached| (&cached.value, cached.age))
     }
 
     /// That value, for a caller that returns it and leaves the load to run.
-    pub(crate) fn serve_cached(&self) -> Option<Value> {
-        let cached = self.keys.first()?.cached.as_ref()?;
-        self.call.inherit_from(cached);
-        Some(cached.value.clone())
+    pub(crate) fn serve_old(&self) -> Option<Value> {
+        Some(self.call.build_on(self.keys.first()?.cached.clone()?))
     }
 
     /// Readies it to outlive its caller, for as long as the permit is held. `None` if too many do.
     pub(crate) fn detach(&mut self) -> Option<OwnedSemaphorePermit> {
-        let permit = self.call.core.background.clone().try_acquire_owned().ok()?;
+        let permit = self.call.core.background_permit()?;
         self.call.context = self.call.context.detached();
         Some(permit)
     }
 
-    /// Awaits `body` in place, so that the cached calls inside know of this load.
-    pub(crate) async fn run<F: Future>(&mut self, body: Pin<&mut F>) -> F::Output {
-        let started = Instant::now();
-        let (frame, context, span) = self.start_body(started);
-        let output = context.enter(frame.watch(body)).instrument(span).await;
-        self.end_body(started);
-        output
+    /// Awaits the body, or more of it.
+    #[cfg(feature = "http")]
+    pub(crate) fn run<F: Future>(
+        &mut self,
+        mut body: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
+        std::future::poll_fn(move |task| self.poll(body.as_mut(), task.waker()))
     }
 
-    fn start_body(&mut self, time: Instant) -> (Arc<Frame>, Context, tracing::Span) {
-        let Self { call, keys, caller, body, .. } = self;
-        let core = &call.core;
+    /// Polls the body in place. The cached calls inside then know of this load.
+    pub(crate) fn poll<F: Future>(&mut self, body: Pin<&mut F>, task: &Waker) -> Poll<F::Output> {
+        let waker = self.begin_poll();
+        let polled = {
+            let _entered = self.body.enter();
+            body.poll(&mut std::task::Context::from_waker(&waker))
+        };
+        self.end_poll(polled.is_pending(), task);
+        polled
+    }
+
+    fn begin_poll(&mut self) -> Waker {
+        if self.body.context.is_none() {
+            self.start_body();
+        }
+        self.caller.frame.resume();
+        self.caller.frame.clone().into()
+    }
+
+    fn start_body(&mut self) {
+        let (call, memory) = (&self.call, &self.call.core.memory);
         call.count(Count::Load);
-        body.started_at = core.next_sequence();
-        body.position = core.tier.journal.position();
-        if let Some(tier) = &core.tiers.outage {
-            body.outage_position = tier.journal.position();
-        }
-
-        let (frame, mut turns) = (caller.frame(call).clone(), 0);
-        for leader in keys.iter_mut().filter_map(Key::leader) {
-            let versions = match &leader.target {
-                Target::Store(turn) => Some(turn.versions.clone()),
-                Target::Tier | Target::Nothing => None,
-            };
-            turns += usize::from(versions.is_some());
-            leader.claim.start(Start { at: body.started_at, time, versions });
-        }
-        if turns > 1 {
-            frame.note_batch();
-        }
-
-        let context = call.context.inside(&frame, turns > 0);
-        body.may_lag = context.shared_depth == 0;
+        let time = *self.body.time.get_or_insert_with(Instant::now);
+        self.body.position = memory.position();
         let span =
             tracing::debug_span!(target: "cachekit", "load", template = call.site.template());
-        (frame, context, span)
+        self.body.span = (!span.is_disabled()).then(|| Box::new(span));
+        self.body.context = Some(match call.tier() {
+            Some(_) => call.context.inside(&self.caller.frame),
+            None => self.start_on_store(time),
+        });
     }
 
-    fn end_body(&self, started: Instant) {
-        let (took, template) = (started.elapsed(), self.call.site.template());
-        self.call.core.recorder.add(self.call.site, Count::LoadNanos, took.as_nanos() as u64);
-        tracing::debug!(target: "cachekit", template, ?took, "loaded");
+    fn end_poll(&mut self, is_pending: bool, waker: &Waker) {
+        if is_pending {
+            // Waiters on other nodes cannot count that setback, so they are not kept waiting.
+            if let Some(leases) = self.leases.as_ref().filter(|_| self.caller.frame.is_held_up()) {
+                leases.release_soon(Release::Abandoned, ());
+            }
+            return self.caller.frame.suspend(waker);
+        }
+        let Some(started) = self.body.time.take() else { return };
+        let (took, site) = (started.elapsed(), self.call.site);
+        self.call.core.recorder.add(site, Count::LoadNanos, took.as_nanos() as u64);
+        tracing::debug!(target: "cachekit", template = site.template(), ?took, "loaded");
     }
 
     /// The body's value for the key at `index`.
@@ -138,57 +189,82 @@ impl Load {
     pub(crate) fn depend_on(&mut self, index: usize, names: &[String]) {
         if let Some(leader) = self.keys.get_mut(index).and_then(Key::leader) {
             for name in names {
-                Arc::make_mut(leader.dependencies.get_or_insert_default()).add(name, None);
+                Arc::make_mut(leader.reads.get_or_insert_default()).names.add(name, None);
             }
         }
+    }
+
+    /// Tags that the body has added.
+    #[cfg(feature = "http")]
+    pub(crate) fn add_tags(&mut self, tags: &[SmolStr]) {
+        self.call.context.depend_on(tags);
+        self.keys.iter_mut().for_each(|key| tags.iter().for_each(|tag| key.add_late_tag(tag)));
+    }
+
+    /// Makes the new value of a single key depend on all that its [`old`](Self::old) one does, and
+    /// gives that. It is read afresh, since the journal is asked only about the time of the body.
+    #[cfg(feature = "http")]
+    pub(crate) async fn build_on_old(&mut self) -> Option<Value> {
+        let inside = Call { context: self.body.context.clone()?, ..self.call.clone() };
+        let key = self.keys.first()?;
+        let mut cached = inside.find(&[key.query()]).await.0.pop()??;
+        let reads = cached.reads_mut();
+        // Otherwise each new value would keep the names of the one before.
+        reads.list_all_names();
+        reads.cells.clear();
+        key.tags.iter().for_each(|tag| _ = reads.names.remove_own(tag));
+        cached.expiry = crate::clock::Expiry::NEVER;
+        Some(inside.build_on(cached))
+    }
+
+    /// Stores the values offered, and hands them to the waiters.
+    pub(crate) fn fill(self: Box<Self>) -> Step<'static, ()> {
+        let driver = self.call.driver;
+        driver.take(if self.is_verifying() { self.finish_verifying() } else { self.store() })
     }
 
     /// The body failed: waiters go on by themselves, and the old values stay.
     ///
     /// If it only ran to verify hits, the keys are found again.
     pub(crate) fn fail(&mut self) {
-        if self.is_verifying() {
-            self.call.count(Count::LoadFailure);
-            return self.give_up_verifying();
-        }
         self.note_failure();
-        self.release_soon();
+        if self.is_verifying() { self.give_up_verifying() } else { self.release_soon() }
     }
 
     /// [`fail`](Self::fail), and then answers the open keys with the values that they were to
-    /// replace, where the options allow. Returns whether it could.
-    pub(crate) fn fall_back(&mut self) -> Boxed<'_, bool> {
-        Box::pin(async {
-            let is_due =
-                |key: &Key| key.cached.as_ref().is_some_and(|cached| cached.age == Age::Due);
-            let is_refresh = self.keys.iter().any(is_due) && !self.call.is_forced();
-            if self.is_verifying() || (!self.call.falls_back() && !is_refresh) {
-                self.fail();
-                return self.is_verifying();
-            }
-
+    /// replace, where the options allow. Says whether it could.
+    pub(crate) fn fall_back(&mut self) -> Step<'_, bool> {
+        let is_refresh = self.keys.iter().any(|key| key.age() == Some(Age::Due) && !key.is_found());
+        if self.is_verifying()
+            || !(self.call.falls_back() || (is_refresh && !self.call.is_forced()))
+        {
+            self.fail();
+            return Step::done(self.is_verifying());
+        }
+        self.call.driver.run(Box::pin(async {
             // The next caller goes by the failure that the release records, so it must find it.
             self.note_failure();
-            let (frame, release) = (self.caller.frame(&self.call).clone(), self.failed());
             if let Some(leases) = self.leases.take() {
-                frame.watch(std::pin::pin!(leases.release(release))).await;
+                self.caller.frame.watch(pin!(leases.release(self.failed()))).await;
             }
             self.release_soon();
             self.answer_from_cache().await
-        })
+        }))
     }
 
     /// The body failed in a way that makes the old values wrong too, so they are removed.
-    pub(crate) fn reject(mut self: Box<Self>) -> Option<Boxed<'static, ()>> {
+    pub(crate) fn reject(self: Box<Self>) -> Step<'static, ()> {
         self.call.count(Count::LoadFailure);
-        self.settle(&Dependencies::default(), false);
-        self.store_settled()
+        self.caller.frame.abandon();
+        self.call.driver.take(self.store())
     }
 
     fn note_failure(&mut self) {
         self.call.count(Count::LoadFailure);
-        for leader in self.keys.iter_mut().filter_map(Key::leader) {
-            leader.claim.ends_with(Outcome::Failed);
+        self.caller.frame.abandon();
+        if !self.is_verifying() {
+            let leaders = self.keys.iter_mut().filter_map(Key::leader);
+            leaders.for_each(|leader| leader.claim.ends_with(Outcome::Failed));
         }
     }
 
@@ -201,13 +277,9 @@ impl Load {
         let Self { call, keys, .. } = self;
         let due_again = call.core.settings.clock.now() + call.policy.refresh_pause();
         let aged_from = call.policy.refresh_after.map_or(0, |age| due_again.saturating_sub(age));
-        for key in keys.iter_mut().filter(|key| key.cached.is_some()) {
-            if let Some(leader) =
-                key.leader().filter(|leader| matches!(leader.target, Target::Tier))
-            {
-                leader.claim.note_failure(aged_from);
-            }
-        }
+        let with_old_entries =
+            keys.iter_mut().filter(|key| key.cached.is_some() && call.tier().is_some());
+        with_old_entries.filter_map(Key::leader).for_each(|it| it.claim.note_failure(aged_from));
         self.end_claims_after(self.failed());
     }
 
@@ -215,13 +287,13 @@ impl Load {
     pub(super) fn end_claims_after(&mut self, release: Release) {
         let claim = |key: &mut Key| match key.take_state() {
             State::Loading(leader) => Some(leader.claim),
-            State::Leasing { claim, .. } => Some(claim),
+            State::Leading(claim, _) => Some(claim),
             other => {
                 key.state = other;
                 None
             }
         };
-        let claims: Vec<Claim> = self.keys.iter_mut().filter_map(claim).collect();
+        let claims = Vec::from_iter(self.keys.iter_mut().filter_map(claim));
         if let Some(leases) = self.leases.take() {
             leases.release_soon(release, claims);
         }
@@ -229,10 +301,11 @@ impl Load {
 
     pub(super) async fn answer_from_cache(&mut self) -> bool {
         let open = self.keys.iter().filter(|key| !key.is_found());
-        let queries: Vec<_> = open.map(Key::query).collect();
-        let Some(values) = self.call.fallback(&queries).await else { return false };
-        for (key, value) in self.keys.iter_mut().filter(|key| !key.is_found()).zip(values) {
-            key.state = State::Found(Some(value));
+        let Some(found) = self.call.stand_ins(&Vec::from_iter(open.map(Key::query))).await else {
+            return false;
+        };
+        for (key, cached) in self.keys.iter_mut().filter(|key| !key.is_found()).zip(found) {
+            (key.cached, key.state) = (Some(cached), State::Found);
         }
         true
     }
@@ -240,6 +313,7 @@ impl Load {
 
 impl Drop for Load {
     fn drop(&mut self) {
+        self.caller.frame.abandon();
         if self.leases.is_some() {
             self.end_claims_after(Release::Abandoned);
         }

@@ -1,236 +1,253 @@
 //! The one path each for reading, loading, writing and evicting, whatever the entry point.
+//!
+//! A [`Call`] decides once where its values live: its [`Home`]. A miss is then a [`Load`], a write a
+//! [`Put`], and an eviction an [`Evictor`]. The attributes, `wrap`, HTTP and the feed use only these.
 
-mod call;
-mod caller;
-mod certify;
+mod cached;
 mod context;
+mod core;
 mod evict;
-mod fill;
 mod hit;
+mod in_memory;
 mod inspect;
 mod key;
 mod load;
-mod lookup;
 mod offer;
-#[cfg(feature = "http")]
-mod page_load;
+mod on_store;
 mod put;
 mod put_if_absent;
 mod repeats;
-mod resolve;
+mod rounds;
+mod settle;
+mod solo;
 mod transaction;
 mod verify;
 mod warnings;
 
-use std::sync::atomic::{
-    AtomicBool, AtomicU64,
-    Ordering::{Relaxed, SeqCst},
-};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use smol_str::SmolStr;
 
-pub(crate) use self::call::Call;
-pub(crate) use self::context::{Context, Mode, RequestScope, scoped};
-pub(crate) use self::evict::{Evictor, Writing};
+pub(crate) use self::cached::{Age, Windows};
+pub(crate) use self::context::{Context, Mode, RequestScope, Scopes, scoped};
+pub(crate) use self::core::{Core, Settings};
+pub(crate) use self::evict::Evictor;
+pub use self::hit::Missed;
 pub(crate) use self::hit::{Probe, Scope};
 pub use self::inspect::{EntryInfo, Scan};
-pub(crate) use self::key::Key;
 pub(crate) use self::load::Load;
-pub(crate) use self::lookup::Age;
 pub(crate) use self::offer::Offer;
-pub(crate) use self::put::{Item, Put};
-use self::repeats::Repeats;
+pub(crate) use self::put::Put;
+pub(crate) use self::solo::Solo;
 pub(crate) use self::transaction::{Puts, Transaction};
 pub(crate) use self::verify::Verification;
-use self::warnings::Warnings;
-use crate::clock::{self, Clock, Millis, NEVER};
-use crate::memory::{Limits, Sequence, ServiceId, Tier, Tiers};
-use crate::names::Eviction;
-use crate::remote::{Link, Mirror, Remote};
-use crate::stats::{BreakerState, Recorder, Stats};
-use crate::value::Codecs;
-use crate::{janitor, random};
+use crate::Error;
+use crate::clock::{self, Expiry, Millis};
+use crate::flight::{Frame, Reads};
+use crate::memory::{Reader, Tier};
+use crate::names::check_length;
+use crate::options::{Placement, Policy};
+use crate::remote::{Lane, Session};
+use crate::runtime::Driver;
+use crate::stats::{Count, Site, Warning};
+use crate::value::{Instance, Wanted};
 
-const MAX_BACKGROUND_LOADS: usize = 256;
-
-/// What a service is configured with, apart from its store.
+/// One call into the cache: what all its keys have in common.
 #[derive(Clone)]
-pub(crate) struct Settings {
-    pub(crate) namespace: String,
-    pub(crate) default_ttl: Option<Duration>,
-    pub(crate) enabled: bool,
-    pub(crate) limits: Limits,
-    pub(crate) local_tier: bool,
-    pub(crate) local_ttl: Millis,
-    pub(crate) outage_ttl: Millis,
-    pub(crate) max_wait: Millis,
-    pub(crate) shutdown_timeout: Duration,
-    pub(crate) evict_again_after: Option<Duration>,
-    /// The share of hits whose body runs as well.
-    pub(crate) verify: f64,
-    pub(crate) codecs: Codecs,
-    pub(crate) clock: Clock,
-    /// Created on first use, because nothing was installed.
-    pub(crate) implicit: bool,
+pub(crate) struct Call {
+    core: Arc<Core>,
+    site: &'static Site,
+    policy: Policy,
+    context: Context,
+    instance: Instance,
+    wanted: Wanted,
+    home: Home,
+    driver: Driver,
+    pub(crate) verification: Verification,
+    pub(crate) windows: Option<Windows>,
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            namespace: "cachekit".into(),
-            default_ttl: None,
-            enabled: true,
-            limits: Limits::default(),
-            local_tier: false,
-            local_ttl: 30_000,
-            outage_ttl: 0,
-            max_wait: 30_000,
-            shutdown_timeout: Duration::from_secs(5),
-            evict_again_after: None,
-            verify: 0.0,
-            codecs: Codecs::default(),
-            clock: Clock::default(),
-            implicit: false,
-        }
+/// Where a call's values live.
+#[derive(Clone)]
+enum Home {
+    Memory,
+    Request(Arc<Tier>),
+    Store,
+    /// In memory, but that has lost touch with the other nodes. It loads as if on a store that is down.
+    Unreachable,
+    /// It neither reads nor stores. Its writes are evictions.
+    Nowhere,
+}
+
+/// Who makes a call.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    pub(crate) site: &'static Site,
+    pub(crate) driver: Driver,
+    pub(crate) instance: Instance,
+}
+
+impl Origin {
+    /// A task that runs no generic function.
+    pub(crate) fn task(site: &'static Site) -> Self {
+        Self { site, driver: Driver::Task, instance: Instance::default() }
     }
 }
 
-/// The state behind all clones of one service.
-pub(crate) struct Core {
-    pub(crate) settings: Settings,
-    pub(crate) remote: Option<Arc<Remote>>,
-    pub(crate) tiers: Arc<Tiers>,
-    /// `tiers.main`, one pointer closer to a hit.
-    tier: Arc<Tier>,
-    pub(crate) recorder: Arc<Recorder>,
-    enabled: AtomicBool,
-    default_ttl: AtomicU64,
-    sequence: AtomicU64,
-    pub(crate) background: Arc<Semaphore>,
-    pub(crate) repeats: Arc<Repeats>,
-    warnings: Warnings,
-    /// The running schedules, by name.
-    #[cfg(feature = "cron")]
-    pub(crate) schedules: crate::task::NamedTasks,
-    #[cfg(feature = "metrics")]
-    _exporter: Arc<crate::stats::Exporter>,
-}
-
-impl Core {
-    pub(crate) fn new(settings: Settings, link: Option<Link>) -> Arc<Self> {
-        let clock = &settings.clock;
-        let mut tiers = Tiers::new(settings.limits, clock.clone());
-        if link.is_some() && settings.outage_ttl > 0 {
-            tiers = tiers.with_outage_tier();
-        }
-        let tiers = Arc::new(tiers);
-        janitor::assign(&tiers);
-        let recorder = Arc::new(Recorder::new());
-        let remote = link.map(|link| {
-            Arc::new(Remote::new(link, clock.clone(), recorder.clone(), tiers.clone()))
-        });
-        let weak = remote.as_ref().map_or_else(Weak::new, Arc::downgrade);
-        let repeats = Repeats::new(tiers.clone(), weak.clone(), clock.clone());
-        janitor::assign(&repeats);
-        #[cfg(feature = "testing")]
-        if let Clock::Manual(clock) = clock {
-            clock.on_advance(&tiers);
-            clock.on_advance(&repeats);
-        }
-        #[cfg(feature = "metrics")]
-        let exporter = {
-            // It must not keep the store open.
-            let (recorder, tiers) = (recorder.clone(), tiers.clone());
-            let snapshot = move || stats(&recorder, &tiers, weak.upgrade().as_deref());
-            Arc::new(crate::stats::Exporter::new(&settings.namespace, snapshot))
+impl Call {
+    pub(crate) fn new(core: Arc<Core>, origin: Origin, wanted: Wanted, policy: Policy) -> Self {
+        let Origin { site, driver, instance } = origin;
+        let (context, driver) = (Context::current(), core.driver(driver));
+        let home = match policy.placement {
+            _ if !core.is_enabled() || context.scopes().mode == Mode::Bypass => Home::Nowhere,
+            Placement::Service if core.remote.is_none() => Home::Memory,
+            Placement::Service if driver == Driver::Thread => {
+                core.warn_of_plain_function(site);
+                Home::Memory
+            }
+            Placement::Service => Home::Store,
+            Placement::Local => Home::Memory,
+            Placement::Request => context.request_tier(&core).map_or(Home::Nowhere, Home::Request),
         };
-        #[cfg(feature = "metrics")]
-        janitor::assign(&exporter);
-        Arc::new(Self {
-            remote,
-            tier: tiers.main.clone(),
-            tiers,
-            recorder,
-            enabled: AtomicBool::new(settings.enabled),
-            default_ttl: AtomicU64::new(settings.default_ttl.map_or(NEVER, clock::millis)),
-            sequence: AtomicU64::new(0),
-            background: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
-            repeats,
-            warnings: Warnings::new(),
-            #[cfg(feature = "cron")]
-            schedules: crate::task::NamedTasks::default(),
-            #[cfg(feature = "metrics")]
-            _exporter: exporter,
-            settings,
-        })
-    }
-
-    pub(crate) fn stats(&self) -> Stats {
-        stats(&self.recorder, &self.tiers, self.remote.as_deref())
-    }
-
-    #[inline]
-    pub(crate) fn is_enabled(&self) -> bool {
-        self.enabled.load(Relaxed)
-    }
-
-    pub(crate) fn set_enabled(&self, enabled: bool) {
-        self.enabled.store(enabled, SeqCst);
-    }
-
-    pub(crate) fn set_default_ttl(&self, ttl: Option<Duration>) {
-        self.default_ttl.store(ttl.map_or(NEVER, clock::millis), SeqCst);
-    }
-
-    /// Picks the calls that verify their hits.
-    #[inline]
-    pub(crate) fn verification(&self) -> Verification {
-        let share = self.settings.verify;
-        if share > 0.0 && random::fraction() < share {
-            Verification::Wanted
-        } else {
-            Verification::None
+        let verification = Verification::None;
+        Self {
+            core,
+            site,
+            policy,
+            context,
+            instance,
+            wanted,
+            home,
+            driver,
+            verification,
+            windows: None,
         }
     }
 
-    fn id(&self) -> ServiceId {
-        ServiceId(std::ptr::from_ref(self).addr())
+    pub(crate) fn site(&self) -> &'static Site {
+        self.site
     }
 
-    fn sequence(&self) -> Sequence {
-        self.sequence.load(SeqCst)
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.policy
     }
 
-    /// Greater than every [`sequence`](Self::sequence) read before it, and no later one is less.
-    fn next_sequence(&self) -> Sequence {
-        self.sequence.fetch_add(1, SeqCst) + 1
+    pub(crate) fn pick_for_verification(&self) -> Verification {
+        self.core.verification()
     }
-}
 
-fn stats(recorder: &Recorder, tiers: &Tiers, remote: Option<&Remote>) -> Stats {
-    let mut stats = Stats::counted_by(recorder);
-    (stats.local_entries, stats.local_bytes) = tiers.size();
-    if let Some(remote) = remote {
-        stats.pending_evictions = remote.retries.pending() as u64;
-        if remote.breaker.is_open() {
-            stats.breaker = BreakerState::Open;
+    /// Whether a load may use the cache. Inside a transaction it would publish uncommitted data.
+    pub(crate) fn may_load(&self) -> bool {
+        !matches!(self.home, Home::Nowhere) && self.context.transaction().is_none()
+    }
+
+    /// Notes that the key was asked for, and says whether its load may use the cache.
+    pub(crate) fn admits(&self, key: &str, tags: &[SmolStr]) -> bool {
+        self.note_asked(key, tags);
+        self.may_load() && self.check(key, tags).is_ok()
+    }
+
+    pub(crate) fn is_forced(&self) -> bool {
+        self.context.scopes().mode == Mode::Refresh || self.verification == Verification::Running
+    }
+
+    fn max_wait(&self) -> Millis {
+        self.policy.max_wait.unwrap_or(self.core.settings.max_wait)
+    }
+
+    /// When a load that no caller is left to cancel is given up, so that its permit comes back. Others
+    /// have been free to take its key over since `max_wait`.
+    pub(crate) fn hung_after(&self) -> Duration {
+        Duration::from_millis(self.max_wait().saturating_mul(10).max(60_000))
+    }
+
+    /// Whether an expired value may stand in for a load that has failed.
+    fn falls_back(&self) -> bool {
+        self.policy.stale_if_error.is_some() || self.windows.is_some()
+    }
+
+    /// A frame for a body that this call runs.
+    fn new_frame(&self) -> Arc<Frame> {
+        let is_tracked = !self.context.scopes().is_untracked;
+        Frame::new(self.core.id(), self.driver, self.context.frame.as_ref(), is_tracked)
+    }
+
+    /// The tier that this call's values live in, if they live in process.
+    fn tier(&self) -> Option<&Tier> {
+        match &self.home {
+            Home::Memory => Some(&self.core.memory.main),
+            Home::Request(tier) => Some(tier),
+            Home::Store | Home::Unreachable | Home::Nowhere => None,
         }
     }
-    stats
-}
 
-impl Mirror for Tiers {
-    fn evict(&self, evictions: &[Eviction]) {
-        Tiers::evict(self, evictions);
+    /// [`tier`](Self::tier), if that is known to have heard the other nodes' evictions.
+    fn trusted_tier(&self) -> Option<&Tier> {
+        self.tier()
+            .filter(|_| self.core.remote.is_none() || self.core.memory.is_trusted(clock::uptime()))
     }
 
-    fn drop_copies(&self, keys: &[Eviction]) {
-        Tiers::drop_copies(self, keys);
+    /// Whether memory has heard the other nodes' evictions. A service without a local tier starts to
+    /// listen when it first keeps a value in process.
+    async fn trusts_memory(&self) -> bool {
+        let is_trusted = || self.core.memory.is_trusted(clock::uptime());
+        if let Some(remote) = self.core.remote.as_ref().filter(|_| !is_trusted()) {
+            // The listener counts its own failures.
+            let _ = Box::pin(remote.listen(self.driver)).await;
+        }
+        is_trusted()
     }
 
-    fn trust_until(&self, uptime: Millis) {
-        self.main.trust_until(uptime);
+    /// [`tier`](Self::tier), after [`trusts_memory`](Self::trusts_memory).
+    async fn reach_tier(&self) -> Option<&Tier> {
+        let tier = self.tier()?;
+        self.trusts_memory().await.then_some(tier)
+    }
+
+    /// The store, if this call's values live there.
+    fn store(&self) -> Option<Session<'_>> {
+        let remote = self.core.remote.as_ref().filter(|_| matches!(self.home, Home::Store));
+        let session = remote?.session(self.site, Lane::Read);
+        Some(if self.is_inside_store_load() { session.skipping_copies() } else { session })
+    }
+
+    /// Whether its value goes into one for the store, which must not be built from anything that lags.
+    fn is_inside_store_load(&self) -> bool {
+        self.core.remote.is_some() && self.context.scopes().store_depth > 0
+    }
+
+    /// Makes the enclosing load depend on a key that this call asks for, whatever comes of that.
+    pub(crate) fn note_asked(&self, key: &str, tags: &[SmolStr]) {
+        self.context.note_asked(Some(self.core.id()), key, tags);
+    }
+
+    /// Makes the enclosing load depend on all that a value was built from.
+    fn inherit(&self, reads: &Reads, expiry: Expiry) {
+        if let Some(frame) = &self.context.frame {
+            frame.inherit(self.core.id(), reads, expiry, !self.context.scopes().is_untracked);
+        }
+    }
+
+    fn reader<'a>(&self, tags: &'a [SmolStr]) -> Reader<'a, SmolStr> {
+        Reader { version: self.policy.version(), instance: self.instance, tags }
+    }
+
+    pub(crate) fn check(&self, key: &str, tags: &[SmolStr]) -> Result<(), Error> {
+        let check_tags = |()| tags.iter().try_for_each(|tag| check_length("tag", tag));
+        self.counted(check_length("key", key).and_then(check_tags))
+    }
+
+    /// Whether to log this warning now.
+    pub(crate) fn is_due(&self, warning: Warning) -> bool {
+        self.core.recorder.is_due(self.site, warning)
+    }
+
+    fn count(&self, count: Count) {
+        self.core.recorder.count(self.site, count);
+    }
+
+    fn counted<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        result.inspect_err(|error| self.core.recorder.error(self.site, error))
     }
 }

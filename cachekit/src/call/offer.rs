@@ -1,14 +1,13 @@
 //! From a value that a body produced to what is stored.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::lookup::Windows;
-use super::{Age, Call};
+use super::{Age, Call, Core, Windows};
 use crate::Error;
-use crate::clock::{Lifespan, Millis};
+use crate::clock::{Expiry, Lifespan, Millis, NEVER};
 use crate::codec::Encoded;
-use crate::memory::{Entry, TagCell};
+use crate::memory::Entry;
+use crate::options::Policy;
 use crate::remote::Session;
 use crate::store::record::{Content, TagVersion};
 use crate::value::{Survey, Surveyed, Top, Value};
@@ -24,6 +23,7 @@ pub(crate) struct Offer {
 }
 
 impl Offer {
+    #[inline]
     pub(crate) fn new(value: Result<Surveyed, Error>, ttl: Option<Millis>) -> Self {
         Self { value, ttl, grace: None }
     }
@@ -32,14 +32,42 @@ impl Offer {
 /// An offered value that the options allow, with its TTL worked out.
 pub(super) struct Storable {
     pub(super) value: Value,
-    pub(super) survey: Survey,
+    survey: Survey,
     ttl: Millis,
     grace: Millis,
+    /// From `inherit_ttl`.
+    not_after: Expiry,
 }
 
 impl Storable {
-    pub(super) fn life(&self, now: Millis) -> Lifespan {
-        Lifespan::new(now, self.ttl, self.grace)
+    /// `None` if that time has come.
+    pub(super) fn until(self, not_after: Expiry, call: &Call) -> Option<Self> {
+        let clock = &call.core.settings.clock;
+        (clock.now() < not_after.by_now(clock)).then_some(Self { not_after, ..self })
+    }
+
+    fn life(&self, now: Millis, not_after: Millis) -> Lifespan {
+        let left = if not_after == NEVER { NEVER } else { not_after.saturating_sub(now) };
+        Lifespan::new(now, self.ttl.min(left), self.grace)
+    }
+
+    /// If it were stored now.
+    pub(super) fn life_in_memory(&self, call: &Call) -> Lifespan {
+        let clock = &call.core.settings.clock;
+        self.life(clock.now(), self.not_after.by_now(clock))
+    }
+
+    pub(super) fn life_on_store(&self, call: &Call) -> Lifespan {
+        let clock = &call.core.settings.clock;
+        self.life(clock.wall(), self.not_after.by_wall(clock))
+    }
+
+    /// No later than that of the entry that it becomes.
+    pub(super) fn expiry(&self, call: &Call) -> Expiry {
+        match call.tier() {
+            Some(_) => Expiry::in_memory(self.life_in_memory(call).expires),
+            None => Expiry::on_store(self.life_on_store(call).expires),
+        }
     }
 
     pub(super) fn is_failure(&self) -> bool {
@@ -51,16 +79,23 @@ impl Storable {
     }
 }
 
+impl Core {
+    #[inline]
+    pub(super) fn ttl_of(&self, top: Top, computed: Option<Millis>, policy: &Policy) -> Millis {
+        let own = policy.none_ttl.filter(|_| top == Top::None).or(computed).or(policy.ttl);
+        own.unwrap_or_else(|| self.default_ttl.load(SeqCst))
+    }
+}
+
 impl Call {
     /// `None` where the options say not to store it.
     pub(super) fn storable(&self, offer: Offer) -> Result<Option<Storable>, Error> {
         let Surveyed { value, survey } = self.counted(offer.value)?;
-        let none_ttl = self.policy.none_ttl.filter(|_| survey.top == Top::None);
-        let ttl = none_ttl.or(offer.ttl).unwrap_or_else(|| self.ttl());
+        let ttl = self.core.ttl_of(survey.top, offer.ttl, &self.policy);
         let grace = offer.grace.unwrap_or_else(|| self.policy.grace(ttl));
         let is_kept = ttl > 0 || offer.grace > Some(0);
         let ttl = self.policy.jittered(ttl);
-        Ok(is_kept.then_some(Storable { value, survey, ttl, grace }))
+        Ok(is_kept.then_some(Storable { value, survey, ttl, grace, not_after: Expiry::NEVER }))
     }
 
     /// False for a value that is kept only to stand in for a failure.
@@ -70,41 +105,19 @@ impl Call {
     }
 
     pub(crate) fn ttl(&self) -> Millis {
-        self.policy.ttl.unwrap_or_else(|| self.core.default_ttl.load(SeqCst))
+        self.core.ttl_of(Top::Other, None, &self.policy)
     }
 
     /// Until when to hold tags before a body runs, so that its fill seldom has to extend them.
     /// A TTL without end is not assumed: the value may bring its own, or the body may fail.
     pub(super) fn hold_until(&self, now: Millis, at_least: Millis) -> Millis {
-        let ttl = Some(self.ttl()).filter(|&ttl| ttl != crate::clock::NEVER).unwrap_or(0);
+        let ttl = Some(self.ttl()).filter(|&ttl| ttl != NEVER).unwrap_or(0);
         now.saturating_add(ttl.saturating_add(self.policy.grace(ttl)).max(at_least))
     }
 
-    pub(super) fn entry(
-        &self,
-        storable: &Storable,
-        life: Lifespan,
-        tags: &[Arc<TagCell>],
-    ) -> Entry {
-        Entry::new(
-            storable.value.clone(),
-            storable.survey.bytes,
-            life,
-            self.policy.version(),
-            self.instance.fingerprint(),
-            tags,
-        )
-    }
-
-    /// The storable as an entry that lives in this call's tier.
-    pub(super) fn resident(
-        &self,
-        key: &str,
-        storable: &Storable,
-        tags: &[Arc<TagCell>],
-    ) -> Result<Entry, Error> {
-        let entry = self.entry(storable, storable.life(self.core.settings.clock.now()), tags);
-        self.counted(self.tier().check_fits(key, &entry)).map(|()| entry)
+    pub(super) fn entry(&self, storable: &Storable, life: Lifespan) -> Entry {
+        let (version, writer) = (self.policy.version(), self.instance.fingerprint());
+        Entry::new(storable.value.clone(), storable.survey.bytes, life, version, writer)
     }
 
     pub(super) fn encode(
@@ -114,7 +127,7 @@ impl Call {
         tags: Vec<TagVersion>,
     ) -> Result<Content<'_>, Error> {
         let content = Content {
-            life: storable.life(store.wall()),
+            life: storable.life_on_store(self),
             version: self.policy.version(),
             writer: self.instance.fingerprint(),
             tags,

@@ -2,24 +2,31 @@
 //!
 //! A put owes the eviction of its keys from the start, and is let off only by storing.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::call::{Call, Place};
+use super::evict::Evictions;
 use super::offer::Storable;
-use super::{Context, Core, Evictor, Offer, Puts, Writing};
-use crate::clock::Millis;
-use crate::memory::{Frame, Position, Tier};
-use crate::names::{Dependencies, Eviction, EvictionSet, Names};
+use super::{Call, Context, Core, Evictor, Offer, Puts};
+use crate::clock::{Expiry, Millis};
+use crate::flight::{Frame, Reads};
+use crate::memory::Precondition;
+use crate::names::{Eviction, EvictionSet, Names, Role, Sequence};
 use crate::remote::{HeldTags, Lane, PUT_WINDOW, Session};
+use crate::runtime::Driver;
 use crate::stats::Count;
 use crate::store::{Condition, Stamp, Write, journal};
-use crate::task::{self, Boxed};
+use crate::task::{self, Step};
 use crate::value::Value;
 use crate::{Error, ErrorKind};
 
 const PINS_AT_ONCE: usize = 64;
+
+/// One for each item, with `None` for an item to evict.
+type Values = [Option<Storable>];
 
 pub(crate) struct Put {
     call: Call,
@@ -33,14 +40,15 @@ pub(crate) struct Put {
     only_evicts: bool,
     /// False for a `set`.
     has_body: bool,
-    /// What the body read.
-    dependencies: Dependencies,
+    /// What the body read, with all the names beneath that, and when the first of it expires.
+    reads: Reads,
+    read_until: Expiry,
     owed: Evictor,
 }
 
-pub(crate) struct Item {
-    pub(crate) key: SmolStr,
-    pub(crate) offer: Option<Offer>,
+struct Item {
+    key: SmolStr,
+    offer: Option<Offer>,
 }
 
 /// What shows, after the body, that no newer write or eviction has come in between.
@@ -49,7 +57,7 @@ enum Proof {
     NotNeeded,
     /// Nothing does, so the put evicts.
     Lacking,
-    Tier(Position),
+    Memory(Sequence),
     Store {
         /// The key's stamp and its tags' versions, unless they come from the result.
         pinned: Option<(Stamp, HeldTags)>,
@@ -60,8 +68,8 @@ enum Proof {
 
 impl Put {
     pub(crate) fn new(call: Call, tags: Vec<SmolStr>) -> Self {
-        let owed = Evictor::new(call.core.clone(), call.site);
-        let puts = call.context.transaction.as_ref().map(|transaction| transaction.puts);
+        let owed = Evictor::new(call.core.clone(), call.site, call.driver);
+        let puts = call.context.transaction().map(|transaction| transaction.puts);
         Self {
             call,
             tags,
@@ -70,14 +78,15 @@ impl Put {
             proof: Proof::NotNeeded,
             only_evicts: puts == Some(Puts::Evicted),
             has_body: false,
-            dependencies: Dependencies::default(),
+            reads: Reads::default(),
+            read_until: Expiry::NEVER,
             owed,
         }
     }
 
-    pub(crate) fn add(&mut self, item: Item) {
-        self.owed.evictions.push(Eviction::Key(item.key.clone()));
-        self.items.push(item);
+    pub(crate) fn add(&mut self, key: SmolStr, offer: Option<Offer>) {
+        self.owed.evictions.push(Eviction::Key(key.clone()));
+        self.items.push(Item { key, offer });
     }
 
     pub(crate) fn add_tags(&mut self, tags: impl IntoIterator<Item = SmolStr>) {
@@ -104,19 +113,38 @@ impl Put {
         !matches!(self.proof, Proof::Lacking)
     }
 
-    /// The frame and the context for the body, in which nested calls do as inside a load.
-    pub(crate) fn start_body(&mut self) -> (Arc<Frame>, Context) {
-        self.has_body = true;
-        self.owed.write = Writing::UnderWay;
-        let frame = self.call.new_frame();
-        let context = self.call.context.inside(&frame, matches!(self.proof, Proof::Store { .. }));
-        (frame, context)
+    /// Awaits the body in place. Nested calls do as inside a load.
+    pub(crate) async fn run<F: Future>(&mut self, mut body: Pin<&mut F>) -> F::Output {
+        let (frame, mut context) = self.start_body();
+        let frame = scopeguard::guard(frame, |frame| frame.abandon());
+        let poll = |task: &mut std::task::Context<'_>| {
+            let _entered = context.enter();
+            body.as_mut().poll(task)
+        };
+        let output = poll_fn(poll).await;
+        self.end_body(&frame);
+        output
     }
 
-    pub(crate) fn end_body(&mut self, frame: &Frame) {
-        self.owed.write = Writing::Ended;
-        self.dependencies = frame.take_dependencies();
-        if frame.is_tainted() {
+    fn start_body(&mut self) -> (Arc<Frame>, Context) {
+        self.has_body = true;
+        self.owed.begin_write();
+        let (frame, outside) = (self.call.new_frame(), &self.call.context);
+        let inside = match self.proof {
+            Proof::Store { position, .. } => outside.inside_store_load(&frame, position),
+            _ => outside.inside(&frame),
+        };
+        (frame, inside)
+    }
+
+    fn end_body(&mut self, frame: &Frame) {
+        self.owed.end_write();
+        let Some(closed) = frame.close() else { return };
+        (self.reads, self.read_until) = *closed;
+        frame.report(&self.reads, self.read_until);
+        // Its own key must be taken out, however deep that lies, since the put evicts it.
+        self.reads.list_all_names();
+        if self.reads.is_tainted {
             self.withdraw();
         }
     }
@@ -145,21 +173,22 @@ impl Put {
     }
 
     /// Call before the body. `complete` says that the one key and all its tags are known.
-    pub(crate) fn begin(&mut self, complete: bool) -> Boxed<'_, ()> {
-        Box::pin(async move {
-            self.proof = Proof::Lacking;
-            let key = self.items.first().map(|item| &item.key).filter(|_| complete);
-            if self.only_evicts || self.call.check(key.map_or("", |key| key), &self.tags).is_err() {
-                return;
-            }
-            self.proof = match (&self.call.place, self.store()) {
-                (_, Some(store)) => self.begin_in_store(store, key).await.unwrap_or(Proof::Lacking),
-                (Place::Tier(tier), _) if self.call.trusts(tier).await => {
-                    Proof::Tier(tier.journal.position())
-                }
-                _ => Proof::Lacking,
-            };
-        })
+    pub(crate) fn begin(&mut self, complete: bool) -> Step<'_, ()> {
+        self.call.driver.run(Box::pin(self.take_proof(complete)))
+    }
+
+    async fn take_proof(&mut self, complete: bool) {
+        self.proof = Proof::Lacking;
+        let key = self.items.first().map(|item| &item.key).filter(|_| complete);
+        if self.only_evicts || self.call.check(key.map_or("", |key| key), &self.tags).is_err() {
+            return;
+        }
+        let in_memory = |_| Proof::Memory(self.call.core.memory.position());
+        let proof = match self.store() {
+            Some(store) => self.begin_in_store(store, key).await,
+            None => self.call.reach_tier().await.map(in_memory),
+        };
+        self.proof = proof.unwrap_or(Proof::Lacking);
     }
 
     async fn begin_in_store(&self, store: Session<'_>, key: Option<&SmolStr>) -> Option<Proof> {
@@ -175,59 +204,74 @@ impl Put {
     }
 
     /// Stores the items, now or at the end of the enclosing transaction.
-    pub(crate) fn finish(mut self) -> Boxed<'static, Result<(), Error>> {
-        let Some(transaction) = self.call.context.transaction.take() else {
-            return Box::pin(self.commit());
+    pub(crate) fn finish(mut self) -> Step<'static, Result<(), Error>> {
+        let driver = self.call.driver;
+        let Some(transaction) = self.call.context.transaction() else {
+            return driver.run(Box::pin(self.commit()));
         };
-        Box::pin(async move {
+        driver.run(Box::pin(async move {
             if matches!(self.proof, Proof::NotNeeded) {
                 // By the end of the transaction, another write may be the newer one.
-                self.begin(self.items.len() == 1).await;
+                self.take_proof(self.items.len() == 1).await;
             }
+            // The transaction must not hold itself.
+            (self.call.context, self.call.driver) = (Context::default(), Driver::Task);
             self.owed.leave_transaction();
             match transaction.put(self) {
-                Some(evictor) => evictor.run().await,
-                None => Ok(()),
+                Some(mut evictor) if driver != Driver::Thread => evictor.run().await,
+                _ => Ok(()),
             }
-        })
+        }))
     }
 
-    async fn commit(mut self) -> Result<(), Error> {
-        let (values, tier) = (self.storables(), self.call.tier().clone());
-        let stored = match (&values, &self.call.place, self.store()) {
-            (Ok(Some(values)), _, Some(store)) => self.store_shared(store, values).await,
-            (Ok(Some(values)), Place::Tier(_), _) => self.store_in(&tier, values).await,
+    pub(super) async fn commit(mut self) -> Result<(), Error> {
+        if let Some(store) = self.call.store().filter(|_| !self.reads.certificates.is_empty()) {
+            self.reads.check_certificates(store).await;
+        }
+        let values = self.storables();
+        let stored = match (&values, self.store(), self.call.reach_tier().await) {
+            (Ok(Some(values)), Some(store), _) => self.store_shared(store, values).await,
+            (Ok(Some(values)), None, Some(_)) => return self.commit_in_memory(values).await,
             _ => values.map(|_| false),
         };
-        let core = self.call.core.clone();
-        match (stored, &self.call.place) {
-            // The store and the other nodes may have entries of their own under these keys.
-            (Ok(true), Place::Tier(_)) if core.remote.is_some() => {
-                self.owed.run_sparing(Some(&tier)).await
-            }
-            (Ok(true), place) => {
+        match stored {
+            Ok(true) => {
                 // What is built from the key may read a replica. A `set` follows no write.
                 if self.has_body {
                     self.owed.repeat_for_replicas();
                 }
-                let spared = matches!(place, Place::Tier(_)).then_some(&tier);
-                core.tiers.evict_except(&std::mem::take(&mut self.owed.evictions), spared);
+                self.call.core.memory.evict(&std::mem::take(&mut self.owed.evictions));
                 Ok(())
             }
-            (Ok(false), _) => self.owed.run().await,
+            Ok(false) => self.owed.run().await,
             // Waiting for a second timeout would help nobody: the eviction is queued.
-            (Err(error), _) if error.kind() == ErrorKind::Unavailable => Err(error),
-            (Err(error), _) => self.owed.run().await.and(Err(error)),
+            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+            Err(error) => self.owed.run().await.and(Err(error)),
         }
     }
 
-    /// One for each item, with `None` for an item to evict. `None` if there is nothing to store.
-    fn storables(&mut self) -> Result<Option<Vec<Option<Storable>>>, Error> {
+    /// The store and the other nodes may have entries of their own under these keys, which go first.
+    async fn commit_in_memory(mut self, values: &Values) -> Result<(), Error> {
+        if self.call.core.remote.is_none() {
+            if self.has_body {
+                self.owed.repeat_for_replicas();
+            }
+            let mut owed = self.owed.evictions.clone();
+            let stored = self.store_in_memory(values, &mut owed);
+            self.owed.evictions = owed;
+            return self.owed.run().await.and(stored);
+        }
+        let (mut owed, mut stored) = (self.owed.take(), Ok(()));
+        owed.run_but(|owed| stored = self.store_in_memory(values, owed)).await.and(stored)
+    }
+
+    /// `None` if there is nothing to store.
+    fn storables(&mut self) -> Result<Option<Box<Values>>, Error> {
         let has_body = self.has_body;
         let mut values = Vec::with_capacity(self.items.len());
         for item in &mut self.items {
             self.call.check(&item.key, &self.tags)?;
-            if self.dependencies.remove_own(&item.key) && !self.tags.contains(&item.key) {
+            if self.reads.names.remove_own(&item.key) && !self.tags.contains(&item.key) {
                 self.tags.push(item.key.clone());
                 self.late_tags.push(item.key.clone());
             }
@@ -235,43 +279,45 @@ impl Put {
                 Some(offer) => self.call.storable(offer)?,
                 None => None,
             };
+            let not_after =
+                if self.call.policy.inherits_ttl { self.read_until } else { Expiry::NEVER };
+            let value = value.and_then(|value| value.until(not_after, &self.call));
             // A writer that returns `()` has no value for its readers.
             values
                 .push(value.filter(|value| !(has_body && (value.is_failure() || value.is_unit()))));
         }
-        self.call.counted(self.dependencies.check())?;
-        Ok((self.may_store() && values.iter().any(Option::is_some)).then_some(values))
+        self.call.counted(self.reads.names.check())?;
+        Ok((self.may_store() && !self.reads.is_tainted && values.iter().any(Option::is_some))
+            .then(|| values.into()))
     }
 
-    async fn store_in(&self, tier: &Arc<Tier>, values: &[Option<Storable>]) -> Result<bool, Error> {
-        if !self.call.trusts(tier).await {
-            return Ok(false);
-        }
-        let since = match &self.proof {
-            Proof::Tier(position) => Some(*position),
-            _ => None,
-        };
-        let cells = tier.journal.cells(&self.tags, self.dependencies.names());
+    /// Takes the keys that it stores off `owed`, and leaves the rest to be evicted.
+    fn store_in_memory(&self, values: &Values, owed: &mut Evictions) -> Result<(), Error> {
+        let (call, memory) = (&self.call, &self.call.core.memory);
+        let Some(tier) = call.tier() else { return Ok(()) };
+        let since = if let Proof::Memory(position) = self.proof { Some(position) } else { None };
+        let guard = memory.bundle(memory.hold(Role::Tag, &self.tags, since));
+        let basis = memory.bundle(memory.hold(Role::Dependency, self.reads.names.names(), since));
+
         for (Item { key, .. }, value) in self.items.iter().zip(values) {
-            let Some(value) = value else {
-                self.call.core.tiers.evict(&[Eviction::Key(key.clone())]);
-                continue;
-            };
-            if !tier.put(key, self.call.resident(key, value, &cells)?, since) {
-                return Ok(self.refused());
+            let Some(value) = value else { continue };
+            let mut entry = call.entry(value, value.life_in_memory(call));
+            entry.build_on(guard.clone(), basis.clone());
+            call.counted(tier.check_fits(key, &entry))?;
+            let only_if = since.map_or(Precondition::None, Precondition::Unchanged);
+            if !memory.put(tier, key, entry, only_if) {
+                self.refused();
+                return Ok(());
             }
         }
-        Ok(true)
+        let mut values = values.iter();
+        owed.retain(|_| values.next().is_none_or(Option::is_none));
+        Ok(())
     }
 
-    async fn store_shared(
-        &self,
-        store: Session<'_>,
-        values: &[Option<Storable>],
-    ) -> Result<bool, Error> {
-        let now = store.wall();
-        let until =
-            values.iter().flatten().map(|value| value.life(now).kept_until).max().unwrap_or(0);
+    async fn store_shared(&self, store: Session<'_>, values: &Values) -> Result<bool, Error> {
+        let lives = values.iter().flatten().map(|value| value.life_on_store(&self.call));
+        let until = lives.map(|life| life.kept_until).max().unwrap_or(0);
         let Some((held, conditions)) = self.prove(store, until).await? else {
             return Ok(self.refused());
         };
@@ -279,7 +325,7 @@ impl Put {
         let mut writes = Vec::<Write>::with_capacity(values.len());
         for ((item, value), condition) in self.items.iter().zip(values).zip(conditions) {
             let encode = |value| {
-                self.call.encode(store, value, held.versions_with(&self.tags, &self.dependencies))
+                self.call.encode(store, value, held.versions_with(&self.tags, &self.reads.names))
             };
             let content = value.as_ref().map(encode).transpose()?;
             writes.push(store.entry_write(&item.key, content).only_if(condition));
@@ -301,30 +347,29 @@ impl Put {
             return Ok(Some((held, vec![Condition::Always; self.items.len()])));
         };
         let pinned = pinned.clone().map(|(stamp, held)| (held, vec![Condition::Stamp(stamp)]));
-        if pinned.is_some() && self.dependencies.is_empty() && self.late_tags.is_empty() {
+        if pinned.is_some() && self.reads.names.is_empty() && self.late_tags.is_empty() {
             return Ok(pinned);
         }
         let Some(position) = *position else { return Ok(None) };
 
         // Whatever was not guarded from the start is held now, and then the journal is asked.
         let mut names =
-            Names::default().tags(&self.late_tags).dependencies(self.dependencies.names());
+            Names::default().tags(&self.late_tags).dependencies(self.reads.names.names());
         let (held, conditions) = match pinned {
             Some((mut held, conditions)) => {
-                held.add(store.hold_late(&self.late_tags, self.dependencies.names(), until).await?);
+                held.add(store.hold_late(&self.late_tags, self.reads.names.names(), until).await?);
                 (held, conditions)
             }
             None => {
                 names = names.keys(self.items.iter().map(|item| &item.key)).tags(&self.tags);
-                let holding = store.hold_late(&self.tags, self.dependencies.names(), until);
+                let holding = store.hold_late(&self.tags, self.reads.names.names(), until);
                 let (conditions, held) = task::join(self.pin_all(store), holding).await;
                 let Some(conditions) = conditions? else { return Ok(None) };
                 (held?, conditions)
             }
         };
-        let changes = store.changes_since(position).await?;
-        let is_unchanged = changes.is_some_and(|marks| names.are_untouched_by(marks));
-        Ok((is_unchanged && held.agree_with(&self.dependencies)).then_some((held, conditions)))
+        let is_unchanged = names.are_untouched_by(&store.changes_since(position).await?);
+        Ok((is_unchanged && held.agree_with(&self.reads.names)).then_some((held, conditions)))
     }
 
     async fn pin_all(&self, store: Session<'_>) -> Result<Option<Vec<Condition>>, Error> {

@@ -1,11 +1,13 @@
+//! `set_if_absent`.
+
+use scopeguard::{ScopeGuard, guard};
 use smol_str::SmolStr;
 
-use super::call::{Call, Place};
 use super::offer::Storable;
 use super::repeats::{AFTER_CANCELLATION, Extent};
-use super::{Core, Item, Offer, Put};
-use crate::memory::Entry;
-use crate::names::Eviction;
+use super::{Call, Core, Offer, Put};
+use crate::memory::Precondition;
+use crate::names::{Eviction, Role};
 use crate::remote::{Lane, Session};
 use crate::{Error, ErrorKind};
 
@@ -20,34 +22,29 @@ impl Call {
         offer: Offer,
     ) -> Result<bool, Error> {
         self.check(&key, &tags)?;
-        if self.context.transaction.is_some() {
+        if self.context.transaction().is_some() {
             if self.has(&key).await? {
                 return Ok(false);
             }
             let mut put = Put::new(self, tags);
-            put.add(Item { key, offer: Some(offer) });
+            put.add(key, Some(offer));
             return put.finish().await.map(|()| true);
         }
         let Some(storable) = self.storable(offer)? else { return Ok(false) };
-        let changed = [Eviction::Key(key.clone())];
-        match (&self.place, self.store()) {
-            (_, Some(store)) => {
-                let stored = self
-                    .write_if_absent(store.in_lane(Lane::Change), &key, &tags, &storable)
-                    .await?;
-                if stored {
-                    self.core.tiers.evict(&changed);
-                }
-                Ok(stored)
+        if let Some(store) = self.store() {
+            let is_stored =
+                self.write_if_absent(store.in_lane(Lane::Change), &key, &tags, &storable).await?;
+            if is_stored {
+                self.core.memory.evict(&[Eviction::Key(key)]);
             }
-            (Place::Tier(tier), _) if self.trusts(tier).await => {
-                let now = self.core.settings.clock.now();
-                let entry = self.resident(&key, &storable, &tier.journal.cells(&tags, []))?;
-                let counts = |other: &Entry| now < other.expires && other.is_live();
-                Ok(tier.put_if_absent(&key, entry, counts))
-            }
-            _ => Ok(false),
+            return Ok(is_stored);
         }
+        let Some(tier) = self.reach_tier().await else { return Ok(false) };
+        let (memory, life) = (&self.core.memory, storable.life_in_memory(&self));
+        let mut entry = self.entry(&storable, life);
+        entry.build_on(memory.bundle(memory.hold(Role::Tag, &tags, None)), None);
+        self.counted(tier.check_fits(&key, &entry))?;
+        Ok(memory.put(tier, &key, entry, Precondition::Absent(life.aged_from)))
     }
 
     async fn write_if_absent(
@@ -64,12 +61,12 @@ impl Call {
             if seen.content().is_some_and(|content| now < content.life.expires) {
                 return Ok(false);
             }
-            let held = store.hold_tags(tags, storable.life(now).kept_until).await?;
+            let held = store.hold_tags(tags, storable.life_on_store(self).kept_until).await?;
             let content = self.encode(store, storable, held.versions(tags))?;
             let write = store.entry_write(key, Some(content)).only_if(seen.unchanged());
-            let mut unsure = Unsure { core: &self.core, key: Some(Eviction::Key(key.into())) };
-            let is_stored = store.replace(unsure.key.as_slice(), vec![write]).await?;
-            unsure.key = None;
+            let unsure = guard([Eviction::Key(key.into())], |keys| self.core.doubt(&keys));
+            let is_stored = store.replace(&*unsure, vec![write]).await?;
+            ScopeGuard::into_inner(unsure);
             if is_stored {
                 return Ok(true);
             }
@@ -78,21 +75,13 @@ impl Call {
     }
 }
 
-/// A write that failed or was cancelled may have landed, or may yet. What was built on its key's
-/// absence must then go. The key itself must not, since it may hold another caller's value.
-struct Unsure<'a> {
-    core: &'a Core,
-    /// `None` once the write has been answered.
-    key: Option<Eviction>,
-}
-
-impl Drop for Unsure<'_> {
-    fn drop(&mut self) {
-        let Some(key) = self.key.take() else { return };
-        let (repeats, keys) = (&self.core.repeats, [key]);
-        repeats.evict_now(&keys, Extent::Dependents);
+impl Core {
+    /// A write that failed or was cancelled may have landed, or may yet. What was built on its key's
+    /// absence must then go. The key itself must not, since it may hold another caller's value.
+    fn doubt(&self, keys: &[Eviction]) {
+        self.repeats.evict_now(keys, Extent::Dependents);
         for delay in AFTER_CANCELLATION {
-            repeats.add(&keys, Extent::Dependents, delay);
+            self.repeats.add(keys, Extent::Dependents, delay);
         }
     }
 }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use crate::clock::{self, Clock, Millis};
 use crate::janitor::{Chore, Round};
-use crate::memory::Tiers;
+use crate::memory::Memory;
 use crate::names::Eviction;
 use crate::remote::Remote;
 use crate::sync::lock_registry;
@@ -27,7 +27,7 @@ pub(super) const AFTER_CANCELLATION: [Duration; 3] =
 const MOST_EVICTIONS: usize = 250_000;
 
 pub(crate) struct Repeats {
-    tiers: Arc<Tiers>,
+    memory: Arc<Memory>,
     /// The janitor must not keep the store open.
     remote: Weak<Remote>,
     clock: Clock,
@@ -57,9 +57,9 @@ pub(super) enum Extent {
 }
 
 impl Repeats {
-    pub(super) fn new(tiers: Arc<Tiers>, remote: Weak<Remote>, clock: Clock) -> Arc<Self> {
+    pub(super) fn new(memory: Arc<Memory>, remote: Weak<Remote>, clock: Clock) -> Arc<Self> {
         Arc::new(Self {
-            tiers,
+            memory,
             remote,
             clock,
             queue: Mutex::default(),
@@ -132,7 +132,7 @@ impl Repeats {
             (Some(remote), Extent::Dependents) => remote.evict_dependents_soon(evictions),
             (None, _) => {}
         }
-        self.tiers.evict(evictions);
+        self.memory.evict(evictions);
     }
 }
 

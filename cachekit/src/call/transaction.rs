@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 
-use super::{Core, Evictor, Put, Writing};
+use super::{Core, Evictor, Put};
 use crate::names::{Eviction, EvictionSet};
 use crate::sync::lock_registry;
 use crate::task;
@@ -16,7 +16,7 @@ pub(crate) struct Transaction {
     outer: Option<Arc<Transaction>>,
     pub(super) puts: Puts,
     /// `None` once it has ended, which a task that `propagate` let in may outlive.
-    held: Mutex<Option<Vec<Change>>>,
+    held: Mutex<Option<Vec<Deferred>>>,
 }
 
 /// What becomes of a transaction's puts. Of two that are nested, the later one here wins.
@@ -27,7 +27,7 @@ pub(crate) enum Puts {
 }
 
 /// Dropping a change evicts what it concerns.
-enum Change {
+enum Deferred {
     Evict(Evictor),
     Put(Box<Put>),
 }
@@ -40,7 +40,7 @@ enum Ending {
     Cancelled,
 }
 
-impl Change {
+impl Deferred {
     fn core(&self) -> &Arc<Core> {
         match self {
             Self::Evict(evictor) => &evictor.core,
@@ -58,30 +58,32 @@ impl Change {
 }
 
 impl Transaction {
-    pub(crate) fn inside(outer: Option<Arc<Self>>, puts: Puts) -> Self {
+    pub(crate) fn inside(outer: Option<&Arc<Self>>, puts: Puts) -> Self {
+        let outer = outer.and_then(Self::still_open);
         let puts = outer.as_ref().map_or(puts, |outer| outer.puts.max(puts));
         Self { outer, puts, held: Mutex::new(Some(Vec::new())) }
     }
 
     /// The innermost of `transaction` and those around it that has not ended.
-    pub(super) fn still_open(transaction: Option<Arc<Self>>) -> Option<Arc<Self>> {
-        std::iter::successors(transaction, |it| it.outer.clone())
+    pub(super) fn still_open(transaction: &Arc<Self>) -> Option<Arc<Self>> {
+        std::iter::successors(Some(transaction), |it| it.outer.as_ref())
             .find(|it| lock_registry(&it.held).is_some())
+            .cloned()
     }
 
     /// Gives the evictor back if no transaction is open any more.
     pub(super) fn evict(&self, evictor: Evictor) -> Option<Evictor> {
-        self.hold(vec![Change::Evict(evictor)]).pop().map(Change::withdrawn)
+        self.hold(vec![Deferred::Evict(evictor)]).pop().map(Deferred::withdrawn)
     }
 
     /// If no transaction is open any more, nobody can tell whether the put's value was committed,
     /// so it becomes an eviction, which is given back.
     pub(super) fn put(&self, put: Put) -> Option<Evictor> {
-        self.hold(vec![Change::Put(Box::new(put))]).pop().map(Change::withdrawn)
+        self.hold(vec![Deferred::Put(Box::new(put))]).pop().map(Deferred::withdrawn)
     }
 
     /// Adds `changes` to the innermost open transaction. Returns them if there is none.
-    fn hold(&self, mut changes: Vec<Change>) -> Vec<Change> {
+    fn hold(&self, mut changes: Vec<Deferred>) -> Vec<Deferred> {
         for transaction in std::iter::successors(Some(self), |it| it.outer.as_deref()) {
             if let Some(held) = &mut *lock_registry(&transaction.held) {
                 held.append(&mut changes);
@@ -101,8 +103,8 @@ impl Transaction {
         let held = lock_registry(&self.held);
         let mut own = held.iter().flatten().rev().filter(|change| Arc::ptr_eq(change.core(), core));
         let latest = own.find_map(|change| match change {
-            Change::Put(put) => put.written(key),
-            Change::Evict(evictor) => evictor.evictions.iter().any(covers).then_some(None),
+            Deferred::Put(put) => put.written(key),
+            Deferred::Evict(evictor) => evictor.evictions.iter().any(covers).then_some(None),
         });
         drop(held);
         latest.or_else(|| self.outer.as_ref()?.written(core, key))
@@ -110,14 +112,14 @@ impl Transaction {
 
     /// Ends it, and returns the changes unless the outer transaction takes them. If the database
     /// did not commit, the values of the puts were never true.
-    fn end(&self, ending: Ending) -> Vec<Change> {
+    fn end(&self, ending: Ending) -> Vec<Deferred> {
         let mut held = lock_registry(&self.held).take().unwrap_or_default();
-        let withdraw = |change: Change| {
+        let withdraw = |change: Deferred| {
             let mut evictor = change.withdrawn();
             if ending == Ending::Cancelled {
-                evictor.write = Writing::UnderWay;
+                evictor.begin_write();
             }
-            Change::Evict(evictor)
+            Deferred::Evict(evictor)
         };
         if ending != Ending::Committed {
             held = held.into_iter().map(withdraw).collect();
@@ -144,32 +146,32 @@ impl Transaction {
 
 /// Makes the changes of one service in a few round trips: the puts side by side, and then all the
 /// evictions at once. Failures are counted, and their evictions retried.
-async fn carry_out(changes: Vec<Change>) {
+async fn carry_out(changes: Vec<Deferred>) {
     let (mut puts, evictor) = sort_out(changes);
     while !puts.is_empty() {
         let some = puts.drain(..puts.len().min(PUTS_AT_ONCE));
-        task::join_all(some.map(|put| put.finish()).collect()).await;
+        task::join_all(some.map(Put::commit).collect()).await;
     }
-    if let Some(evictor) = evictor {
+    if let Some(mut evictor) = evictor {
         let _ = evictor.run().await;
     }
 }
 
 /// Leaves only what counts at the commit. A put that a later change overrides holds a value that
 /// was never committed, so it is withdrawn. A key that is put later needs no eviction before that.
-fn sort_out(changes: Vec<Change>) -> (Vec<Put>, Option<Evictor>) {
+fn sort_out(changes: Vec<Deferred>) -> (Vec<Put>, Option<Evictor>) {
     let (mut puts, mut evictors) = (Vec::new(), Vec::new());
     let (mut changed_later, mut put_later) = (EvictionSet::default(), HashSet::new());
     for change in changes.into_iter().rev() {
         match change {
-            Change::Put(put) if put.may_store() && !put.is_covered_by(&changed_later) => {
+            Deferred::Put(put) if put.may_store() && !put.is_covered_by(&changed_later) => {
                 put.evictions().iter().for_each(|key| changed_later.insert(key));
                 put_later.extend(put.evictions().iter().cloned());
                 puts.push(*put);
             }
             change => {
                 let mut evictor = change.withdrawn();
-                if evictor.write == Writing::Ended {
+                if !evictor.is_writing {
                     evictor.evictions.retain(|eviction| !put_later.contains(eviction));
                 }
                 evictor.evictions.iter().for_each(|eviction| changed_later.insert(eviction));

@@ -10,13 +10,14 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
+use super::cached::{Age, Cached};
 use super::key::{Key, State};
 use super::load::Load;
-use super::lookup::Age;
 use crate::Error;
 use crate::clock;
 use crate::options::Placement;
 use crate::remote::Release;
+use crate::runtime::Driver;
 use crate::stats::{Count, Warning};
 use crate::task::Boxed;
 use crate::value::Surveyed;
@@ -35,13 +36,21 @@ pub(crate) enum Verification {
     Running,
 }
 
+#[derive(Default)]
+pub(super) struct Verifying {
+    /// What each key's look gave.
+    hits: Vec<Cached>,
+    /// The indices of those that the body contradicts.
+    differing: Vec<usize>,
+}
+
 impl Load {
     /// [`resolve`](Self::resolve), which after a hit makes this caller load all the same.
-    pub(super) async fn resolve_to_verify(&mut self) {
-        if let Some(resolving) = self.resolve_once() {
+    pub(super) async fn resolve_to_verify(&mut self, soft_deadline: Option<Instant>) {
+        if let Some(resolving) = self.resolve_once(soft_deadline) {
             resolving.await;
         }
-        let is_hit = self.caller.patience.waits == 0 && self.keys.iter().all(Key::is_found);
+        let is_hit = !self.caller.has_waited() && self.keys.iter().all(Key::is_found);
         // A `request` entry is meant to stay as it is for its request.
         let is_exempt = self.call.is_forced() || self.call.policy.placement == Placement::Request;
         if !is_hit || is_exempt || !self.call.wanted.can_compare() {
@@ -49,55 +58,58 @@ impl Load {
         }
 
         self.call.verification = Verification::Running;
-        for key in &mut self.keys {
-            self.hits.extend(key.take_found());
-            key.state = State::Open;
-        }
-        if let Some(resolving) = self.resolve_once() {
+        self.body.time = None;
+        let hits = self.keys.iter_mut().filter_map(|key| key.cached.take()).collect();
+        self.verifying = Some(Box::new(Verifying { hits, differing: Vec::new() }));
+        self.keys.iter_mut().for_each(|key| key.state = State::OPEN);
+        if let Some(resolving) = self.resolve_once(soft_deadline) {
             resolving.await;
         }
     }
 
     pub(crate) fn is_verifying(&self) -> bool {
-        self.call.verification == Verification::Running
+        self.verifying.is_some()
     }
 
     /// Answers with the hits after all, and leaves their entries as they are.
     pub(super) fn give_up_verifying(&mut self) {
         self.end_claims_after(Release::Abandoned);
-        for (key, hit) in self.keys.iter_mut().zip(self.hits.drain(..)) {
-            key.state = State::Found(Some(hit));
+        let hits = self.verifying.iter_mut().flat_map(|verifying| verifying.hits.drain(..));
+        for (key, hit) in self.keys.iter_mut().zip(hits) {
+            (key.cached, key.state) = (Some(hit), State::Found);
         }
     }
 
     /// In place of [`fill`](Self::fill).
-    pub(super) fn finish_verifying(mut self: Box<Self>) -> Option<Boxed<'static, ()>> {
-        if self.differing.is_empty() || self.caller.frame(&self.call).is_tainted() {
+    pub(super) fn finish_verifying(self: Box<Self>) -> Option<Boxed<'static, ()>> {
+        if self.differing().is_empty() || self.caller.frame.is_tainted() {
             return None;
         }
         // On a task of its own, so that a caller with a short timeout does not cut it off every time.
-        Some(match Handle::try_current() {
-            Ok(runtime) => {
+        Some(match Handle::try_current().ok().filter(|_| self.call.driver == Driver::Task) {
+            Some(runtime) => {
                 let task = runtime.spawn(self.replace_if_unevicted());
                 Box::pin(async { drop(task.await) })
             }
-            Err(_) => Box::pin(self.replace_if_unevicted()),
+            None => Box::pin(self.replace_if_unevicted()),
         })
     }
 
     async fn replace_if_unevicted(mut self: Box<Self>) {
-        let frame = self.caller.frame(&self.call).clone();
+        let frame = self.caller.frame.clone();
         frame.watch(pin!(clock::sleep_until(Instant::now() + GRACE))).await;
 
         // The load's own guards began a moment after its lookup, and know nothing of other verifiers.
         let (keys, wanted) = (&self.keys, self.call.wanted);
-        let queries = Vec::from_iter(self.differing.iter().map(|&index| keys[index].query()));
-        let mut lookups = self.call.look(&queries).await.0.into_iter();
-        self.differing.retain(|&index| {
-            let now = lookups.next().and_then(|lookup| lookup.cached);
-            now.zip(keys[index].cached.as_ref())
-                .is_some_and(|(now, before)| !wanted.differ(&now.value, &before.value))
-        });
+        let queries = Vec::from_iter(self.differing().iter().map(|&index| keys[index].query()));
+        let mut found = self.call.find(&queries).await.0.into_iter();
+        let is_unchanged = |&index: &usize| {
+            let both = found.next().flatten().zip(keys[index].cached.as_ref());
+            both.is_some_and(|(now, before)| !wanted.differ(&now.value, &before.value))
+        };
+        if let Some(verifying) = &mut self.verifying {
+            verifying.differing.retain(is_unchanged);
+        }
         if let Some(filling) = self.store() {
             filling.await;
         }
@@ -113,13 +125,17 @@ impl Load {
         // What is cached could be stored, so it differs from a value that cannot.
         let differs = |cached| loaded.map_or(true, |loaded| wanted.differ(&loaded.value, cached));
         if cached.is_some_and(|cached| cached.age < Age::Expired && differs(&cached.value)) {
-            self.differing.push(index);
+            self.verifying.iter_mut().for_each(|verifying| verifying.differing.push(index));
         }
+    }
+
+    fn differing(&self) -> &[usize] {
+        self.verifying.as_ref().map_or(&[], |verifying| &verifying.differing)
     }
 
     /// The entry of the key at `index` has been replaced or removed.
     pub(super) fn note_replaced(&self, index: usize) {
-        if !self.differing.contains(&index) {
+        if !self.differing().contains(&index) {
             return;
         }
         let (recorder, site) = (&self.call.core.recorder, self.call.site);

@@ -20,6 +20,7 @@ use super::rule::Rule;
 use crate::Error;
 use crate::call::{Core, Evictor};
 use crate::clock::Backoff;
+use crate::runtime::Driver;
 use crate::stats::CHANGES;
 
 /// The catalog is read this often, and for every `catch_up`.
@@ -69,7 +70,7 @@ impl Follower {
         // The store's position says nothing of what this process has kept so far.
         let mut all = Batch::new(&rules);
         all.widen_all();
-        core.tiers.evict(&all.into_evictions());
+        core.forget(&all.into_evictions());
         let saved_at = Instant::now();
         Ok(Self { database, rules, core, progress, bookmark, position, saved_at, catalog })
     }
@@ -130,9 +131,10 @@ impl Follower {
         }
 
         let widened = if self.position.is_some() { batch.widened_rules() } else { 0 };
-        let mut evictor = Evictor::new(self.core.clone(), &CHANGES);
-        evictor.evictions = batch.into_evictions();
-        let has_evictions = !evictor.evictions.is_empty();
+        let (mut evictor, evictions) =
+            (Evictor::new(self.core.clone(), &CHANGES, Driver::Task), batch.into_evictions());
+        let has_evictions = !evictions.is_empty();
+        evictor.add(0, evictions);
         evictor.run().await?;
         self.core.recorder.feeds.count_widenings(widened as u64);
 

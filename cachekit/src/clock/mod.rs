@@ -7,6 +7,8 @@ mod timer;
 
 use std::time::{Duration, SystemTime};
 
+use tokio::time::Instant;
+
 pub(crate) use self::backoff::Backoff;
 #[cfg(feature = "testing")]
 pub use self::manual::ManualClock;
@@ -120,5 +122,88 @@ impl Lifespan {
     pub(crate) fn new(now: Millis, ttl: Millis, grace: Millis) -> Self {
         let expires = now.saturating_add(ttl);
         Self { aged_from: now, expires, kept_until: expires.saturating_add(grace) }
+    }
+}
+
+/// The earliest of some entries' expiries. Those in process and those on a store go by different
+/// clocks, so they are kept apart until one is needed on the other's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Expiry {
+    in_memory: Millis,
+    on_store: Millis,
+}
+
+impl Default for Expiry {
+    fn default() -> Self {
+        Self::NEVER
+    }
+}
+
+impl Expiry {
+    pub(crate) const NEVER: Self = Self { in_memory: NEVER, on_store: NEVER };
+
+    pub(crate) fn in_memory(at: Millis) -> Self {
+        Self { in_memory: at, ..Self::NEVER }
+    }
+
+    pub(crate) fn on_store(at: Millis) -> Self {
+        Self { on_store: at, ..Self::NEVER }
+    }
+
+    pub(crate) fn min(self, other: Self) -> Self {
+        Self {
+            in_memory: self.in_memory.min(other.in_memory),
+            on_store: self.on_store.min(other.on_store),
+        }
+    }
+
+    /// By [`Clock::now`].
+    #[inline]
+    pub(crate) fn by_now(self, clock: &Clock) -> Millis {
+        match self.on_store {
+            NEVER => self.in_memory,
+            at => at.saturating_add(clock.now()).saturating_sub(clock.wall()).min(self.in_memory),
+        }
+    }
+
+    /// By [`Clock::wall`].
+    pub(crate) fn by_wall(self, clock: &Clock) -> Millis {
+        match self.in_memory {
+            NEVER => self.on_store,
+            at => at.saturating_add(clock.wall()).saturating_sub(clock.now()).min(self.on_store),
+        }
+    }
+}
+
+/// A time on the clock that waits go by. It may have been read from the cheaper [`uptime`].
+#[derive(Clone, Copy)]
+pub(crate) enum Moment {
+    Coarse(Millis),
+    Exact(Instant),
+}
+
+impl Moment {
+    pub(crate) fn exact() -> Self {
+        Self::Exact(Instant::now())
+    }
+
+    pub(crate) fn instant(self) -> Instant {
+        match self {
+            Self::Exact(instant) => instant,
+            Self::Coarse(then) => {
+                let (now, ago) =
+                    (Instant::now(), Duration::from_millis(uptime().saturating_sub(then)));
+                now.checked_sub(ago).unwrap_or(now)
+            }
+        }
+    }
+
+    /// For a caller that has just read the `uptime`.
+    #[inline]
+    pub(crate) fn nanos_until(self, uptime: Millis) -> u64 {
+        match self {
+            Self::Coarse(then) => uptime.saturating_sub(then).saturating_mul(1_000_000),
+            Self::Exact(instant) => instant.elapsed().as_nanos() as u64,
+        }
     }
 }

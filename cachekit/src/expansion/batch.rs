@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, Hash};
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 
 use smol_str::SmolStr;
 
-use super::miss::{reject, run_body};
+use super::miss::{Run, reject};
 use super::{Shape, Subject, Verdict};
 use crate::Options;
-use crate::call::{Call, Context, Key, Load};
+use crate::call::{Call, Context, Load};
 use crate::stats::Warning;
 use crate::value::Form;
 
@@ -117,9 +117,9 @@ impl<Id: Clone, T> Keys<Id, T> {
                 keys.into_iter().filter(|(key, (_, tags))| call.check(key, tags).is_ok())
             {
                 batch.ids[position].1 = Some(usable.len());
-                usable.push(Key::new(key, tags));
+                usable.push((key, tags));
             }
-            batch.load = Some(Load::new(call, usable.into()));
+            batch.load = Some(Load::many(call, usable));
         }
         batch
     }
@@ -132,7 +132,7 @@ impl<Id: Clone, T> Batch<Id, T> {
         options: Options,
     ) -> Keys<Id, T> {
         let (mut call, tags) = subject.call(options);
-        call.verification = call.core.verification();
+        call.verification = call.pick_for_verification();
         Keys { call, tags, keys: BTreeMap::new(), batch: Self::bypass(subject.form, present, &[]) }
     }
 
@@ -141,16 +141,16 @@ impl<Id: Clone, T> Batch<Id, T> {
     }
 
     fn missing(&self) -> impl Iterator<Item = &Id> {
-        let key = |index: Option<usize>| self.load.as_ref()?.keys.get(index?);
-        let missing =
-            self.ids.iter().filter(move |(_, index)| !key(*index).is_some_and(Key::is_found));
-        missing.map(|(id, _)| id)
+        let is_found = |index: Option<usize>| {
+            self.load.as_ref().zip(index).is_some_and(|(load, index)| load.is_found(index))
+        };
+        self.ids.iter().filter(move |(_, index)| !is_found(*index)).map(|(id, _)| id)
     }
 
     /// The ids for the body.
     pub async fn resolve(&mut self) -> Vec<Id> {
-        if let Some(resolving) = self.load.as_mut().and_then(|load| load.resolve()) {
-            resolving.await;
+        if let Some(load) = &mut self.load {
+            load.resolve().await;
         }
         self.missing().cloned().collect()
     }
@@ -194,7 +194,7 @@ impl<Id: Clone, T> Batch<Id, T> {
         if self.missing().next().is_none() {
             return Ok(S::Value::default());
         }
-        shape.split(run_body(self.load.as_deref_mut(), body).await)
+        shape.split(Run { solo: None, load: self.load.as_deref_mut(), body: pin!(body) }.await)
     }
 
     /// [`load`](Self::load), answering a failure with cached values if every id has one.
@@ -236,7 +236,7 @@ impl<Id: Clone, T> Batch<Id, T> {
         let context = Context::current();
         for (id, index) in &self.ids {
             let load = self.load.as_deref_mut().zip(*index);
-            if load.as_ref().is_some_and(|(load, index)| load.keys[*index].is_found()) {
+            if load.as_ref().is_some_and(|(load, index)| load.is_found(*index)) {
                 continue;
             }
             let mut names = Vec::new();
@@ -267,16 +267,16 @@ impl<Id: Clone, T> Batch<Id, T> {
         let Some(load) = &mut self.load else { return };
         for (id, index) in self.ids.drain(..) {
             let Some(index) = index else { continue };
-            if let Some(found) = load.keys[index].take_found() {
+            if let Some(found) = load.take(index) {
                 if let Some(value) = self.form.recover(found).flatten() {
                     map.add(id, value);
                 }
-            } else if load.keys[index].is_leading() {
+            } else if load.leads(index) {
                 let value = map.value(&id);
                 let verdict = match value {
                     Some(value) => verdict(value),
                     None if has_unasked_ids => {
-                        warn_of_unasked_ids(&load.call);
+                        warn_of_unasked_ids(load.call());
                         Verdict::Skip
                     }
                     None => Verdict::Store,
@@ -290,16 +290,16 @@ impl<Id: Clone, T> Batch<Id, T> {
     }
 
     pub async fn store(self) {
-        if let Some(filling) = self.load.and_then(Load::fill) {
-            filling.await;
+        if let Some(load) = self.load {
+            load.fill().await;
         }
     }
 }
 
 fn warn_of_unasked_ids(call: &Call) {
-    if call.core.recorder.is_due(call.site, Warning::UnaskedIds) {
+    if call.is_due(Warning::UnaskedIds) {
         tracing::warn!(
-            target: "cachekit", template = call.site.template(),
+            target: "cachekit", template = call.site().template(),
             "the body returned ids that it was not asked for, so those that it left out are not \
              cached; return each id as it was given"
         );

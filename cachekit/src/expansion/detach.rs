@@ -95,8 +95,8 @@ struct SoftTimeout {
 
 impl SoftTimeout {
     fn of(load: &Load) -> Option<Box<Self>> {
-        let (timeout, (key, tags)) = (load.call.policy.soft_timeout?, load.keys.first()?.query());
-        let (call, key, tags) = (load.call.clone(), key.into(), tags.to_vec());
+        let (timeout, (key, tags)) = (load.call().policy().soft_timeout?, load.query(0)?);
+        let (call, key, tags) = (load.call().clone(), key.into(), tags.to_vec());
         Some(Box::new(Self { deadline: Instant::now() + timeout, call, key, tags }))
     }
 
@@ -106,8 +106,7 @@ impl SoftTimeout {
         if let Some(output) = clock::by(self.deadline, &mut work).await {
             return Ok(output);
         }
-        let cached = Box::pin(self.call.fallback(&[(&self.key, &self.tags)])).await;
-        match cached.and_then(|mut values| values.pop()) {
+        match Box::pin(self.call.stand_in((&self.key, &self.tags))).await {
             Some(value) => Err(value),
             None => Ok(work.await),
         }
@@ -119,16 +118,13 @@ impl<T> Miss<T> {
         let (Some(load), Ok(runtime)) = (&mut self.load, Handle::try_current()) else {
             return Plan::Inline;
         };
-        if load.call.is_forced() || load.call.site.needs_its_caller.load(SeqCst) {
+        if load.call().is_forced() || load.call().site().needs_its_caller.load(SeqCst) {
             return Plan::Inline;
         }
-        self.resolved = true;
+        self.is_resolved = true;
         let soft = SoftTimeout::of(load);
-        load.soft_deadline = soft.as_ref().map(|soft| soft.deadline);
-        if let Some(resolving) = load.resolve() {
-            resolving.await;
-        }
-        if let Some(value) = self.take_found() {
+        load.resolve_by(soft.as_ref().map(|soft| soft.deadline)).await;
+        if let Some(value) = self.take() {
             return Plan::Ready(value);
         }
         self.hand_off(runtime, soft).unwrap_or(Plan::Inline)
@@ -136,7 +132,7 @@ impl<T> Miss<T> {
 
     /// For a key from an expression. See [`KeyCheck`].
     pub fn check_key_first(&mut self, handoff: Handoff<T>) -> Handoff<T> {
-        let check = |load: &Load| KeyCheck { site: load.call.site, has_passed: Arc::default() };
+        let check = |load: &Load| KeyCheck { site: load.call().site(), has_passed: Arc::default() };
         self.key_check = self.load.as_deref().map(check);
         Handoff { key_check: self.key_check.clone(), ..handoff }
     }
@@ -147,7 +143,7 @@ impl<T> Miss<T> {
 
     /// Yields once, so that the load can be moved to where it is to run.
     pub async fn confirm_key(&mut self, rendered: Option<String>) {
-        let key = self.load.as_ref().and_then(|load| load.keys.first()).map(|key| key.query().0);
+        let key = self.load.as_ref().and_then(|load| load.query(0)).map(|(key, _)| key);
         if let Some(check) = self.key_check.take() {
             check.has_passed.store(key == rendered.as_deref(), SeqCst);
         }
@@ -156,9 +152,9 @@ impl<T> Miss<T> {
 
     fn hand_off(&mut self, runtime: Handle, soft: Option<Box<SoftTimeout>>) -> Option<Plan<T>> {
         let load = self.load.as_mut()?;
-        let meanwhile = match load.cached_age()? {
-            Age::Due if load.call.policy.background => {
-                Meanwhile::Return(self.form.recover(load.serve_cached()?)?)
+        let meanwhile = match load.old()?.1 {
+            Age::Due if load.call().policy().background => {
+                Meanwhile::Return(self.form.recover(load.serve_old()?)?)
             }
             _ => Meanwhile::Wait(soft?),
         };
@@ -167,7 +163,7 @@ impl<T> Miss<T> {
                 runtime,
                 permit,
                 form: self.form,
-                hung_after: load.call.hung_after(),
+                hung_after: load.call().hung_after(),
                 meanwhile,
                 key_check: None,
             })),

@@ -2,23 +2,22 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
+use std::task::Poll;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::detach::KeyCheck;
-use super::subject::Missed;
 use super::{Shape, Subject};
-use crate::call::{Call, Context, Key, Load, Offer};
-use crate::stats::Site;
-use crate::value::{Form, Instance, Wanted};
-use crate::{Options, clock};
+use crate::call::{Call, Context, Load, Missed, Offer, Origin, Solo};
+use crate::task::Step;
+use crate::value::{Form, Wanted};
+use crate::{Options, clock, runtime};
 
+/// With neither a solo nor a load, the cache is bypassed.
 pub struct Miss<T> {
-    /// `None` where the cache is bypassed.
-    pub(crate) load: Option<Box<Load>>,
+    solo: Option<Box<Solo>>,
+    pub(super) load: Option<Box<Load>>,
     pub(super) form: Form<T>,
-    pub(super) resolved: bool,
+    pub(super) is_resolved: bool,
     /// Set while a task that is to take the load over has yet to render the key.
     pub(super) key_check: Option<KeyCheck>,
 }
@@ -32,13 +31,20 @@ pub enum Verdict {
 }
 
 impl Verdict {
+    #[inline]
     pub(super) fn offer<T>(self, form: &Form<T>, value: &T) -> Option<Offer> {
-        let ttl = match self {
-            Self::Skip => return None,
-            Self::Store => None,
-            Self::StoreFor(ttl) => Some(clock::millis(ttl)),
-        };
+        let ttl = self.ttl()?;
         Some(Offer::new(form.copy(value)?, ttl))
+    }
+
+    /// `None` if the value is not to be stored.
+    #[inline]
+    fn ttl(self) -> Option<Option<clock::Millis>> {
+        match self {
+            Self::Skip => None,
+            Self::Store => Some(None),
+            Self::StoreFor(ttl) => Some(Some(clock::millis(ttl))),
+        }
     }
 
     /// Gives `load` the body's value for its key at `index`.
@@ -50,25 +56,22 @@ impl Verdict {
     }
 }
 
-/// A value from the body, not yet stored.
-pub struct Loaded<T> {
-    miss: Miss<T>,
-    value: T,
-}
-
-/// All of a miss's start that does not depend on its type.
+/// All of a load's start that does not depend on its type.
 fn open(
-    Missed { core, verification }: Missed,
-    (site, instance, wanted): (&'static Site, Instance, Wanted),
+    missed: Missed,
+    (origin, wanted): (Origin, Wanted),
     key: &str,
     options: Options,
 ) -> Option<Box<Load>> {
-    let mut call = Call::new(core, site, options.policy, instance, wanted);
-    call.verification = verification;
-    if !call.admits(key, &options.tags) {
-        return None;
-    }
-    Some(Load::new(call, SmallVec::from_buf([Key::new(key.into(), options.tags)])))
+    let mut call = Call::new(missed.core, origin, wanted, options.policy);
+    call.verification = missed.verification;
+    call.admits(key, &options.tags).then(|| Load::one(call, key, options.tags))
+}
+
+/// Runs `part` in a stack frame of its own, unless the build is optimised.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub fn apart<R>(part: impl FnOnce() -> R) -> R {
+    part()
 }
 
 /// Whether a load encloses this call, and depends on what it reads.
@@ -78,120 +81,146 @@ pub fn is_tracked() -> bool {
 
 /// For a call that `when` keeps from the cache. What it reads is still what its key stands for.
 pub fn note_uncached(key: &str, tags: &[impl AsRef<str>]) {
-    Context::current().note_asked(key, tags);
-}
-
-/// Awaits `body` in place, as part of `load` if there is one.
-pub(super) async fn run_body<F: Future>(load: Option<&mut Load>, body: Pin<&mut F>) -> F::Output {
-    match load {
-        Some(load) => load.run(body).await,
-        None => body.await,
-    }
-}
-
-/// Ends a load whose error says that the old values are wrong too.
-pub(super) async fn reject(load: Option<Box<Load>>) {
-    if let Some(removing) = load.and_then(Load::reject) {
-        removing.await;
-    }
+    Context::current().note_asked(None, key, tags);
 }
 
 impl<T> Miss<T> {
-    pub fn new(subject: &Subject<'_, T>, key: &str, options: Options, missed: Missed) -> Self {
-        let &Subject { site, instance, form, .. } = subject;
-        let load = open(missed, (site, instance, form.wanted()), key, options);
-        Self { load, form, resolved: false, key_check: None }
-    }
-
+    #[inline]
     pub fn bypass(form: Form<T>) -> Self {
-        Self { load: None, form, resolved: true, key_check: None }
+        Self { solo: None, load: None, form, is_resolved: false, key_check: None }
     }
 
-    /// The value, unless it falls to this caller to load it.
-    pub(crate) async fn resolve(&mut self) -> Option<T> {
-        let load = self.load.as_mut()?;
-        if !std::mem::replace(&mut self.resolved, true) {
-            if let Some(resolving) = load.resolve() {
-                resolving.await;
-            }
-        }
-        self.take_found()
+    #[inline]
+    pub fn form(&self) -> Form<T> {
+        self.form
     }
 
-    pub(super) fn take_found(&mut self) -> Option<T> {
-        self.form.recover(self.load.as_mut()?.keys.first_mut()?.take_found()?)
-    }
-
-    /// Never holds the error across an await, so the future is `Send` even if the error is not.
-    pub async fn load<S, F>(
-        mut self,
-        shape: S,
-        body: Pin<&mut F>,
-    ) -> ControlFlow<S::Output, Loaded<T>>
-    where
-        S: Shape<Value = T>,
-        F: Future<Output = S::Output>,
-    {
-        if let Some(value) = self.resolve().await {
-            return Break(shape.ok(value));
-        }
-        match shape.split(run_body(self.load.as_deref_mut(), body).await) {
-            Ok(value) => Continue(Loaded { miss: self, value }),
-            Err(error) => {
-                if let Some(load) = &mut self.load {
-                    load.fail();
-                }
-                Break(self.take_found().map_or_else(|| shape.err(error), |value| shape.ok(value)))
+    /// For one that is still a [`bypass`](Self::bypass).
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn begin(&mut self, subject: &Subject<'_, T>, key: &str, options: Options, missed: Missed) {
+        match Solo::begin(missed, subject.origin(), key, options) {
+            Break(solo) => self.solo = Some(solo),
+            Continue((missed, options)) => {
+                self.load = open(missed, (subject.origin(), subject.form.wanted()), key, options);
             }
         }
     }
 
-    /// [`load`](Self::load), answering a failure with the cached value where the options allow.
-    /// `is_passing` is `stale_when`.
-    pub async fn load_or_fall_back<S, F>(
-        mut self,
-        shape: S,
-        body: Pin<&mut F>,
-        is_passing: impl FnOnce(&S::Error) -> bool,
-    ) -> ControlFlow<S::Output, Loaded<T>>
-    where
-        S: Shape<Value = T>,
-        F: Future<Output = S::Output>,
-    {
-        if let Some(value) = self.resolve().await {
-            return Break(shape.ok(value));
+    fn leave_solo(&mut self) {
+        if let Some(solo) = self.solo.take() {
+            self.load = solo.into_load(None);
         }
-        let error = match shape.split(run_body(self.load.as_deref_mut(), body).await) {
-            Ok(value) => return Continue(Loaded { miss: self, value }),
+    }
+
+    /// Afterwards there is a value to [`take`](Self::take), or it falls to this caller to load it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn resolve(&mut self) -> Step<'_, ()> {
+        match &mut self.load {
+            Some(load) if !self.is_resolved => load.resolve(),
+            _ => Step::done(()),
+        }
+    }
+
+    #[inline]
+    pub fn take(&mut self) -> Option<T> {
+        self.form.recover(self.load.as_mut()?.take(0)?)
+    }
+
+    /// Awaits the body in place.
+    #[inline]
+    pub fn run<'a, F>(&'a mut self, body: Pin<&'a mut F>) -> Run<'a, F> {
+        Run { solo: self.solo.as_deref_mut(), load: self.load.as_deref_mut(), body }
+    }
+
+    /// Continues with the body's value. Its error is never held across an await, so the future is
+    /// `Send` even if that is not.
+    #[inline]
+    pub fn judge<S: Shape<Value = T>>(
+        &mut self,
+        shape: S,
+        output: S::Output,
+    ) -> ControlFlow<S::Output, T> {
+        let error = match shape.split(output) {
+            Ok(value) => return Continue(value),
             Err(error) => error,
         };
+        self.leave_solo();
+        self.load.iter_mut().for_each(|load| load.fail());
+        Break(self.take().map_or_else(|| shape.err(error), |value| shape.ok(value)))
+    }
+
+    /// [`judge`](Self::judge), answering a failure with the cached value where the options allow.
+    /// `is_passing` is `stale_when`.
+    pub async fn judge_or_fall_back<S: Shape<Value = T>>(
+        &mut self,
+        shape: S,
+        output: S::Output,
+        is_passing: impl FnOnce(&S::Error) -> bool,
+    ) -> ControlFlow<S::Output, T> {
+        let error = match shape.split(output) {
+            Ok(value) => return Continue(value),
+            Err(error) => error,
+        };
+        self.leave_solo();
         if !is_passing(&error) {
             reject(self.load.take()).await;
         } else if let Some(load) = &mut self.load {
             load.fall_back().await;
         }
-        Break(self.take_found().map_or_else(|| shape.err(error), |value| shape.ok(value)))
+        Break(self.take().map_or_else(|| shape.err(error), |value| shape.ok(value)))
+    }
+
+    /// Whether this caller may store the body's value.
+    #[inline]
+    pub fn leads(&self) -> bool {
+        self.solo.is_some() || self.load.as_ref().is_some_and(|load| load.leads(0))
+    }
+
+    #[inline]
+    pub fn store(&mut self, value: &T, verdict: Verdict) -> Step<'static, ()> {
+        let Some(solo) = self.solo.take() else { return self.store_loaded(value, verdict) };
+        // The value is copied, and another displaced, in one runtime.
+        let staying = runtime::stay();
+        let load = match verdict.ttl().and_then(|ttl| Some((self.form.copy(value)?, ttl))) {
+            Some((Ok(surveyed), ttl)) => solo.fill(surveyed, ttl),
+            other => solo.into_load(other.map(|(value, ttl)| Offer::new(value, ttl))),
+        };
+        drop(staying);
+        if let Some(load) = load { load.fill() } else { Step::done(()) }
+    }
+
+    #[inline(never)]
+    fn store_loaded(&mut self, value: &T, verdict: Verdict) -> Step<'static, ()> {
+        let verdict = if self.leads() { verdict } else { Verdict::Skip };
+        let Some(mut load) = self.load.take() else { return Step::done(()) };
+        verdict.give(&mut load, 0, &self.form, value);
+        load.fill()
     }
 }
 
-impl<T> Loaded<T> {
-    /// The value, if this caller may store it.
-    pub fn storable(&self) -> Option<&T> {
-        let leads =
-            self.miss.load.as_ref().is_some_and(|load| load.keys.iter().any(Key::is_leading));
-        leads.then_some(&self.value)
-    }
+/// Ends a load whose error says that the old values are wrong too.
+pub(super) fn reject(load: Option<Box<Load>>) -> Step<'static, ()> {
+    load.map_or(Step::done(()), Load::reject)
+}
 
-    pub async fn store(self, verdict: Verdict) -> T {
-        let verdict = if self.storable().is_some() { verdict } else { Verdict::Skip };
-        let Self { miss: Miss { load, form, .. }, value } = self;
-        let filling = load.and_then(|mut load| {
-            verdict.give(&mut load, 0, &form, &value);
-            load.fill()
-        });
-        if let Some(filling) = filling {
-            filling.await;
+/// A body, polled as part of its load if it has one. A recursion has one of these on the stack for
+/// each level, so it is no `async fn`.
+pub struct Run<'a, F> {
+    pub(super) solo: Option<&'a mut Solo>,
+    pub(super) load: Option<&'a mut Load>,
+    pub(super) body: Pin<&'a mut F>,
+}
+
+impl<F: Future> Future for Run<'_, F> {
+    type Output = F::Output;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, task: &mut std::task::Context<'_>) -> Poll<F::Output> {
+        let Self { solo, load, body } = self.get_mut();
+        match (solo, load) {
+            (Some(solo), _) => solo.poll(body.as_mut(), task.waker()),
+            (_, Some(load)) => load.poll(body.as_mut(), task.waker()),
+            (None, None) => body.as_mut().poll(task),
         }
-        value
     }
 }

@@ -9,6 +9,7 @@ mod batch;
 mod bounds;
 mod detach;
 mod miss;
+mod plain;
 pub(crate) mod shape;
 mod subject;
 pub(crate) mod target;
@@ -29,13 +30,16 @@ pub use self::bounds::{
     opaque_values, portable_form, portable_values,
 };
 pub use self::detach::{Plan, attempt};
-pub use self::miss::{Miss, Verdict, is_tracked, note_uncached};
+pub use self::miss::{Miss, Run, Verdict, apart, is_tracked, note_uncached};
+pub use self::plain::{now, plain};
 pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};
-pub use self::subject::{Demands, Missed, Subject};
+pub use self::subject::{Demands, Subject};
 pub use self::target::Target;
-pub use self::write::{Evict, Put};
+pub use self::write::{Evict, Evicted, Put};
 pub use crate::__note_usage as note_usage;
+pub use crate::call::Missed;
 pub use crate::key::{Argument, Key, KeySet, NotOptional, Reach, RenderAny, RenderFast};
 pub use crate::options::Placement;
+pub use crate::runtime::Driver;
 pub use crate::stats::Site;
 pub use crate::value::{Form, Instance};

@@ -1,15 +1,15 @@
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::sync::Arc;
 use std::time::Duration;
 
 use smol_str::SmolStr;
 
 use super::Target;
 use crate::Options;
-use crate::call::{Call, Context, Core, Probe, Scope, Verification};
+use crate::call::{Call, Missed, Origin, Probe, Verification};
 use crate::clock;
-use crate::memory::{MaxAge, Reader};
+use crate::memory::{HashedKey, MaxAge, Reader};
 use crate::options::{Placement, Policy};
+use crate::runtime::Driver;
 use crate::stats::Site;
 use crate::value::{Form, Instance};
 
@@ -17,6 +17,7 @@ use crate::value::{Form, Instance};
 pub struct Subject<'a, T> {
     pub target: Target<'a>,
     pub site: &'static Site,
+    pub driver: Driver,
     pub instance: Instance,
     pub form: Form<T>,
 }
@@ -50,13 +51,13 @@ impl Demands {
     }
 }
 
-/// What the fast path leaves to a call that it did not answer.
-pub struct Missed {
-    pub(crate) core: Arc<Core>,
-    pub(crate) verification: Verification,
-}
+impl<'a, T> Subject<'a, T> {
+    /// For a task that runs no generic function.
+    #[inline]
+    pub(crate) fn task(target: Target<'a>, site: &'static Site, form: Form<T>) -> Self {
+        Self { target, site, driver: Driver::Task, instance: Instance::default(), form }
+    }
 
-impl<T> Subject<'_, T> {
     /// The fast path. It is inlined into each cached function, which measures faster.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hit(
@@ -78,42 +79,44 @@ impl<T> Subject<'_, T> {
                         return Break(value);
                     }
                 }
-                Continue(Missed { core: core.clone(), verification })
+                Continue(Missed { core: core.clone(), verification, scope, hash: probe.key.hash })
             },
         )
     }
 
+    /// [`hit`](Self::hit), for a caller that verifies nothing.
     #[inline]
-    pub(crate) fn hit_in(
-        &self,
-        core: &Core,
-        key: &str,
-        tags: &[impl AsRef<str>],
-        demands: Demands,
-    ) -> Option<T>
+    pub(crate) fn get(&self, key: &str, tags: &[impl AsRef<str>], demands: Demands) -> Option<T>
     where
         T: 'static,
     {
-        let scope = Context::with(Scope::of).unwrap_or_default();
-        core.hit(&self.probe(key, tags, demands), scope, |value| self.form.clone_value(value))
+        let probe = self.probe(key, tags, demands);
+        self.target.in_scope(|core, scope| core.hit(&probe, scope, |it| self.form.clone_value(it)))
     }
 
     #[inline]
-    fn probe<'a, Tag>(&self, key: &'a str, tags: &'a [Tag], demands: Demands) -> Probe<'a, Tag> {
+    fn probe<'k, Tag>(&self, key: &'k str, tags: &'k [Tag], demands: Demands) -> Probe<'k, Tag> {
         let Demands { version, placement, max_age } = demands;
         let reader = Reader { version, instance: self.instance, tags };
-        Probe { site: self.site, key, reader, placement, max_age }
+        Probe {
+            site: self.site,
+            driver: self.driver,
+            key: HashedKey::new(key),
+            reader,
+            placement,
+            max_age,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn origin(&self) -> Origin {
+        let &Self { site, driver, instance, .. } = self;
+        Origin { site, driver, instance }
     }
 
     pub(crate) fn call(&self, options: Options) -> (Call, Vec<SmolStr>) {
         (
-            Call::new(
-                self.target.core(),
-                self.site,
-                options.policy,
-                self.instance,
-                self.form.wanted(),
-            ),
+            Call::new(self.target.core(), self.origin(), self.form.wanted(), options.policy),
             options.tags,
         )
     }

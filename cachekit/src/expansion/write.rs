@@ -5,12 +5,13 @@ use std::pin::Pin;
 
 use smol_str::SmolStr;
 
-use super::{Subject, Target, Verdict};
+use super::{Driver, Subject, Target, Verdict};
 use crate::Options;
-use crate::call::{self, Evictor, Item, Writing};
+use crate::call::{self, Evictor};
 use crate::key::KeySet;
 use crate::names::{Eviction, Pattern};
 use crate::stats::Site;
+use crate::task::Step;
 use crate::value::Form;
 
 pub struct Put<T> {
@@ -26,7 +27,7 @@ impl<T> Put<T> {
     }
 
     pub fn key(&mut self, key: &str) {
-        self.put.add(Item { key: key.into(), offer: None });
+        self.put.add(key.into(), None);
     }
 
     pub fn tag(&mut self, tag: &str) {
@@ -43,10 +44,7 @@ impl<T> Put<T> {
     }
 
     pub async fn run<F: Future>(&mut self, body: Pin<&mut F>) -> F::Output {
-        let (frame, context) = self.put.start_body();
-        let output = context.enter(body).await;
-        self.put.end_body(&frame);
-        output
+        self.put.run(body).await
     }
 
     pub fn offer(&mut self, value: &T, verdict: impl FnOnce(&T) -> Verdict) {
@@ -62,59 +60,65 @@ impl<T> Put<T> {
 }
 
 /// `None` inside where `when` is false.
-pub struct Evict(Option<Box<Evictor>>);
+pub struct Evict(Option<Evictor>);
+
+/// What kind of name an eviction has.
+#[derive(Clone, Copy)]
+pub enum Evicted {
+    Key,
+    Tag,
+    Prefix,
+    Pattern,
+}
+
+impl Evicted {
+    #[inline]
+    fn named(self, name: &str) -> Eviction {
+        match self {
+            Self::Key => Eviction::Key(name.into()),
+            Self::Tag => Eviction::Tag(name.into()),
+            Self::Prefix => Eviction::Matching(Pattern::prefix(name)),
+            Self::Pattern => Eviction::Matching(Pattern::glob("", name)),
+        }
+    }
+}
 
 impl Evict {
-    pub fn new(target: Target<'_>, site: &'static Site, when: bool) -> Self {
-        Self(when.then(|| Box::new(Evictor::new(target.core(), site))))
+    #[inline]
+    pub fn new(target: Target<'_>, site: &'static Site, driver: Driver, when: bool) -> Self {
+        Self(when.then(|| Evictor::new(target.core(), site, driver)))
     }
 
     /// `position` is the target's among those written. Targets from the result come in late.
-    fn add(&mut self, position: usize, names: KeySet, eviction: fn(&str) -> Eviction) {
-        if let Some(Evictor { evictions, .. }) = self.0.as_deref_mut() {
-            let at = position.min(evictions.len());
-            evictions.splice(at..at, names.into_iter().map(|name| eviction(&name)));
+    #[inline]
+    pub fn one(&mut self, kind: Evicted, position: usize, name: &str) {
+        if let Some(evictor) = &mut self.0 {
+            evictor.add(position, [kind.named(name)]);
         }
     }
 
-    pub fn key(&mut self, position: usize, keys: KeySet) {
-        self.add(position, keys, |key| Eviction::Key(key.into()));
-    }
-
-    pub fn tag(&mut self, position: usize, tags: KeySet) {
-        self.add(position, tags, |tag| Eviction::Tag(tag.into()));
-    }
-
-    pub fn prefix(&mut self, position: usize, prefixes: KeySet) {
-        self.add(position, prefixes, |prefix| Eviction::Matching(Pattern::prefix(prefix)));
-    }
-
-    pub fn pattern(&mut self, position: usize, patterns: KeySet) {
-        self.add(position, patterns, |pattern| Eviction::Matching(Pattern::glob("", pattern)));
+    pub fn each(&mut self, kind: Evicted, position: usize, names: KeySet) {
+        if let Some(evictor) = &mut self.0 {
+            evictor.add(position, names.into_iter().map(|name| kind.named(&name)));
+        }
     }
 
     /// Awaits the write. If that is cancelled, the evictions are repeated later.
     pub async fn after<F: Future>(&mut self, body: Pin<&mut F>) -> F::Output {
-        self.note(Writing::UnderWay);
+        self.0.iter_mut().for_each(Evictor::begin_write);
         let output = body.await;
-        self.note(Writing::Ended);
+        self.0.iter_mut().for_each(Evictor::end_write);
         output
     }
 
-    fn note(&mut self, write: Writing) {
-        if let Some(evictor) = &mut self.0 {
-            evictor.write = write;
-        }
-    }
-
     /// The body returned an error.
-    pub fn dismiss(self) {
-        self.0.into_iter().for_each(|mut evictor| evictor.evictions.clear());
+    pub fn dismiss(&mut self) {
+        self.0.iter_mut().for_each(Evictor::dismiss);
     }
 
-    pub async fn run(self) {
-        if let Some(evictor) = self.0 {
-            let _ = evictor.run().await;
-        }
+    /// Its failures are counted, and need no more.
+    #[inline]
+    pub fn run(&mut self) -> Step<'static, ()> {
+        self.0.as_mut().map_or(Step::done(()), Evictor::run_quietly)
     }
 }

@@ -27,17 +27,24 @@ pub struct Key {
     inline: ArrayString<256>,
     /// Holds the whole key once it has outgrown `inline`.
     spilled: Option<String>,
+    has_list: bool,
 }
 
 impl Key {
     #[inline]
     pub const fn new() -> Self {
-        Self { inline: ArrayString::new_const(), spilled: None }
+        Self { inline: ArrayString::new_const(), spilled: None, has_list: false }
     }
 
     #[inline]
     pub fn as_str(&self) -> &str {
         self.spilled.as_deref().unwrap_or(&self.inline)
+    }
+
+    /// Whether a placeholder was a list, so that in an eviction it stands for a [`KeySet`].
+    #[inline]
+    pub fn has_list(&self) -> bool {
+        self.has_list
     }
 
     /// Appends the template's own text.
@@ -68,6 +75,7 @@ impl Key {
 
     /// Appends a placeholder that has been rendered, in lower case.
     pub fn lowered(&mut self, part: &Self) {
+        self.has_list |= part.has_list;
         let (mut characters, mut buffer) = (part.as_str().chars(), [0; 4]);
         while let Some(character) = characters.next() {
             if character == '%' {

@@ -81,6 +81,7 @@ impl<T: Part<Kind>, Kind> Container<Kind> for Option<T> {
 
 impl<T: Part<Kind>, Kind> Container<Kind> for [T] {
     fn write_items(&self, key: &mut Key) {
+        key.has_list = true;
         key.literal("[");
         for (index, item) in self.iter().enumerate() {
             if index > 0 {

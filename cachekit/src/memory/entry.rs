@@ -2,46 +2,36 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::flags::FlagSet;
-use super::tags::{Kind, TagCell};
 use crate::clock::{Lifespan, Millis, NEVER};
-use crate::names::{Dependencies, Names};
-use crate::store::record::TagVersion;
+use crate::flight::Reads;
+use crate::names::{Basis, Cell, Role};
+use crate::remote::Certificate;
 use crate::value::{Fingerprint, Instance, Value};
 
 /// An entry's share of the tables, and the allocator's header on its value.
 const ENTRY_OVERHEAD: usize = 256;
-/// A cell, and its share of a table that may have just doubled.
-const TAG_OVERHEAD: usize = 240;
 
 /// A value in process. What few entries need is boxed, so that a hit reads little memory.
-#[derive(Clone)]
 pub(crate) struct Entry {
     pub(crate) value: Value,
     aged_from: Millis,
     pub(crate) expires: Millis,
-    first_tag: Option<Arc<TagCell>>,
+    /// Its own tags, and in a request's tier its own key.
+    pub(super) guard: Option<Arc<Cell>>,
+    basis: Option<Basis>,
     rare: Option<Box<Rare>>,
     pub(crate) version: u32,
+    /// Zero for a value whose size is not known.
     pub(super) bytes: u32,
 }
 
-#[derive(Clone)]
 struct Rare {
     kept_until: Millis,
     writer: Fingerprint,
-    more_tags: Box<[Arc<TagCell>]>,
-    /// Those of all its cells, if it has several.
-    flags: Option<FlagSet>,
     /// The last attempt to replace the value failed.
     after_failure: bool,
     certificate: Option<Certificate>,
 }
-
-/// The versions that an entry's names had in the store, held as a load for the store would hold
-/// them. While they are current, nothing that the entry was built from has been evicted, whether
-/// or not this node has heard.
-pub(crate) type Certificate = Arc<[TagVersion]>;
 
 /// What a reader requires of an entry, apart from its age.
 #[derive(Clone, Copy)]
@@ -51,57 +41,69 @@ pub(crate) struct Reader<'a, Tag> {
     pub(crate) tags: &'a [Tag],
 }
 
-/// The age from which a reader takes an entry no longer, by whether that was stored with a TTL.
+/// The ages from which a reader takes an entry no longer.
 #[derive(Clone, Copy)]
 pub(crate) struct MaxAge {
-    with_ttl: Millis,
-    without_ttl: Millis,
+    /// For one that was stored without.
+    ttl: Millis,
+    refresh_after: Millis,
 }
 
 impl MaxAge {
     #[inline]
     pub(crate) fn new(ttl: Option<Millis>, refresh_after: Option<Millis>) -> Self {
-        let with_ttl = refresh_after.unwrap_or(NEVER);
-        Self { with_ttl, without_ttl: with_ttl.min(ttl.unwrap_or(NEVER)) }
+        Self { ttl: ttl.unwrap_or(NEVER), refresh_after: refresh_after.unwrap_or(NEVER) }
     }
 }
 
 impl Rare {
-    fn new(kept_until: Millis, writer: Fingerprint, tags: &[Arc<TagCell>]) -> Self {
-        Self {
-            kept_until,
-            writer,
-            more_tags: tags.get(1..).unwrap_or_default().into(),
-            flags: TagCell::flags_of(tags),
-            after_failure: false,
-            certificate: None,
-        }
+    fn new(kept_until: Millis, writer: Fingerprint) -> Box<Self> {
+        Box::new(Self { kept_until, writer, after_failure: false, certificate: None })
     }
 }
 
 impl Entry {
-    /// `tags` are the cells of its tags, and then those of its dependencies.
+    #[inline]
     pub(crate) fn new(
         value: Value,
         bytes: usize,
         life: Lifespan,
         version: u32,
         writer: Fingerprint,
-        tags: &[Arc<TagCell>],
     ) -> Self {
-        let tag_bytes: usize = tags.iter().map(|tag| TAG_OVERHEAD + tag.name.len()).sum();
-        let is_rare =
-            life.kept_until != life.expires || writer != Fingerprint::default() || tags.len() > 1;
-        let rare = || Rare::new(life.kept_until, writer, tags);
+        let is_rare = life.kept_until != life.expires || writer != Fingerprint::default();
+        let bytes = u32::try_from(bytes.saturating_add(ENTRY_OVERHEAD)).unwrap_or(u32::MAX);
+        let bytes = if value.has_known_size() { bytes } else { 0 };
         Self {
             value,
             aged_from: life.aged_from,
             expires: life.expires,
-            first_tag: tags.first().cloned(),
-            rare: is_rare.then(|| Box::new(rare())),
+            guard: None,
+            basis: None,
+            rare: is_rare.then(|| Rare::new(life.kept_until, writer)),
             version,
-            bytes: u32::try_from(bytes.saturating_add(ENTRY_OVERHEAD + tag_bytes))
-                .unwrap_or(u32::MAX),
+            bytes,
+        }
+    }
+
+    /// Gives it the cell of its tags, and that of all that it was built from.
+    #[inline]
+    pub(crate) fn build_on(&mut self, guard: Option<Arc<Cell>>, basis: Option<Arc<Cell>>) {
+        if guard.is_some() || basis.is_some() {
+            self.charge(guard.iter().chain(&basis).map(|cell| cell.bytes()).sum());
+            (self.guard, self.basis) = (guard, basis.map(Basis::new));
+        }
+    }
+
+    pub(crate) fn certify(&mut self, certificate: Certificate) {
+        self.charge(certificate.bytes());
+        let plain = || Rare::new(self.expires, Fingerprint::default());
+        self.rare.get_or_insert_with(plain).certificate = Some(certificate);
+    }
+
+    fn charge(&mut self, bytes: usize) {
+        if self.bytes > 0 {
+            self.bytes = self.bytes.saturating_add(u32::try_from(bytes).unwrap_or(u32::MAX));
         }
     }
 
@@ -120,13 +122,6 @@ impl Entry {
         }
     }
 
-    pub(crate) fn certify(&mut self, certificate: Certificate) {
-        let bytes = u32::try_from(size_of_val(&*certificate)).unwrap_or(u32::MAX);
-        self.bytes = self.bytes.saturating_add(bytes);
-        let plain = || Box::new(Rare::new(self.expires, Fingerprint::default(), &[]));
-        self.rare.get_or_insert_with(plain).certificate = Some(certificate);
-    }
-
     pub(crate) fn certificate(&self) -> Option<&Certificate> {
         self.rare.as_ref()?.certificate.as_ref()
     }
@@ -139,76 +134,57 @@ impl Entry {
         self.rare.as_ref().map(|rare| rare.writer).unwrap_or_default()
     }
 
-    /// Not expired, and not due for a refresh.
+    /// As a reader sees it, whose TTL limits an entry that has none.
     #[inline]
-    pub(crate) fn is_fresh(&self, now: Millis, max_age: MaxAge) -> bool {
-        let max_age = if self.expires == NEVER { max_age.without_ttl } else { max_age.with_ttl };
-        now < self.expires && now < self.aged_from.saturating_add(max_age)
-    }
-
-    #[inline]
-    pub(crate) fn suits(&self, reader: &Reader<'_, impl AsRef<str>>) -> bool {
-        self.version == reader.version
-            && self.rare.as_ref().is_none_or(|rare| reader.instance.may_read(rare.writer))
-            && self.is_live()
-            && reader.tags.iter().all(|wanted| {
-                self.any_tag(|cell| cell.kind == Kind::Tag && cell.name == wanted.as_ref())
-            })
-    }
-
-    #[inline]
-    pub(crate) fn is_live(&self) -> bool {
-        match self.rare.as_ref().and_then(|rare| rare.flags.as_ref()) {
-            Some(flags) => flags.is_clear(),
-            None => self.first_tag.as_ref().is_none_or(|cell| cell.is_live()),
+    pub(crate) fn expires_for(&self, max_age: MaxAge) -> Millis {
+        if self.expires == NEVER {
+            self.aged_from.saturating_add(max_age.ttl)
+        } else {
+            self.expires
         }
     }
 
+    /// Not expired, and not due for a refresh.
     #[inline]
-    fn any_tag(&self, test: impl Fn(&TagCell) -> bool) -> bool {
-        self.first_tag.as_ref().is_some_and(|first| {
-            test(first)
-                || self
-                    .rare
-                    .as_ref()
-                    .is_some_and(|rare| rare.more_tags.iter().any(|cell| test(cell)))
-        })
+    pub(crate) fn is_fresh(&self, now: Millis, max_age: MaxAge) -> bool {
+        now < self.expires_for(max_age)
+            && now < self.aged_from.saturating_add(max_age.refresh_after)
     }
 
-    fn names(&self, kind: Kind) -> impl Iterator<Item = &SmolStr> + Clone {
-        let more = self.rare.iter().flat_map(|rare| &rare.more_tags);
-        self.first_tag
-            .iter()
-            .chain(more)
-            .filter(move |cell| cell.kind == kind)
-            .map(|cell| &cell.name)
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn suits<Tag: AsRef<str>>(&self, reader: &Reader<'_, Tag>) -> bool {
+        let has_tag = |wanted: &Tag| self.tags().any(|tag| tag == wanted.as_ref());
+        self.version == reader.version
+            && self.rare.as_ref().is_none_or(|rare| reader.instance.may_read(rare.writer))
+            && self.is_alive()
+            && (reader.tags.is_empty() || reader.tags.iter().all(has_tag))
     }
 
-    pub(crate) fn tag_names(&self) -> impl Iterator<Item = &SmolStr> {
-        self.names(Kind::Tag)
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn is_alive(&self) -> bool {
+        self.guard.as_ref().is_none_or(|guard| guard.is_alive())
+            && self.basis().is_none_or(|basis| basis.is_alive())
     }
 
-    pub(crate) fn dependencies(&self) -> impl Iterator<Item = &SmolStr> + Clone {
-        self.names(Kind::Dependency)
+    #[inline]
+    pub(crate) fn tags(&self) -> impl Iterator<Item = &SmolStr> {
+        let cells = self.guard.as_ref().map_or(&[][..], Cell::parts);
+        cells.iter().filter_map(|cell| cell.name().filter(|it| it.0 == Role::Tag).map(|it| it.1))
     }
 
-    /// What a value depends on that is built from this one, besides its key.
-    pub(crate) fn inherited(&self) -> Dependencies {
-        let mut dependencies = Dependencies::default();
-        self.tag_names().chain(self.dependencies()).for_each(|name| dependencies.add(name, None));
-        dependencies
+    #[inline]
+    pub(crate) fn basis(&self) -> Option<&Arc<Cell>> {
+        self.basis.as_ref().map(Basis::cell)
     }
 
-    /// All that it would go with, if it were stored under `key`.
-    pub(super) fn all_names<'a>(&'a self, key: &'a SmolStr) -> Names<'a> {
-        Names::default().keys([key]).tags(self.tag_names()).dependencies(self.dependencies())
+    /// Adds what a value depends on that is built from this one, besides its key.
+    pub(crate) fn add_to(&self, reads: &mut Reads) {
+        self.tags().for_each(|tag| reads.names.add(tag.clone(), None));
+        self.basis().into_iter().for_each(|basis| reads.add_cell(basis));
     }
 
-    pub(crate) fn identity(&self) -> Identity {
-        Identity(Arc::as_ptr(&self.value).addr())
+    /// Tells whether a key still holds the entry that a caller saw.
+    pub(crate) fn address(&self) -> usize {
+        Arc::as_ptr(&self.value).addr()
     }
 }
-
-/// Tells whether a key still holds the entry that a caller saw.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Identity(usize);

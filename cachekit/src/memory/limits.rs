@@ -1,10 +1,12 @@
+use super::Entry;
+
 const MIB: u64 = 1 << 20;
 
 const DEFAULT_BYTES: u64 = 256 * MIB;
 
-/// The share of a shard for entries that were used again. quick_cache's own 0.97 leaves new ones so
-/// little time that on real traces a small cache loses to LRU.
-pub(super) const HOT_SHARE: f64 = 0.85;
+/// The share of a shard for entries that were used again. Much more leaves new ones so little time
+/// that on real traces a small cache loses to LRU.
+const LASTING_SHARE: f64 = 0.85;
 
 /// Keeps sums of weights far from overflow.
 const MOST_BYTES: u64 = 1 << 56;
@@ -19,32 +21,55 @@ pub(crate) struct Limits {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct ShardLimits {
     pub(super) weight: u64,
-    pub(super) least_weight: u64,
+    /// No entry weighs less than `max_bytes / max_entries`, so one budget enforces both limits.
+    least_weight: u64,
+    /// What the lasting entries may weigh together, and so any one.
+    pub(super) heaviest: u64,
 }
 
 impl Limits {
-    /// The number of shards, a power of two, and the limits of each.
-    pub(super) fn split(self) -> (usize, ShardLimits) {
+    fn bytes(self) -> u64 {
         let roomy = |entries: u64| entries.saturating_mul(4096).max(DEFAULT_BYTES);
         let bytes = self.max_bytes.or(self.max_entries.map(roomy)).unwrap_or(DEFAULT_BYTES);
-        let bytes = bytes.clamp(1, MOST_BYTES);
+        bytes.clamp(1, MOST_BYTES)
+    }
+
+    /// The bytes that the names of departed entries may take, for the sake of what was built on those.
+    pub(super) fn for_orphans(self) -> usize {
+        usize::try_from(self.bytes() / 2).unwrap_or(usize::MAX)
+    }
+
+    /// The number of shards, a power of two, and the limits of each.
+    pub(super) fn split(self) -> (usize, ShardLimits) {
+        let bytes = self.bytes();
         let entries = self.max_entries.unwrap_or(bytes / 256).clamp(1, bytes);
         // More shards contend less, but a value must fit in one, and small ones fill unevenly.
         let by_bytes = (bytes / (16 * MIB)).max((bytes / MIB).min(8));
         let shards = 1 << (entries / 256).min(by_bytes).clamp(1, 256).ilog2();
         let least_weight = bytes / entries;
-        let limits = ShardLimits {
-            // A shard admits nothing that would fill it, so one for a single entry gets some room.
-            weight: (least_weight * entries / shards).max(least_weight + least_weight / 2),
-            least_weight,
-        };
-        (shards as usize, limits)
+        // A shard admits nothing that would fill it, so one for a single entry gets some room.
+        let weight = (least_weight * entries / shards).max(least_weight + least_weight / 2);
+        (shards as usize, ShardLimits::new(weight, least_weight))
     }
 }
 
 impl ShardLimits {
-    /// The heaviest entry that quick_cache admits: what fits in the hot part of a shard.
-    pub(super) fn heaviest(self) -> u64 {
-        (self.weight as f64 * HOT_SHARE) as u64
+    fn new(weight: u64, least_weight: u64) -> Self {
+        // A shard counts its entries in 32 bits.
+        let weight = weight.min(least_weight.saturating_mul(u32::MAX.into()));
+        Self { weight, least_weight, heaviest: (weight as f64 * LASTING_SHARE) as u64 }
+    }
+
+    /// Those of one shard that stands for this many.
+    pub(super) fn times(self, shards: usize) -> Self {
+        Self::new(self.weight * shards as u64, self.least_weight)
+    }
+
+    #[inline]
+    pub(super) fn weigh(&self, key: &str, entry: &Entry) -> u64 {
+        match entry.bytes {
+            0 => self.least_weight,
+            bytes => (u64::from(bytes) + key.len() as u64).max(self.least_weight),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Whether an entry that was displaced, and has come back, deserves a lasting place.
 //!
-//! A new entry is on probation: quick_cache keeps it for long only if it is used again soon. That
+//! A new entry is on probation: it is kept for long only if it is used again soon. That
 //! alone would shut out whatever is used at longer intervals, however idle the lasting entries are.
 //! But letting in all that come back fails on a loop that does not fit, where each pushes out one
 //! that is about to be used.
@@ -32,15 +32,13 @@ struct Slot {
 }
 
 impl Returns {
-    /// Grows or shrinks to suit a full shard of this many entries, and then forgets its keys.
-    pub(super) fn fit(&mut self, entries: usize) {
+    /// It first grows or shrinks to suit a full shard of this many `entries`, which forgets its keys.
+    #[inline]
+    pub(super) fn note_displaced(&mut self, hash: u64, used: Tick, entries: usize) {
         let wanted = entries.max(1) * SLOTS_PER_ENTRY;
         if !(wanted / 2..=wanted + wanted / 2).contains(&self.slots.len()) {
             self.slots = vec![Slot::default(); wanted].into();
         }
-    }
-
-    pub(super) fn note_displaced(&mut self, hash: u64, used: Tick) {
         let index = self.index(hash);
         if let Some(slot) = self.slots.get_mut(index) {
             *slot = Slot { fingerprint: fingerprint(hash), used };
@@ -51,6 +49,7 @@ impl Returns {
         self.idle = idle;
     }
 
+    #[inline]
     pub(super) fn lets_in(&mut self, hash: u64, now: Tick) -> bool {
         let slot = self.slots.get(self.index(hash));
         let Some(slot) = slot.filter(|slot| slot.fingerprint == fingerprint(hash)) else {

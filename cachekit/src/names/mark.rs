@@ -1,4 +1,4 @@
-//! An eviction in eight bytes, as journals keep it.
+//! An eviction in eight bytes, as a store's journal keeps it.
 //!
 //! The top two bytes say what was evicted: a key, a tag, or a prefix of that many bytes. The other
 //! six are a hash of its name. Two names with one hash cost a refused fill, never a stale one.
@@ -11,9 +11,6 @@ use super::{Covers, Eviction, Pattern};
 const KEY: u16 = 0xffff;
 const TAG: u16 = 0xfffe;
 
-/// Only in process: the key's value was replaced by a load, which evicts nothing but its copies.
-const COPY: u16 = 0xfffd;
-
 /// Any name may have been evicted.
 const ANY: u16 = 0xfffc;
 
@@ -21,12 +18,16 @@ const ANY: u16 = 0xfffc;
 pub(crate) struct Mark(pub(crate) u64);
 
 impl Mark {
+    pub(crate) fn of_anything() -> Self {
+        Self::new(ANY, &[])
+    }
+
     /// A pattern counts as its literal prefix.
     pub(crate) fn of(eviction: &Eviction) -> Self {
         match eviction {
             Eviction::Key(key) => Self::of_key(key),
             Eviction::Tag(tag) => Self::new(TAG, tag.as_bytes()),
-            Eviction::Matching(Pattern { covers: Covers::KeysAndTags, .. }) => Self::new(ANY, &[]),
+            Eviction::Matching(Pattern { covers: Covers::KeysAndTags, .. }) => Self::of_anything(),
             Eviction::Matching(pattern) => {
                 let length = pattern.prefix.len().min(usize::from(ANY - 1));
                 Self::new(length as u16, &pattern.prefix.as_bytes()[..length])
@@ -34,12 +35,8 @@ impl Mark {
         }
     }
 
-    pub(crate) fn of_key(key: &str) -> Self {
+    fn of_key(key: &str) -> Self {
         Self::new(KEY, key.as_bytes())
-    }
-
-    pub(crate) fn of_copy(key: &str) -> Self {
-        Self::new(COPY, key.as_bytes())
     }
 
     /// The hash is 64-bit FNV-1a, with its top two bytes folded into the bottom two.
@@ -82,21 +79,16 @@ impl<'a> Names<'a> {
         self.keys(names.clone()).tags(names)
     }
 
-    pub(crate) fn copy_of(mut self, key: &str) -> Self {
-        self.marks.push(Mark::of_copy(key));
-        self
-    }
-
-    pub(crate) fn are_untouched_by(mut self, marks: impl IntoIterator<Item = Mark>) -> bool {
+    pub(crate) fn are_untouched_by(mut self, marks: &[Mark]) -> bool {
         self.marks.sort_unstable();
         let touches = |mark: Mark| match mark.kind() {
-            KEY | TAG | COPY => self.marks.binary_search(&mark).is_ok(),
+            KEY | TAG => self.marks.binary_search(&mark).is_ok(),
             ANY => true,
             length => self.keys.iter().any(|key| {
                 let prefix = key.as_bytes().get(..usize::from(length));
                 prefix.is_some_and(|prefix| Mark::new(length, prefix) == mark)
             }),
         };
-        !marks.into_iter().any(touches)
+        !marks.iter().copied().any(touches)
     }
 }

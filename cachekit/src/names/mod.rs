@@ -1,5 +1,6 @@
-//! What an eviction names.
+//! What an eviction names, and which names a value depends on.
 
+mod cell;
 mod dependencies;
 mod mark;
 mod set;
@@ -9,11 +10,15 @@ use std::fmt;
 use smol_str::SmolStr;
 use wildmatch::WildMatch;
 
+pub(crate) use self::cell::{Basis, Cell, Graph, Role};
 pub(crate) use self::dependencies::Dependencies;
 pub(crate) use self::mark::{Mark, Names};
 pub(crate) use self::set::EvictionSet;
 use crate::key;
 use crate::{Error, ErrorKind};
+
+/// A count that only grows, by which one node tells the order of its events.
+pub(crate) type Sequence = u64;
 
 /// One thing to evict.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -79,6 +84,7 @@ impl Eviction {
     }
 
     /// Refuses a target too long for any entry to have been stored under it.
+    #[inline]
     pub(crate) fn check(&self) -> Result<(), Error> {
         match self {
             Self::Key(text) => check_length("key", text),
@@ -88,12 +94,15 @@ impl Eviction {
     }
 }
 
+#[inline]
 pub(crate) fn check_length(what: &str, text: &str) -> Result<(), Error> {
-    if text.len() <= key::MAX_BYTES {
-        return Ok(());
-    }
+    if text.len() <= key::MAX_BYTES { Ok(()) } else { Err(too_long(what, text)) }
+}
+
+#[cold]
+fn too_long(what: &str, text: &str) -> Error {
     let message = format!("the {what} has {} bytes; the limit is {}", text.len(), key::MAX_BYTES);
-    Err(Error::new(ErrorKind::TooLarge, message))
+    Error::new(ErrorKind::TooLarge, message)
 }
 
 impl fmt::Display for Eviction {

@@ -26,12 +26,6 @@ pub(crate) struct Breaker {
     worker: Worker,
 }
 
-enum Probe {
-    Answered,
-    Failed(Error),
-    TimedOut,
-}
-
 impl Breaker {
     pub(crate) fn is_open(&self) -> bool {
         self.is_open.load(SeqCst)
@@ -96,10 +90,10 @@ impl Remote {
         let mut cause = no_answer(self.link.timeout);
         for probe in self.probe_all().await {
             match probe {
-                Probe::Answered => return Ok(()),
-                Probe::TimedOut if self.breaker.has_answered.load(SeqCst) => return Ok(()),
-                Probe::TimedOut => {}
-                Probe::Failed(error) => cause = error,
+                Some(Ok(())) => return Ok(()),
+                Some(Err(error)) => cause = error,
+                None if self.breaker.has_answered.load(SeqCst) => return Ok(()),
+                None => {}
             }
         }
         Err(cause)
@@ -107,30 +101,25 @@ impl Remote {
 
     /// Whether every probe is answered, which suggests that no shard is down.
     pub(super) async fn seems_whole(&self) -> bool {
-        self.probe_all().await.iter().all(|probe| matches!(probe, Probe::Answered))
+        self.probe_all().await.iter().all(|probe| matches!(probe, Some(Ok(()))))
     }
 
-    async fn probe_all(&self) -> Vec<Probe> {
+    async fn probe_all(&self) -> Vec<Option<Result<(), Error>>> {
         task::join_all((0..PROBES).map(|index| self.probe(index)).collect()).await
     }
 
-    /// Reads and deletes: a full store does both, and a read-only replica does not.
-    async fn probe(&self, index: usize) -> Probe {
+    /// Reads and deletes: a full store does both, and a read-only replica does not. `None` if it
+    /// timed out.
+    async fn probe(&self, index: usize) -> Option<Result<(), Error>> {
         let (store, timeout) = (&self.link.store, self.link.timeout);
         let keys = [self.link.keyspace.bookkeeping(&format!("probe:{index}"))];
         let deletes = keys.clone().map(Write::delete);
-        let outcome = match clock::within(timeout, store.read(&keys)).await {
-            Some(Ok(_)) => clock::within(timeout, store.write(&deletes)).await.map(Result::err),
-            read => read.map(Result::err),
+        let error = match clock::within(timeout, store.read(&keys)).await? {
+            Ok(_) => clock::within(timeout, store.write(&deletes)).await?.err(),
+            Err(error) => Some(error),
         };
-        match outcome {
-            None => Probe::TimedOut,
-            Some(Some(error))
-                if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth) =>
-            {
-                Probe::Failed(error)
-            }
-            Some(_) => Probe::Answered,
-        }
+        let is_down =
+            |error: &Error| matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth);
+        Some(error.filter(is_down).map_or(Ok(()), Err))
     }
 }

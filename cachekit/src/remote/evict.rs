@@ -10,8 +10,6 @@
 //!
 //! Where the store can do it all at once, nothing comes in between and one round is enough.
 
-use std::sync::Arc;
-
 use super::backlog::Step;
 use super::{Message, Remote, Session};
 use crate::Error;
@@ -44,25 +42,15 @@ impl Unfinished {
     }
 }
 
-/// Evictions that have not been carried out. Dropping this leaves them to the retries.
-struct Remaining<'a> {
-    remote: &'a Arc<Remote>,
-    evictions: &'a [Eviction],
-}
-
-impl Drop for Remaining<'_> {
-    fn drop(&mut self) {
-        if !self.evictions.is_empty() {
-            self.remote.evict_soon(self.evictions);
-        }
-    }
-}
-
 impl Session<'_> {
     /// Whatever fails, or is left when this is cancelled, is retried until it lands.
     pub(crate) async fn evict(self, evictions: &[Eviction]) -> Result<(), Error> {
         let _errand = self.remote.errand();
-        let mut remaining = Remaining { remote: self.remote, evictions };
+        let mut remaining = scopeguard::guard(evictions, |remaining| {
+            if !remaining.is_empty() {
+                self.remote.evict_soon(remaining);
+            }
+        });
         let mut outcome = Ok(());
         for batch in evictions.chunks(EVICTIONS_AT_ONCE) {
             match self.apply(batch).await {
@@ -73,7 +61,7 @@ impl Session<'_> {
                     outcome = Err(error);
                 }
             }
-            remaining.evictions = &remaining.evictions[batch.len()..];
+            *remaining = &remaining[batch.len()..];
         }
         outcome
     }

@@ -113,15 +113,13 @@ impl Session<'_> {
         Ok((applied?, position))
     }
 
-    /// What was evicted or written since `position`, if that can be told. Hold the records of the
-    /// names in question first.
-    pub(crate) async fn changes_since(
-        self,
-        position: Position,
-    ) -> Result<Option<Vec<Mark>>, Error> {
+    /// What was evicted or written since `position`, which is anything if that cannot be told. Hold
+    /// the records of the names in question first.
+    pub(crate) async fn changes_since(self, position: Position) -> Result<Vec<Mark>, Error> {
         let bytes = self.read_one(self.keyspace().journal()).await?;
         let journal = bytes.as_deref().and_then(Journal::decode);
-        Ok(journal.and_then(|journal| self.remote.history.since(position, &journal)))
+        let marks = journal.and_then(|journal| self.remote.history.since(position, &journal));
+        Ok(marks.unwrap_or_else(|| vec![Mark::of_anything()]))
     }
 
     /// The record that nodes of the first release watch for tags, if `evictions` must delete it.

@@ -168,16 +168,16 @@ impl Leases {
         session: Session<'_>,
         wanted: Vec<(Lease, Condition)>,
     ) -> Result<Vec<bool>, Error> {
-        let (mut wanted, mut won) = (wanted.into_iter().peekable(), Vec::new());
+        let (mut wanted, mut won, mut written) = (wanted.into_iter().peekable(), vec![], vec![]);
         let mut needs_position = lock_registry(&self.held).needs_journal;
         while needs_position || (wanted.peek().is_some() && !won.contains(&false)) {
-            // Each write with the index of the lease that needs it.
-            let (mut writes, mut needed_by, now) = (Vec::new(), Vec::new(), session.wall());
+            // The writes, and where those of each lease lie among them.
+            let (mut writes, mut ranges, now) = (Vec::new(), Vec::new(), session.wall());
             for (mut lease, over) in wanted.by_ref().take(WRITES_PER_CALL) {
+                let first = writes.len();
                 writes.push(lease.hold(now, self.overdue).only_if(over));
                 writes.extend(lease.keep_old_value(now));
-                needed_by.resize(writes.len(), won.len());
-                won.push(true);
+                ranges.push(first..writes.len());
                 // Held before the answer comes: a cancelled or failed write may have been applied.
                 lock_registry(&self.held).leases.push(lease);
             }
@@ -189,13 +189,12 @@ impl Leases {
             } else {
                 session.write(&writes).await?
             };
-            for (index, applied) in needed_by.into_iter().zip(applied) {
-                won[index] &= applied;
-            }
+            written.extend(ranges.iter().map(|range| applied[range.start]));
+            won.extend(ranges.into_iter().map(|range| !applied[range].contains(&false)));
         }
-        let mut is_won = won.iter();
-        let mut held = lock_registry(&self.held);
-        held.leases.retain(|_| is_won.next() == Some(&true));
+        // A lease that was written must be released, even if its old value could not be kept.
+        let (mut held, mut written) = (lock_registry(&self.held), written.into_iter());
+        held.leases.retain(|_| written.next() == Some(true));
         held.is_unanswered = false;
         Ok(won)
     }

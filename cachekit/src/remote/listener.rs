@@ -2,6 +2,7 @@
 //! comes back, all that was published before it has been applied, and the local tier is trusted
 //! for a little longer. Hits check that deadline themselves, so it holds even if this task stalls.
 
+use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
@@ -12,6 +13,7 @@ use super::session::within;
 use super::{Lane, Message, Remote};
 use crate::clock::{self, Backoff, Millis};
 use crate::names::Eviction;
+use crate::runtime::{self, Driver};
 use crate::stats::UPKEEP;
 use crate::store::Subscription;
 use crate::sync::lock_registry;
@@ -49,6 +51,8 @@ struct Hearing {
     /// How many heartbeats have come back.
     heartbeats: AtomicU64,
     changed: Notify,
+    /// It runs on our own thread, so a plain function can wait for its first attempt.
+    is_on_own_thread: bool,
 }
 
 impl Listener {
@@ -76,11 +80,14 @@ impl Hearing {
 
 impl Remote {
     /// Starts listening, unless this node does already, and waits for the first attempt.
-    pub(crate) async fn listen(self: &Arc<Self>) -> Result<(), Error> {
-        if self.link.backplane.is_none() {
+    pub(crate) async fn listen(self: &Arc<Self>, driver: Driver) -> Result<(), Error> {
+        let Some(hearing) = self.link.backplane.as_ref().map(|_| self.hearing(driver)) else {
+            return Ok(());
+        };
+        if driver == Driver::Thread && (!hearing.is_on_own_thread || runtime::is_io_thread()) {
             return Ok(());
         }
-        self.hearing().first_attempt().await.as_ref().copied().map_err(Error::duplicate)
+        hearing.first_attempt().await.as_ref().copied().map_err(Error::duplicate)
     }
 
     pub(crate) async fn subscribe(&self) -> Result<Box<dyn Subscription>, Error> {
@@ -90,28 +97,30 @@ impl Remote {
     }
 
     /// Starts the task if there is none, or if its runtime has ended.
-    fn hearing(self: &Arc<Self>) -> Arc<Hearing> {
+    ///
+    /// A plain function may be holding up the user's runtime, so it starts the task on ours.
+    fn hearing(self: &Arc<Self>, driver: Driver) -> Arc<Hearing> {
         let mut task = lock_registry(&self.listener.task);
         task.take_if(|(task, _)| task.is_finished());
         let start = || {
-            let hearing = Arc::<Hearing>::default();
-            (self.spawn(run(Arc::downgrade(self), Report(hearing.clone()))).into(), hearing)
+            let own = (driver == Driver::Thread).then(runtime::io).flatten();
+            let hearing =
+                Arc::new(Hearing { is_on_own_thread: own.is_some(), ..Hearing::default() });
+            // The wait for the first attempt ends even if the task is dropped before making it.
+            let report = scopeguard::guard(hearing.clone(), |it| it.note_attempt(Ok(())));
+            let listening = run(Arc::downgrade(self), report);
+            let task = match own {
+                Some(runtime) => runtime.spawn(listening),
+                None => self.spawn(listening),
+            };
+            (task.into(), hearing)
         };
         task.get_or_insert_with(start).1.clone()
     }
 }
 
-/// Ends the wait for the first attempt even if the task is dropped before making it.
-struct Report(Arc<Hearing>);
-
-impl Drop for Report {
-    fn drop(&mut self) {
-        self.0.note_attempt(Ok(()));
-    }
-}
-
-async fn run(weak: Weak<Remote>, report: Report) {
-    let (hearing, mut backoff) = (&report.0, Backoff::default());
+async fn run(weak: Weak<Remote>, hearing: impl Deref<Target = Arc<Hearing>>) {
+    let (hearing, mut backoff) = (&**hearing, Backoff::default());
     while let Some(remote) = weak.upgrade() {
         let heard_before = hearing.heartbeats.load(SeqCst);
         let error = match remote.subscribe().await {
@@ -142,6 +151,11 @@ async fn follow(
 ) -> Error {
     let (mirror, node) = (remote.listener.mirror.clone(), remote.node);
     mirror.evict(&[Eviction::all()]);
+    if hearing.is_on_own_thread && hearing.first_attempt.get().is_none() {
+        // A heartbeat would go through the runtime that the plain function is holding up.
+        mirror.trust_until(clock::uptime() + clock::millis(RESENT_AFTER + LEEWAY));
+        hearing.note_attempt(Ok(()));
+    }
     let (interval, weak) = (remote.link.heartbeat_interval, Arc::downgrade(&remote));
     drop(remote);
 

@@ -9,6 +9,7 @@ mod backlog;
 #[cfg(feature = "postgres")]
 mod bookmark;
 mod breaker;
+mod certificate;
 mod evict;
 mod gate;
 mod history;
@@ -36,6 +37,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use self::breaker::Breaker;
+pub(crate) use self::certificate::Certificate;
 use self::gate::Gates;
 pub(crate) use self::gate::Lane;
 use self::history::History;
@@ -68,6 +70,8 @@ pub(crate) struct Link {
     pub(crate) heartbeat_interval: Duration,
     /// For work that starts outside any runtime, such as in a destructor.
     pub(crate) runtime: Handle,
+    /// That runtime is ours, and all of the store's work runs there.
+    pub(crate) is_on_own_thread: bool,
 }
 
 /// One node's dealings with the store.
@@ -116,7 +120,8 @@ impl Remote {
     }
 
     fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
-        Handle::try_current().as_ref().unwrap_or(&self.link.runtime).spawn(work)
+        let current = Handle::try_current().ok().filter(|_| !self.link.is_on_own_thread);
+        current.as_ref().unwrap_or(&self.link.runtime).spawn(work)
     }
 
     /// Connecting takes several round trips.

@@ -6,7 +6,8 @@ use super::CacheService;
 use crate::call::{Core, Settings};
 use crate::codec::Codec;
 use crate::remote::Link;
-use crate::store::{self, Backplane, Keyspace, Store};
+use crate::runtime::{self, Driver};
+use crate::store::{self, Backplane, Keyspace, OnOwnThread, Store};
 use crate::{Config, Error, ErrorKind, clock};
 
 /// Sets up a [`CacheService`].
@@ -250,7 +251,7 @@ impl Builder {
         if let Some(remote) = &core.remote {
             remote.start().await.map_err(|error| error.at(&store)).or_else(tolerated)?;
             if self.settings.local_tier || self.backplane.is_some() {
-                match remote.listen().await {
+                match remote.listen(Driver::Task).await {
                     Err(error)
                         if error.kind() == ErrorKind::Unsupported && self.backplane.is_none() =>
                     {
@@ -302,17 +303,30 @@ impl Builder {
             }
             _ => return Ok(None),
         };
-        let mut backplane_store = None;
+        let own = runtime::is_in_block_on().then(runtime::io).flatten();
+        let placed =
+            |store: Arc<dyn Store>| own.map_or(store.clone(), |own| OnOwnThread::new(store, own));
+        let (store, mut backplane_store) = (placed(store), None);
         let backplane = match &self.backplane {
             None => store.backplane(),
-            Some(Given::Built(backplane)) => Some(backplane.clone()),
+            Some(Given::Built(given)) => {
+                Some(own.map_or(given.clone(), |own| OnOwnThread::new(given.clone(), own)))
+            }
             Some(Given::Url(url)) => {
                 let none = || Error::config(format!("{} has no backplane", store::redact(url)));
-                Some(backplane_store.insert(store::open(url).await?).backplane().ok_or_else(none)?)
+                Some(
+                    backplane_store
+                        .insert(placed(store::open(url).await?))
+                        .backplane()
+                        .ok_or_else(none)?,
+                )
             }
         };
-        let no_runtime =
-            |_| Error::config("a service with a store must be built inside a tokio runtime");
+        let no_runtime = |_| {
+            Error::config(
+                "a service with a store must be built inside a tokio runtime, or in `cachekit::block_on`",
+            )
+        };
         let runtime = tokio::runtime::Handle::try_current().map_err(no_runtime)?;
         let has_own_backplane = self.backplane.is_none() && backplane.is_some();
         let (timeout, heartbeat_interval) = (self.store_timeout, self.heartbeat_interval);
@@ -324,7 +338,8 @@ impl Builder {
             keyspace,
             timeout,
             heartbeat_interval,
-            runtime,
+            runtime: own.cloned().unwrap_or(runtime),
+            is_on_own_thread: own.is_some(),
         }))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::CacheService;
 use crate::Error;
-use crate::call::{Context, Core, scoped};
+use crate::call::{Core, scoped};
 use crate::expansion::target::{self, Given, Target};
 
 /// For `cache = EXPR`.
@@ -16,7 +16,8 @@ pub fn target(service: &CacheService) -> Target<'_> {
 
 impl CacheService {
     /// Makes this the service that the attributes use. It may be called again, but what
-    /// [`global`](Self::global) returned earlier stays the earlier service.
+    /// [`global`](Self::global) returned earlier stays the earlier service. An earlier one without a
+    /// store lives on until each thread that used it has made another cached call.
     pub fn install(&self) {
         self.warn_if_late("the global service", target::install(&self.core).as_ref());
     }
@@ -73,7 +74,7 @@ impl CacheService {
     /// running in parallel do not share entries. Tasks that it spawns are outside the scope,
     /// unless they use [`propagate`](crate::propagate).
     pub fn scope<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
-        let service = Some(self.core.clone());
-        scoped(move |outer| Context { service, ..outer }, future)
+        let service = self.core.clone();
+        scoped(move |outer| outer.with_service(service), future)
     }
 }

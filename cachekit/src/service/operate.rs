@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::CacheService;
 use crate::names::{Eviction, Pattern};
 use crate::remote::Message;
+use crate::runtime::Driver;
 use crate::store::{Store, Subscription};
 use crate::{Config, Error, ErrorKind, Options};
 
@@ -44,7 +45,7 @@ pub fn bookkeeping_key(service: &CacheService, name: &str) -> Option<String> {
 /// Waits until a heartbeat has come back through the backplane.
 pub async fn check_backplane(service: &CacheService) -> Result<(), Error> {
     let remote = service.core.remote.as_ref().filter(|remote| remote.link.backplane.is_some());
-    remote.ok_or_else(no_backplane)?.listen().await
+    remote.ok_or_else(no_backplane)?.listen(Driver::Task).await
 }
 
 pub async fn get_version<T>(

@@ -8,7 +8,7 @@ use std::task::{Poll, ready};
 use pin_project_lite::pin_project;
 
 use self::sealed::Outcome as _;
-use crate::call::{Context, Mode, Puts, RequestScope, Transaction, scoped};
+use crate::call::{Context, Mode, Puts, RequestScope, Scopes, Transaction, scoped};
 use crate::task::Boxed;
 
 /// Makes every cached call inside `future` run its body and store the result.
@@ -25,8 +25,15 @@ pub fn bypass<F: Future>(future: F) -> impl Future<Output = F::Output> {
     in_mode(Mode::Bypass, future)
 }
 
+fn in_scopes<F: Future>(
+    change: impl FnOnce(&mut Scopes),
+    future: F,
+) -> impl Future<Output = F::Output> {
+    scoped(|outer| outer.changed(change), future)
+}
+
 fn in_mode<F: Future>(mode: Mode, future: F) -> impl Future<Output = F::Output> {
-    scoped(move |outer| Context { mode: outer.mode.max(mode), ..outer }, future)
+    in_scopes(move |scopes| scopes.mode = scopes.mode.max(mode), future)
 }
 
 /// Makes the value that is being loaded depend on `names`. Outside a load it does nothing.
@@ -46,8 +53,8 @@ fn in_mode<F: Future>(mode: Mode, future: F) -> impl Future<Output = F::Output> 
 /// }
 /// ```
 ///
-/// A value that depends on more than 4,096 names, or on one of over 16 KiB, is returned and counted
-/// as oversized, and not stored.
+/// A value whose body reads more than 4,096 names, or one of over 16 KiB, is returned and counted as
+/// oversized, and not stored. On a store, the names beneath its cached calls count too.
 pub fn depends_on(names: impl IntoIterator<Item: AsRef<str>>) {
     Context::current().depend_on(names);
 }
@@ -64,7 +71,7 @@ pub fn depends_on(names: impl IntoIterator<Item: AsRef<str>>) {
 /// }
 /// ```
 pub fn untracked<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    scoped(|outer| Context { is_untracked: true, ..outer }, future)
+    in_scopes(|scopes| scopes.is_untracked = true, future)
 }
 
 /// Makes `future` keep the scopes and the load that this is called in, wherever it is polled.
@@ -81,7 +88,7 @@ pub fn untracked<F: Future>(future: F) -> impl Future<Output = F::Output> {
 /// }
 /// ```
 pub fn propagate<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    Context::current().enter(future)
+    Context::current().around(future)
 }
 
 /// Gives `request` entries a place to live: they are shared inside `future` and freed with it.
@@ -101,10 +108,7 @@ pub fn propagate<F: Future>(future: F) -> impl Future<Output = F::Output> {
 /// # }
 /// ```
 pub fn request_scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    scoped(
-        |outer| Context { request: Some(Arc::new(RequestScope::inside(&outer))), ..outer },
-        future,
-    )
+    in_scopes(|scopes| scopes.request = Some(Arc::new(RequestScope::inside(scopes))), future)
 }
 
 /// Holds back the evictions inside `future` until it ends. Wrap a database transaction, commit
@@ -170,11 +174,10 @@ fn transaction<F: Future>(
     proves_a_commit: fn(&F::Output) -> bool,
     future: F,
 ) -> impl Future<Output = F::Output> {
-    let begin = move |outer: Context| {
-        let transaction = Some(Arc::new(Transaction::inside(outer.transaction.clone(), puts)));
-        Context { transaction, ..outer }
+    let begin = move |scopes: &mut Scopes| {
+        scopes.transaction = Some(Arc::new(Transaction::inside(scopes.transaction.as_ref(), puts)));
     };
-    scoped(begin, Deferred::Running { future, proves_a_commit, open: None })
+    in_scopes(begin, Deferred::Running { future, proves_a_commit, open: None })
 }
 
 pin_project! {
@@ -193,7 +196,7 @@ impl<F: Future> Future for Deferred<F> {
         loop {
             match self.as_mut().project() {
                 DeferredParts::Running { future, proves_a_commit, open } => {
-                    open.get_or_insert_with(|| Open(Context::current().transaction));
+                    open.get_or_insert_with(|| Open(Context::current().transaction()));
                     let output = ready!(future.poll(task));
                     let finish = Box::pin(finish(open.take(), proves_a_commit(&output)));
                     self.set(Self::Finishing { finish, output: Some(output) });

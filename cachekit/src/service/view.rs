@@ -8,10 +8,11 @@ use serde::de::DeserializeOwned;
 use smol_str::SmolStr;
 
 use super::CacheService;
-use crate::call::{Call, EntryInfo, Evictor, Item, Offer, Put, Scan};
+use crate::call::{Call, EntryInfo, Evictor, Offer, Origin, Put, Scan};
 use crate::names::{Eviction, Pattern};
+use crate::runtime::Driver;
 use crate::stats::DIRECT;
-use crate::value::{self, Form, Instance, Surveyed, Wanted};
+use crate::value::{self, Form, Surveyed, Wanted};
 use crate::{Error, Options};
 
 #[derive(Clone, Copy)]
@@ -52,7 +53,7 @@ impl View<'_> {
     }
 
     fn call_with(self, Options { policy, tags }: Options, wanted: Wanted) -> (Call, Vec<SmolStr>) {
-        (Call::new(self.service.core.clone(), &DIRECT, policy, Instance::default(), wanted), tags)
+        (Call::new(self.service.core.clone(), Origin::task(&DIRECT), wanted, policy), tags)
     }
 
     pub(super) async fn get<T>(self, keys: Vec<SmolStr>) -> Result<Vec<Option<T>>, Error>
@@ -79,7 +80,7 @@ impl View<'_> {
         let entries =
             entries.into_iter().map(|(key, value)| (SmolStr::new(self.key(key.as_ref())), value));
         for (key, value) in entries.collect::<HashMap<_, _>>() {
-            put.add(Item { key, offer: Some(offer(value)) });
+            put.add(key, Some(offer(value)));
         }
         put
     }
@@ -135,8 +136,8 @@ impl View<'_> {
     /// A target over the limit is reported after the others have been evicted.
     pub(super) async fn evict(self, evictions: Vec<Eviction>) -> Result<(), Error> {
         let checked = evictions.iter().try_for_each(Eviction::check);
-        let mut evictor = Evictor::new(self.service.core.clone(), &DIRECT);
-        evictor.evictions = evictions;
+        let mut evictor = Evictor::new(self.service.core.clone(), &DIRECT, Driver::Task);
+        evictor.add(0, evictions);
         evictor.run().await.and(checked)
     }
 }

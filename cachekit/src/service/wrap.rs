@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::hash::Hash;
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow::{Break, Continue};
 use std::pin::pin;
 
 use serde::Serialize;
@@ -15,7 +15,7 @@ use super::{CacheService, target};
 use crate::expansion::shape::fallible;
 use crate::expansion::{Batch, Demands, Miss, Plan, Subject, Verdict};
 use crate::stats::DIRECT;
-use crate::value::{Form, Instance};
+use crate::value::Form;
 use crate::{Error, Options};
 
 /// These never fail because of the cache, and never store an error.
@@ -35,14 +35,16 @@ impl CacheService {
         E: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
-        let mut miss = match self.view().look_up(key, options) {
-            Break(value) => return Ok(value),
-            Continue(miss) => miss,
-        };
+        let mut miss = Miss::bypass(Form::portable());
+        if let Some(value) = self.view().look_up(key, options, &mut miss) {
+            return Ok(value);
+        }
         match miss.plan().await {
             Plan::Ready(value) => Ok(value),
-            Plan::Inline => load(miss, loader).await,
-            Plan::Detach(handoff) => handoff.run(fallible(), load(miss, loader)).await,
+            Plan::Inline => load(&mut miss, loader).await,
+            Plan::Detach(handoff) => {
+                handoff.run(fallible(), async move { load(&mut miss, loader).await }).await
+            }
         }
     }
 
@@ -78,39 +80,47 @@ impl CacheService {
     }
 }
 
-async fn load<T, E, F>(miss: Miss<T>, loader: impl FnOnce() -> F) -> Result<T, E>
+async fn load<T, E, F>(miss: &mut Miss<T>, loader: impl FnOnce() -> F) -> Result<T, E>
 where
     F: Future<Output = Result<T, E>>,
 {
-    let loaded = match miss
-        .load_or_fall_back(fallible(), pin!(async move { loader().await }), |_| true)
-        .await
-    {
+    miss.resolve().await;
+    if let Some(value) = miss.take() {
+        return Ok(value);
+    }
+    let output = miss.run(pin!(async move { loader().await })).await;
+    let value = match miss.judge_or_fall_back(fallible(), output, |_| true).await {
         Break(result) => return result,
-        Continue(loaded) => loaded,
+        Continue(value) => value,
     };
-    Ok(loaded.store(Verdict::Store).await)
+    miss.store(&value, Verdict::Store).await;
+    Ok(value)
 }
 
 impl<'a> View<'a> {
     #[inline]
     fn subject<T>(self, form: Form<T>) -> Subject<'a, T> {
-        Subject { target: target(self.service), site: &DIRECT, instance: Instance::default(), form }
+        Subject::task(target(self.service), &DIRECT, form)
     }
 
+    /// The value, or else it begins the `miss`.
     #[inline]
     fn look_up<T>(
         self,
         key: impl AsRef<str>,
         options: impl Into<Options>,
-    ) -> ControlFlow<T, Miss<T>>
+        miss: &mut Miss<T>,
+    ) -> Option<T>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
         let (key, options) = (self.key(key.as_ref()), self.options(options));
         let subject = self.subject(Form::portable());
-        let missed = subject.hit(&key, &options.tags, Demands::of(&options.policy))?;
-        Continue(Miss::new(&subject, &key, options, missed))
+        match subject.hit(&key, &options.tags, Demands::of(&options.policy)) {
+            Break(value) => return Some(value),
+            Continue(missed) => miss.begin(&subject, &key, options, missed),
+        }
+        None
     }
 
     pub(super) async fn get_one<T>(self, key: impl AsRef<str>) -> Result<Option<T>, Error>
@@ -119,10 +129,7 @@ impl<'a> View<'a> {
     {
         let (Options { policy, tags }, subject) =
             (self.reading_options(), self.subject(Form::portable()));
-        let core = &self.service.core;
-        if let Some(value) =
-            subject.hit_in(core, &self.key(key.as_ref()), &tags, Demands::of(&policy))
-        {
+        if let Some(value) = subject.get(&self.key(key.as_ref()), &tags, Demands::of(&policy)) {
             return Ok(Some(value));
         }
         Ok(self.get(self.keys([key])).await?.pop().flatten())
@@ -138,11 +145,11 @@ impl<'a> View<'a> {
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<T, E>>,
     {
-        let miss = match self.look_up(key, options) {
-            Break(value) => return Ok(value),
-            Continue(miss) => miss,
-        };
-        load(miss, loader).await
+        let mut miss = Miss::bypass(Form::portable());
+        if let Some(value) = self.look_up(key, options, &mut miss) {
+            return Ok(value);
+        }
+        load(&mut miss, loader).await
     }
 
     pub(super) async fn wrap_value<T, F>(

@@ -5,6 +5,7 @@ mod feeds;
 mod metrics;
 mod recorder;
 mod site;
+mod tally;
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -14,9 +15,10 @@ use std::time::Duration;
 pub(crate) use self::feeds::{CHANGES, Lag};
 #[cfg(feature = "metrics")]
 pub(crate) use self::metrics::Exporter;
-pub(crate) use self::recorder::{Count, Recorder, Warning};
+pub(crate) use self::recorder::{Recorder, Warning};
 pub use self::site::Site;
 pub(crate) use self::site::{DIRECT, UPKEEP};
+pub(crate) use self::tally::Count;
 
 /// What a service has done since it was built, and its state now.
 ///
@@ -54,7 +56,8 @@ pub struct Counts {
     pub loads: u64,
     /// Loads that returned an error.
     pub load_failures: u64,
-    /// The time that all loads took.
+    /// The time that all loads took. Past a template's first thousand in process, those that never wait
+    /// are timed by a clock that ticks every few milliseconds, which is right only on average.
     pub load_time: Duration,
     /// Expired values returned under `stale_if_error` or `soft_timeout`.
     pub stale_answers: u64,

@@ -1,33 +1,17 @@
-use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use super::feeds::Feeds;
 use super::site::{self, MAX_TEMPLATES};
+use super::tally::{Count, Stripes, Tally};
 use super::{Counts, Site};
 use crate::sync::lock_registry;
 use crate::{Error, ErrorKind, clock};
 
-const STRIPES: usize = 16;
 const PAGE: usize = 64;
 const WARNING_INTERVAL: clock::Millis = 10_000;
-
-#[derive(Clone, Copy)]
-pub(crate) enum Count {
-    Miss,
-    Load,
-    LoadFailure,
-    LoadNanos,
-    Stale,
-    RefusedFill,
-    Eviction,
-    Mismatch,
-    StoreError,
-    CodecError,
-    Oversized,
-}
 
 #[derive(Clone, Copy)]
 pub(crate) enum Warning {
@@ -39,14 +23,8 @@ pub(crate) enum Warning {
 }
 
 #[derive(Default)]
-#[repr(align(64))]
-struct Stripe(AtomicU64);
-
-#[derive(Default)]
 struct Counters {
-    /// Striped by thread, so that hits on several cores do not share a cache line.
-    hits: [Stripe; STRIPES],
-    others: [AtomicU64; Count::Oversized as usize + 1],
+    stripes: Stripes,
     /// For each kind of warning, the uptime before which it is not logged again.
     quiet_until: [AtomicU64; Warning::UnaskedIds as usize + 1],
 }
@@ -79,18 +57,25 @@ impl Recorder {
 
     #[inline]
     pub(crate) fn hit(&self, site: &Site) {
-        self.counters(site).hits[stripe() % STRIPES].0.fetch_add(1, Relaxed);
+        self.count(site, Count::Hit);
         if tracing::level_enabled!(tracing::Level::TRACE) {
             trace_hit(site);
         }
     }
 
+    #[inline]
+    pub(crate) fn tally(&self, site: &Site) -> Tally<'_> {
+        self.counters(site).stripes.own()
+    }
+
+    #[inline]
     pub(crate) fn count(&self, site: &Site, count: Count) {
         self.add(site, count, 1);
     }
 
+    #[inline]
     pub(crate) fn add(&self, site: &Site, count: Count, amount: u64) {
-        self.counters(site).others[count as usize].fetch_add(amount, Relaxed);
+        self.tally(site).add(count, amount);
     }
 
     /// Counts a failure of the cache, and logs it unless one like it was logged just now.
@@ -141,9 +126,9 @@ impl Recorder {
 
 impl Counters {
     fn snapshot(&self) -> Counts {
-        let read = |count: Count| self.others[count as usize].load(Relaxed);
+        let read = |count| self.stripes.sum(count);
         Counts {
-            hits: self.hits.iter().map(|stripe| stripe.0.load(Relaxed)).sum(),
+            hits: read(Count::Hit),
             misses: read(Count::Miss),
             loads: read(Count::Load),
             load_failures: read(Count::LoadFailure),
@@ -157,16 +142,6 @@ impl Counters {
             oversized: read(Count::Oversized),
         }
     }
-}
-
-#[inline]
-fn stripe() -> usize {
-    static THREADS: AtomicUsize = AtomicUsize::new(1);
-    thread_local!(static STRIPE: Cell<usize> = const { Cell::new(0) });
-    if STRIPE.get() == 0 {
-        STRIPE.set(THREADS.fetch_add(1, Relaxed));
-    }
-    STRIPE.get()
 }
 
 #[cold]

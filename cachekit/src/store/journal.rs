@@ -25,7 +25,7 @@ pub(crate) struct Journal {
 }
 
 /// A point in one journal.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Position {
     id: u64,
     count: u32,

@@ -26,6 +26,7 @@ mod mongodb;
 ))]
 mod net;
 mod open;
+mod own_thread;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
 pub(crate) mod record;
@@ -64,6 +65,7 @@ pub use self::moka::MokaStore;
 pub use self::mongodb::MongoStore;
 pub use self::open::open;
 pub(crate) use self::open::{is_in_process, redact};
+pub(crate) use self::own_thread::OnOwnThread;
 #[cfg(feature = "postgres")]
 pub use self::postgres::PostgresStore;
 #[cfg(feature = "redis")]

@@ -201,8 +201,8 @@ pub(crate) fn inherited(tags: &[TagVersion]) -> Dependencies {
     let mut dependencies = Dependencies::default();
     for TagVersion { tag, version } in tags {
         match tag {
-            Tag::Named(name) => dependencies.add(name, None),
-            Tag::Dependency(name) => dependencies.add(name, Some(*version)),
+            Tag::Named(name) => dependencies.add(name.clone(), None),
+            Tag::Dependency(name) => dependencies.add(name.clone(), Some(*version)),
             Tag::Everything => {}
         }
     }

@@ -41,10 +41,12 @@ impl Instance {
         path
     }
 
+    #[inline]
     pub(crate) fn fingerprint(self) -> Fingerprint {
-        if self.name.is_empty() {
-            return Fingerprint::default();
-        }
+        if self.name.is_empty() { Fingerprint::default() } else { self.remembered() }
+    }
+
+    fn remembered(self) -> Fingerprint {
         let address = self.name.as_ptr().addr();
         for memo in self.memo.map_or(&[][..], |memo| memo) {
             let &(known, fingerprint) = memo.get_or_init(|| (address, Fingerprint::of(self.name)));

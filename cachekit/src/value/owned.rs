@@ -5,9 +5,8 @@
 
 use std::mem::needs_drop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Weak;
 
-use tokio::runtime::Handle;
+use tokio::runtime::Id;
 
 use crate::runtime;
 
@@ -15,12 +14,13 @@ use crate::runtime;
 pub(super) struct Owned<T> {
     /// `None` only once it has been moved out.
     value: Option<T>,
-    runtime: Weak<Handle>,
+    runtime: Option<Id>,
 }
 
 impl<T> Owned<T> {
+    #[inline]
     pub(super) fn new(value: T) -> Self {
-        let runtime = if needs_drop::<T>() { runtime::current() } else { Weak::new() };
+        let runtime = if needs_drop::<T>() { runtime::current() } else { None };
         Self { value: Some(value), runtime }
     }
 
@@ -37,7 +37,7 @@ impl<T> Owned<T> {
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
         let Some(value) = self.value.take() else { return };
-        let runtime = self.runtime.upgrade();
+        let runtime = self.runtime.and_then(runtime::find);
         let _context = runtime.as_deref().and_then(runtime::enter);
         // The panic hook has reported it.
         let _ = catch_unwind(AssertUnwindSafe(|| drop(value)));

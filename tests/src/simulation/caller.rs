@@ -56,6 +56,7 @@ impl Caller {
             manner: Manner::Single,
             asked: world.recorder.now(),
             within: Within::Nothing,
+            outermost: None,
             scope: None,
             luck,
             body: random.u64(scenario.body / 2..=scenario.body),

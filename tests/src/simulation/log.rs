@@ -81,6 +81,8 @@ pub(super) struct Load {
     /// When the call that ran it began.
     pub(super) asked: u64,
     pub(super) within: Within,
+    /// If it is nested: the outermost load's entry, and when that was asked for.
+    pub(super) outermost: Option<(Entry, u64)>,
     pub(super) span: Span,
     /// `None` if it failed or was cancelled.
     pub(super) gave: Option<Row>,

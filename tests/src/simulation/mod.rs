@@ -43,6 +43,8 @@ pub struct Report {
     /// The loads and calls that no trouble touched, and which were so held to the strict bounds.
     pub calm_loads: u64,
     pub calm_calls: u64,
+    /// The nested loads that ran beside another, after a setback beneath their outermost call.
+    pub loads_beside: u64,
     pub violations: Vec<Violation>,
     /// A hash of the whole log.
     pub digest: u64,
@@ -55,6 +57,7 @@ impl Report {
         self.hits += other.hits;
         self.calm_loads += other.calm_loads;
         self.calm_calls += other.calm_calls;
+        self.loads_beside += other.loads_beside;
         self.violations.extend(other.violations);
         self.digest ^= other.digest;
         self
@@ -68,6 +71,7 @@ impl fmt::Display for Report {
             "{} operations; {} calls and {} loads untouched by trouble; {} of {} possible hits",
             self.operations, self.calm_calls, self.calm_loads, self.hits, self.possible_hits
         )?;
+        writeln!(f, "{} nested loads beside another", self.loads_beside)?;
         let mut violations: Vec<_> = self.violations.iter().collect();
         violations.sort_by_key(|violation| (violation.promise, violation.check));
         for alike in violations.chunk_by(|a, b| a.check == b.check) {

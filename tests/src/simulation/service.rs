@@ -54,6 +54,7 @@ pub(super) struct Service {
     pub(super) manner: Manner,
     pub(super) asked: u64,
     pub(super) within: Within,
+    pub(super) outermost: Option<(Entry, u64)>,
     pub(super) scope: Option<Scope>,
     pub(super) luck: Luck,
     pub(super) body: u64,
@@ -83,6 +84,7 @@ impl Drop for Running<'_> {
                 manner: *manner,
                 asked: *asked,
                 within: *within,
+                outermost: self.service.outermost,
                 scope: *scope,
                 span,
                 gave,
@@ -180,7 +182,8 @@ impl Service {
             Place::Service => Within::SharedLoad,
             Place::Local | Place::Request => Within::LocalLoad.max(self.within),
         };
-        let service = Self { within, ..self.nested() };
+        let outermost = self.outermost.or(Some((outer, self.asked)));
+        let service = Self { within, outermost, ..self.nested() };
         let mut nested = Nested { service, entry: inner.of(outer.id), is_answered: false };
         let row = self.tracked(nested.service.read(nested.entry)).await;
         nested.is_answered = true;

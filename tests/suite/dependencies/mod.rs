@@ -1,6 +1,7 @@
 //! An entry goes with what it was built from.
 
 mod declared;
+mod expiry;
 mod lagging;
 mod limits;
 mod nested;

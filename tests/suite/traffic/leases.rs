@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use cachekit::store::{MokaStore, Store, StoreFuture, Write};
-use cachekit::{CacheService, Error, ErrorKind};
-use tokio::time::{sleep, timeout};
+use cachekit::testing::{Fault, FaultyStore};
+use cachekit::{CacheService, Error, ErrorKind, cacheable, refresh};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::{ms, timed};
 
@@ -72,5 +73,35 @@ async fn a_store_that_fills_up_during_a_load_keeps_nobody_waiting() {
 
         let (value, took) = timed(cache.wrap_value("key", None, || async { 2 })).await;
         assert!(value == 2 && took < ms(50), "{took:?}");
+    }
+}
+
+#[cacheable("price", ttl = "500ms", stale_if_error = "1s", cache = cache)]
+async fn price(cache: &CacheService, outcome: Result<u64, ()>) -> Result<u64, ()> {
+    sleep(ms(20)).await;
+    outcome
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_is_overtaken_by_a_fill_and_then_fails_leaves_no_lease() {
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    for delay in 0..60 {
+        let store = FaultyStore::new(MokaStore::new());
+        let builder = CacheService::builder().store(store.clone());
+        let (a, b) = (builder.clone().build().await.unwrap(), builder.build().await.unwrap());
+        store.inject(Fault::Delay(ms(2)));
+        price(&a, Ok(1)).await.unwrap();
+
+        let failing = async {
+            sleep(ms(delay)).await;
+            refresh(price(&b, Err(()))).await
+        };
+        let _ = tokio::join!(refresh(price(&a, Ok(2))), failing);
+
+        sleep(ms(600)).await;
+        let began = Instant::now();
+        price(&a, Ok(3)).await.unwrap();
+        let took = began.elapsed();
+        assert!(took < ms(100), "{took:?}, with the second refresh {delay} ms after the first");
     }
 }

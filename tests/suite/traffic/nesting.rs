@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::default_deployments;
 use crate::http::send;
-use crate::support::{SlowStore, Source, ms, timed};
+use crate::support::{SlowStore, Source, arrivals, ms, secs, timed};
 
 /// The parent of 3 is 1, and that of 1 is 2.
 fn climb(id: u64) -> futures_util::future::BoxFuture<'static, String> {
@@ -49,6 +49,108 @@ async fn a_batch_and_a_call_that_need_each_others_keys_do_not_stall() {
             assert_eq!((&*one, &*many[&3]), ("2/1", "2/1/3"));
             assert!(took < ms(150), "{took:?}");
         }
+    }
+}
+
+/// Layer 0 takes 20 ms, and each of the others only calls the one below.
+fn layer(source: Source, height: u64) -> futures_util::future::BoxFuture<'static, u64> {
+    #[cacheable("layer:{height}")]
+    async fn cached(source: Source, height: u64) -> u64 {
+        if height > 0 {
+            return layer(source, height - 1).await;
+        }
+        let version = source.load().await.unwrap();
+        sleep(ms(20)).await;
+        version
+    }
+    Box::pin(cached(source, height))
+}
+
+#[tokio::test(start_paused = true)]
+async fn waits_do_not_multiply_with_the_layers() {
+    for (layers, rate) in [(3, 1_000), (5, 200), (9, 1_000)] {
+        let store = crate::support::node(MokaStore::new());
+        for node in [CacheService::default(), store.build().await.unwrap()] {
+            let (source, mut random) = (Source::default(), fastrand::Rng::with_seed(layers));
+            let floor = std::cell::Cell::new(1);
+            let reads = arrivals(rate, secs(1), |_| {
+                let (read, floor) =
+                    (node.scope(layer(source.clone(), random.u64(..layers))), floor.get());
+                async move { assert!(read.await >= floor) }
+            });
+            let evictions = async {
+                for _ in 0..100 {
+                    sleep(ms(10)).await;
+                    source.write();
+                    node.delete("layer:0").await.unwrap();
+                    floor.set(floor.get() + 1);
+                }
+            };
+            let slowest =
+                tokio::join!(reads, evictions).0.into_iter().map(|(_, took)| took).max().unwrap();
+            assert!(slowest <= ms(60), "{layers} layers on {node:?}: {slowest:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_vain_wait_counts_once_however_many_calls_side_by_side_it_holds_up() {
+    let (node, source) = (CacheService::default(), Source::default());
+    let late = async |delay, call: futures_util::future::BoxFuture<'_, u64>| {
+        sleep(ms(delay)).await;
+        call.await
+    };
+    // Its three calls join a load whose innermost is then found to have been evicted.
+    let wide = || {
+        let calls = [1, 1, 1].map(|height| node.scope(layer(source.clone(), height)));
+        node.wrap_value("wide", None, async || {
+            source.load().await.unwrap();
+            futures_util::future::join_all(calls).await[0]
+        })
+    };
+    let evict = async {
+        node.delete("layer:0").await.unwrap();
+        0
+    };
+    tokio::join!(
+        node.scope(layer(source.clone(), 1)),
+        late(2, Box::pin(evict)),
+        late(4, Box::pin(wide())),
+        late(6, Box::pin(wide())),
+    );
+    // The innermost twice, and the outermost once.
+    assert_eq!(source.loads(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_for_the_store_does_not_wait_for_a_local_value_that_it_could_not_use() {
+    let node = crate::support::node(MokaStore::new()).build().await.unwrap();
+    let slow = || node.wrap_value("slow", cachekit::Options::new().local(), || sleep(ms(100)));
+    let shared = async {
+        sleep(ms(10)).await;
+        timed(node.wrap_value("shared", None, slow)).await.1
+    };
+    assert_eq!(tokio::join!(slow(), shared).1, ms(100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn max_wait_is_for_the_outermost_call_and_all_inside_it() {
+    for [node, _] in super::deployments(|builder| builder.max_wait(secs(2))).await {
+        let hang = |key: &'static str| {
+            let node = node.clone();
+            tokio::spawn(
+                async move { node.wrap_value(key, None, std::future::pending::<u8>).await },
+            )
+        };
+        hang("outer");
+        sleep(ms(10)).await;
+        let inner_hangs_later = async {
+            sleep(ms(1_900)).await;
+            hang("inner");
+        };
+        let call = node.wrap_value("outer", None, || node.wrap_value("inner", None, async || 1u8));
+        let ((answer, took), ()) = tokio::join!(timed(call), inner_hangs_later);
+        assert!(answer == 1 && took < ms(2_100), "{took:?}");
     }
 }
 

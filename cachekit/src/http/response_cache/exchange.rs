@@ -16,13 +16,13 @@ use super::page::Page;
 use super::policy::Handled;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Partition, Reply, Settings, keys, range, stored};
-use crate::call::{Age, Call, Context, Key, Load, Probe, Scope};
+use crate::call::{Age, Call, Load, Origin as Caller};
 use crate::clock::Millis;
+use crate::expansion::{Demands, Subject};
 use crate::http::conditions::{AnsweredOutside, Conditions, NotModified};
-use crate::memory::{MaxAge, Reader};
-use crate::options::Placement;
+use crate::service::target;
 use crate::stats::Site;
-use crate::value::{Instance, Value};
+use crate::value::{Form, Value};
 use crate::{Options, key};
 
 pub(super) static SITE: Site = Site::new("(http)");
@@ -200,14 +200,8 @@ impl Settings {
 
     /// A fresh page in this process.
     fn hit(&self, key: &str, tag: &str) -> Option<Arc<Page>> {
-        let probe = Probe {
-            site: &SITE,
-            key,
-            reader: Reader { version: 0, instance: Instance::default(), tags: &[tag] },
-            placement: Placement::Service,
-            max_age: MaxAge::new(None, None),
-        };
-        self.cache.core.hit(&probe, Context::with(Scope::of).unwrap_or_default(), Arc::clone)
+        let subject = Subject::task(target(&self.cache), &SITE, Form::opaque(|_| false));
+        subject.get(key, &[tag], Demands::of(&Options::new().policy))
     }
 
     async fn find(&self, key: &str, tag: &str, request: &Parts) -> Found {
@@ -231,17 +225,15 @@ impl Settings {
                 .inspect(|_| self.refusals.forget(subject))
                 .unwrap_or(Found::Nothing(obstacle));
         }
-        let mut load = Load::new(call, [Key::new(key, tags)].into());
-        if let Some(resolving) = load.resolve() {
-            resolving.await;
-        }
-        page(load.keys.first_mut().and_then(Key::take_found)).unwrap_or(Found::Load(load))
+        let mut load = Load::one(call, &key, tags);
+        load.resolve().await;
+        page(load.take(0)).unwrap_or(Found::Load(load))
     }
 
     fn call(&self, request: &HeaderMap) -> Call {
         // A page's form is our own, so there is nothing to check.
         let (core, policy) = (self.cache.core.clone(), Options::from(self.ttl).lossy().policy);
-        let mut call = Call::new(core, &SITE, policy, Instance::default(), stored::wanted());
+        let mut call = Call::new(core, Caller::task(&SITE), stored::wanted(), policy);
         let request = request.clone();
         call.windows = Some(Arc::new(move |value, overdue| {
             Page::of(value).map_or(Age::Spent, |page| page.age_for(&request, overdue))

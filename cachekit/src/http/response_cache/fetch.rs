@@ -14,7 +14,7 @@ use super::plain::PlainRequest;
 use super::refusals::Subject;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Reply, Settings, policy};
-use crate::call::{Age, Key, Load};
+use crate::call::{Age, Load};
 use crate::http::ResponseBody;
 use crate::http::conditions::CONDITIONS;
 use crate::{clock, random};
@@ -39,13 +39,13 @@ impl Fetch {
         else {
             return self.run(request, origin).await;
         };
-        load.serve_cached();
+        load.serve_old();
         let now = self.layer.now();
         let answer = (page.answer(&request, now), page.hit_status(now));
 
         // If too much is running already, a later request refreshes it.
         if let Some(permit) = load.detach() {
-            let (limit, partition) = (load.call.hung_after(), self.layer.partition(&request));
+            let (limit, partition) = (load.call().hung_after(), self.layer.partition(&request));
             let refresh = async move {
                 let _permit = permit;
                 // If the key reads a task-local, so will the handler, and here it has none.
@@ -60,9 +60,9 @@ impl Fetch {
 
     /// The page that the load is to replace.
     fn expired(&self) -> Option<(Arc<Page>, Age)> {
-        let load = self.load.as_ref().ok().filter(|load| !load.call.is_forced())?;
-        let age = load.cached_age().filter(|&age| age != Age::Fresh)?;
-        Some((Page::of(load.cached()?)?.clone(), age))
+        let load = self.load.as_ref().ok().filter(|load| !load.call().is_forced())?;
+        let (value, age) = load.old().filter(|&(_, age)| age != Age::Fresh)?;
+        Some((Page::of(value)?.clone(), age))
     }
 
     async fn run<O: Origin>(mut self, request: Parts, origin: O) -> Answer<O> {
@@ -123,11 +123,11 @@ impl Fetch {
         }
         // The handler may not have read all that the page was built from.
         let is_confirmed = page.is_confirmed_by(response.headers());
-        let current = if is_confirmed { load.build_on_cached().await } else { None };
+        let current = if is_confirmed { load.build_on_old().await } else { None };
         let is_current = current.as_ref().and_then(Page::of).is_some_and(|it| it.is_same_as(page));
         match spare {
             _ if is_current => {}
-            Some(spare) => return load.run_on(pin!(spare.ask(request))).await.map(with_status),
+            Some(spare) => return load.run(pin!(spare.ask(request))).await.map(with_status),
             None => self.end(Detail::Validator).await,
         }
         if !is_confirmed {
@@ -140,8 +140,8 @@ impl Fetch {
     /// Stores what was offered. If nothing was, it removes the expired page.
     pub(super) async fn end(&mut self, afterwards: Detail) {
         let load = std::mem::replace(&mut self.load, Err(afterwards));
-        if let Some(filling) = load.ok().and_then(Load::fill) {
-            filling.await;
+        if let Ok(load) = load {
+            load.fill().await;
         }
     }
 
@@ -149,7 +149,7 @@ impl Fetch {
     async fn fall_back(&mut self, asked: &HeaderMap) -> Option<Arc<Page>> {
         let load = self.load.as_mut().ok()?;
         load.fall_back().await;
-        let value = load.keys.first_mut().and_then(Key::take_found)?;
+        let value = load.take(0)?;
         Page::of(&value).filter(|page| page.other_variant(asked).is_none()).cloned()
     }
 }

@@ -83,8 +83,8 @@ impl Fetch {
                 return self.store(draft, body).await.and(outcome);
             }
         }
-        let permit = self.layer.cache.core.background.clone().try_acquire_owned();
-        let (Ok(permit), Ok(runtime)) = (permit, Handle::try_current()) else {
+        let permit = self.layer.cache.core.background_permit();
+        let (Some(permit), Ok(runtime)) = (permit, Handle::try_current()) else {
             return Err(self.refuse(Detail::Busy, None).await);
         };
         let relay = response.body_mut().relay();
@@ -105,7 +105,7 @@ impl Fetch {
     ) -> Result<Draft, Detail> {
         let now = self.layer.now();
         let date = SystemTime::UNIX_EPOCH + Duration::from_secs(now.min(LAST_DATE) / 1000);
-        let default_ttl = self.load.as_ref().map_or(NEVER, |load| load.call.ttl());
+        let default_ttl = self.load.as_ref().map_or(NEVER, |load| load.call().ttl());
         let lifetime = self.layer.lifetime(response, self.audience, default_ttl, date)?;
 
         let headers = response.headers_mut();
@@ -122,7 +122,7 @@ impl Fetch {
     /// The cached calls that a body makes are the page's dependencies too.
     async fn read<T>(&mut self, reading: impl Future<Output = T>) -> T {
         match &mut self.load {
-            Ok(load) => load.run_on(pin!(reading)).await,
+            Ok(load) => load.run(pin!(reading)).await,
             Err(_) => reading.await,
         }
     }
@@ -138,10 +138,10 @@ impl Fetch {
             }
         };
         if let Ok(load) = &mut self.load {
-            if load.call.check("", &draft.head.tags).is_err() {
+            if load.call().check("", &draft.head.tags).is_err() {
                 return Err(self.refuse(Detail::TooLarge, Some(Refusal::Lasting)).await);
             }
-            load.add_late_tags(&draft.head.tags);
+            load.add_tags(&draft.head.tags);
             let Lifetime { fresh, grace, .. } = draft.lifetime;
             let value = Surveyed::new(stored::erase(Page::new(draft.head, &body)));
             load.offer(0, Some(Offer { value, ttl: Some(fresh), grace: Some(grace) }));

@@ -8,24 +8,25 @@ use http::request::Parts;
 use super::exchange::SITE;
 use super::status::{Forward, Status};
 use super::{Answer, Origin, Settings, keys, policy};
-use crate::call::{Evictor, Writing};
+use crate::call::Evictor;
 use crate::names::Eviction;
+use crate::runtime::Driver;
 use crate::task;
 
 impl Settings {
     pub(super) async fn write<O: Origin>(&self, request: Parts, origin: O) -> Answer<O> {
         let (core, tag) = (self.cache.core.clone(), keys::path_tag(&request));
         let under_way = move || {
-            let mut evictor = Evictor::new(core.clone(), &SITE);
-            evictor.evictions.push(Eviction::Tag(tag.as_str().into()));
-            evictor.write = Writing::UnderWay;
+            let mut evictor = Evictor::new(core.clone(), &SITE, Driver::Task);
+            evictor.add(0, [Eviction::Tag(tag.as_str().into())]);
+            evictor.begin_write();
             evictor
         };
 
         let mut evictor = under_way();
         let mut response = origin.ask(request).await?;
         if response.status().is_client_error() || response.status().is_server_error() {
-            evictor.evictions.clear();
+            evictor.dismiss();
         } else {
             let (length, body) = (policy::stated_length(&response), response.body_mut());
             let whole = task::if_ready(body.buffer(self.max_body_bytes)).await;
@@ -42,7 +43,7 @@ impl Settings {
 }
 
 async fn finish(mut evictor: Evictor) {
-    evictor.write = Writing::Ended;
+    evictor.end_write();
     // A failure is counted, and the eviction retried.
     let _ = evictor.run().await;
 }

@@ -3,8 +3,8 @@
 #![allow(missing_docs, missing_debug_implementations)]
 
 use super::{Job, Runners};
-use crate::call::{Core, Verification};
-use crate::expansion::{Miss, Missed, Subject, Target};
+use crate::call::{Core, Missed, Scope, Verification};
+use crate::expansion::{Miss, Subject, Target};
 use crate::options::Placement;
 use crate::{CacheService, Options};
 
@@ -19,11 +19,11 @@ impl<T: 'static> Cron<T> {
     pub fn unstarted(subject: &Subject<'_, T>, key: &str) -> Option<Self> {
         let core =
             subject.target.with(|core| (!core.schedules.is_running(key)).then(|| core.clone()))?;
-        let Subject { site, instance, form, .. } = *subject;
+        let Subject { site, driver, instance, form, .. } = *subject;
         Some(Self {
             core,
             key: key.to_owned(),
-            subject: Subject { target: Target::Global, site, instance, form },
+            subject: Subject { target: Target::Global, site, driver, instance, form },
         })
     }
 
@@ -39,8 +39,15 @@ impl<T: 'static> Cron<T> {
         };
         let (site, name) = (subject.site, key.clone());
         let job: Job = Box::new(move |service: CacheService| {
-            let missed = Missed { core: service.core, verification: Verification::None };
-            let load = run(Miss::new(&subject, &key, options.clone(), missed));
+            let (verification, scope) = (Verification::None, Scope::SkipsMemory);
+            let mut miss = Miss::bypass(subject.form);
+            miss.begin(
+                &subject,
+                &key,
+                options.clone(),
+                Missed { core: service.core, verification, scope, hash: 0 },
+            );
+            let load = run(miss);
             Box::pin(async move { drop(load.await) })
         });
         if let Err(error) = super::start(&core, cron, [name], runners, job) {

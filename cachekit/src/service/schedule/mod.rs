@@ -122,11 +122,11 @@ impl Ticker {
 
     async fn run_tick(&self, core: Arc<Core>, tick: Millis, job: Arc<Mutex<Job>>) {
         let context =
-            Context { service: Some(core.clone()), mode: Mode::Refresh, ..Context::default() };
+            Context::default().with_service(core.clone()).changed(|it| it.mode = Mode::Refresh);
         let service = CacheService { core: core.clone() };
         let run = async move {
             // A task of its own, so that a panic ends one run and not the schedule.
-            let task = tokio::spawn(context.enter(async move {
+            let task = tokio::spawn(context.around(async move {
                 let run = lock_registry(&job)(service);
                 run.await;
             }));

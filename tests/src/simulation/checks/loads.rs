@@ -1,16 +1,22 @@
 //! Promises 2 and 7: a body runs only when it has to.
 
+use std::collections::BTreeMap;
+
 use super::history::History;
-use super::{Findings, Promise};
+use super::{FILL, Findings, Promise};
 use crate::simulation::Report;
-use crate::simulation::database::{Place, View};
+use crate::simulation::database::{Entry, Place, View};
 use crate::simulation::log::{Answer, Load, Manner, Read, Span, Timeline, Within};
 use crate::simulation::service::lifetime;
 
 /// A load needs a reason not to have used the one before: an eviction, its age, trouble, or a
 /// `refresh`, whose lease counts among the two that a caller waits for.
 /// Where it has one, it must be the only load on its node for that reason.
-pub(super) fn loads_have_a_cause(findings: &mut Findings<'_>, history: &History<'_>) {
+pub(super) fn loads_have_a_cause(
+    findings: &mut Findings<'_>,
+    history: &History<'_>,
+    all: &BTreeMap<Entry, History<'_>>,
+) {
     let mut loads: Vec<&Load> = history.log.loads.iter().collect();
     loads.sort_by_key(|load| load.number);
     let forced = loads.iter().filter(|load| load.manner == Manner::Forced);
@@ -40,15 +46,23 @@ pub(super) fn loads_have_a_cause(findings: &mut Findings<'_>, history: &History<
         {
             continue;
         }
+        let mut has_cause = history.evictions.touches(between)
+            || refreshes.touches(between)
+            || history.gave_up_waiting(before);
+        if !has_cause && load.asked <= before.span.to + FILL {
+            let setback = setback_beneath(history.entry, [before, load], all);
+            findings.report.loads_beside += u64::from(setback.is_some());
+            if setback == Some(Setback::Trouble) {
+                continue;
+            }
+            has_cause = setback.is_some();
+        }
         evictions_used += 1;
         let (promise, check) = if load.asked <= before.span.to {
             (Promise::OneLoadPerMiss, "a second load for one miss")
         } else {
             (Promise::NeverMuchWorseThanNoCache, "an entry lost that nobody evicted")
         };
-        let has_cause = history.evictions.touches(between)
-            || refreshes.touches(between)
-            || history.gave_up_waiting(before);
         findings.require(has_cause, promise, check, (history.entry, before, load));
     }
 
@@ -61,6 +75,47 @@ pub(super) fn loads_have_a_cause(findings: &mut Findings<'_>, history: &History<
         "more than one load for each eviction on each node",
         (history.entry, evictions_used, evictions),
     );
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Setback {
+    /// Or a refresh, or a batch that gives its leases back. The load counts among those that each eviction allows.
+    Eviction,
+    /// Or a value that could not be stored.
+    Trouble,
+}
+
+/// Waits are budgeted for the outermost call, and those inside a load count for its waiters too. So
+/// whatever makes a wait vain for an entry beneath that call is a cause for `load`, beside `before`.
+fn setback_beneath(
+    entry: Entry,
+    [before, load]: [&Load; 2],
+    all: &BTreeMap<Entry, History<'_>>,
+) -> Option<Setback> {
+    let (outermost, asked) = load.outermost.unwrap_or((entry, load.asked));
+    let is_beneath = |it: &&History<'_>| {
+        it.entry.id == outermost.id && outermost.view.may_rest_on(it.entry.view)
+    };
+    let beneath =
+        Some(Vec::from_iter(all.values().filter(is_beneath))).filter(|it| it.len() > 1)?;
+    let loads = || beneath.iter().flat_map(|history| &history.log.loads);
+
+    // Either may have waited for a load that began earlier.
+    let asked = asked.min(before.asked);
+    let under_way = loads().filter(|other| other.asked <= asked && asked <= other.span.to + FILL);
+    let from = under_way.map(|other| other.asked).min().unwrap_or(asked);
+    let so_far = Span { from, to: load.span.from };
+
+    if beneath.iter().any(|it| it.troubles.touches(so_far) || it.unstorable.touches(so_far)) {
+        return Some(Setback::Trouble);
+    }
+    let takes_a_lease = |other: &Load| match other.manner {
+        Manner::Forced => Span { from: other.asked, ..other.span }.touches(so_far),
+        Manner::Batch(_) => Span { from: other.asked, to: other.span.from }.touches(so_far),
+        _ => false,
+    };
+    let is_evicted = beneath.iter().any(|it| it.evictions.touches(so_far));
+    (is_evicted || loads().any(takes_a_lease)).then_some(Setback::Eviction)
 }
 
 /// A hit is possible if an earlier read has ended, and nothing has happened to the entry since

@@ -12,6 +12,7 @@ mod locks;
 mod requests;
 mod waits;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
@@ -70,15 +71,18 @@ pub(super) async fn all(world: &Arc<World>, operations: u64) -> Report {
     let log = std::mem::take(&mut *world.recorder.log());
     findings.report.digest = BuildHasherDefault::<DefaultHasher>::default().hash_one(&log);
     let queueing = Timeline::new(log.queueing.iter().copied());
-    for (&entry, entry_log) in &log.entries {
-        let history = History::of(world, &log, entry, entry_log);
-        answers::answers_are_right(&mut findings, &log, &history);
+    let history = |(&entry, entry_log)| (entry, History::of(world, &log, entry, entry_log));
+    let histories = BTreeMap::from_iter(log.entries.iter().map(history));
+    for (&entry, history) in &histories {
+        answers::answers_are_right(&mut findings, &log, history);
         match world.place(entry) {
-            Place::Request => requests::entries_last_for_their_request(&mut findings, &history),
-            Place::Service | Place::Local => loads::loads_have_a_cause(&mut findings, &history),
+            Place::Request => requests::entries_last_for_their_request(&mut findings, history),
+            Place::Service | Place::Local => {
+                loads::loads_have_a_cause(&mut findings, history, &histories)
+            }
         }
-        waits::calls_are_quick(&mut findings, &history, &queueing);
-        loads::count_hits(&mut findings, &history, &queueing);
+        waits::calls_are_quick(&mut findings, history, &queueing);
+        loads::count_hits(&mut findings, history, &queueing);
     }
     locks::all(&mut findings, &log);
     loads::most_hits_are_had(&mut findings);

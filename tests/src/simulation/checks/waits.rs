@@ -10,9 +10,6 @@ use crate::simulation::scenario::{MAX_WAIT, STORE_TIMEOUT};
 /// lease, and then a fill with its checks.
 const STORE_CALLS: u64 = 16;
 
-/// Waits multiply with each layer, so the engine does not keep promise 7 for the tower.
-const TOWER_MAY_TAKE_LONGER_THAN_THREE_RUNS: bool = true;
-
 pub(super) fn calls_are_quick(
     findings: &mut Findings<'_>,
     history: &History<'_>,
@@ -50,9 +47,6 @@ pub(super) fn calls_are_quick(
             findings.require(is_quick, Promise::NeverMuchWorseThanNoCache, check, (seen, body));
         }
         if let View::Layer(layer) = history.entry.view {
-            if TOWER_MAY_TAKE_LONGER_THAN_THREE_RUNS {
-                continue;
-            }
             // A load that was seen includes its nested waits, so only the uncached call is a measure.
             let (tower, body) = (findings.world.scenario.tower(), findings.world.scenario.body);
             let store_calls = tower.uncached(layer, 0, STORE_CALLS * store_call);

@@ -1,0 +1,202 @@
+//! Reading: what a call finds in the store, in the copies of the local tier, or kept from an outage.
+
+use std::sync::Arc;
+
+use smol_str::SmolStr;
+
+use crate::Error;
+use crate::call::cached::{Age, Cached, Query};
+use crate::call::{Call, Home};
+use crate::clock::{Expiry, Lifespan, Millis};
+use crate::flight::Reads;
+use crate::memory::Entry;
+use crate::names::Sequence;
+use crate::remote::{Fetched, Session};
+use crate::store::record::{self, Content};
+
+#[derive(Default)]
+pub(in crate::call) struct Lookup {
+    pub(in crate::call) cached: Option<Cached>,
+    /// `None` if a copy answered, or if nobody can tell whether other nodes have evicted the key: the
+    /// store or the backplane is out of reach, or this node's eviction of the key has yet to land.
+    pub(super) seen: Option<Fetched>,
+}
+
+impl Call {
+    /// A failure of the store is returned beside the lookups.
+    pub(in crate::call) async fn look(
+        &self,
+        queries: &[Query<'_>],
+    ) -> (Vec<Lookup>, Option<Error>) {
+        let in_outage = || queries.iter().map(|&query| self.look_in_outage(query)).collect();
+        let Some(store) = self.store() else { return (in_outage(), None) };
+        match self.look_through_copies(store, queries).await {
+            Ok(lookups) => (lookups, None),
+            Err(error) => (in_outage(), Some(error)),
+        }
+    }
+
+    /// [`look`](Self::look) for one key, which on a plain store needs none of a batch's lists.
+    pub(super) async fn look_at(&self, query: Query<'_>) -> Lookup {
+        match self.store().filter(|_| !self.core.settings.local_tier) {
+            Some(store) => match store.look_at(query.0, query.1).await {
+                Ok(fetched) => self.decode(query, fetched, store.wall(), None),
+                Err(_) => self.look_in_outage(query),
+            },
+            None => Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default(),
+        }
+    }
+
+    /// Whether the key needs a load although its record is still there.
+    pub(super) fn may_have_side_lease(&self, Lookup { cached, seen }: &Lookup) -> bool {
+        let is_fresh = cached.as_ref().is_some_and(|cached| cached.age == Age::Fresh);
+        seen.as_ref().is_some_and(Fetched::has_record) && (!is_fresh || self.is_forced())
+    }
+
+    /// Completes lookups with their side leases.
+    pub(super) async fn look_for_leases(&self, mut lookups: Vec<(&str, &mut Lookup)>) {
+        let Some(store) = self.store() else { return };
+        let fetched =
+            lookups.iter_mut().filter_map(|(key, lookup)| Some((*key, lookup.seen.as_mut()?)));
+        if store.look_for_leases(fetched.collect()).await.is_err() {
+            lookups.into_iter().for_each(|(_, lookup)| lookup.seen = None);
+        }
+    }
+
+    /// What was kept under `outage_ttl`. Nothing may be built on it.
+    fn look_in_outage(&self, query: Query<'_>) -> Lookup {
+        let is_shared = !matches!(self.home, Home::Nowhere | Home::Request(_));
+        let outage = self.core.memory.outage.as_ref().filter(|_| is_shared);
+        let kept = outage.and_then(|outage| self.read_in(&outage.main, query)).map(|kept| {
+            let reads = kept
+                .reads
+                .map(|reads| Arc::new(Reads { is_tainted: true, ..reads.as_bare_names() }));
+            Cached { age: Age::Fresh, reads, ..kept }
+        });
+        Lookup { cached: kept, seen: None }
+    }
+
+    /// Once a key has been looked up in earnest, a value from an outage is the older one. It must not
+    /// come back in the next, whether it has been kept already or is still being loaded.
+    pub(in crate::call) fn forget_outage_value(&self, key: &str) {
+        if let Some(outage) = &self.core.memory.outage {
+            if self.core.store_flights.knows(key) || outage.main.knows(key) {
+                outage.drop_copy(key);
+            }
+        }
+    }
+
+    async fn look_through_copies(
+        &self,
+        store: Session<'_>,
+        queries: &[Query<'_>],
+    ) -> Result<Vec<Lookup>, Error> {
+        let may_copy =
+            self.core.settings.local_tier && !self.is_inside_store_load() && !self.is_forced();
+        if !may_copy || !self.trusts_memory().await {
+            return self.look_in_store(store, queries, None).await;
+        }
+
+        let memory = &self.core.memory;
+        let copy = |&query: &Query<'_>| {
+            let cached =
+                self.read_in(&memory.main, query).filter(|cached| cached.age == Age::Fresh)?;
+            self.forget_outage_value(query.0);
+            Some(Lookup { cached: Some(cached), seen: None })
+        };
+        let copies: Vec<_> = queries.iter().map(copy).collect();
+        let uncopied = queries.iter().zip(&copies).filter(|(_, copy)| copy.is_none());
+        let rest: Vec<_> = uncopied.map(|(&query, _)| query).collect();
+
+        let mut read = self.look_in_store(store, &rest, Some(memory.position())).await?.into_iter();
+        Ok(copies.into_iter().filter_map(|copy| copy.or_else(|| read.next())).collect())
+    }
+
+    /// Keeps copies if it is given the memory's position.
+    async fn look_in_store(
+        &self,
+        store: Session<'_>,
+        queries: &[Query<'_>],
+        position: Option<Sequence>,
+    ) -> Result<Vec<Lookup>, Error> {
+        if queries.is_empty() {
+            return Ok(Vec::new());
+        }
+        let copying = position.map(|position| (position, self.core.settings.clock.now()));
+        let fetched = store.look(queries).await?;
+        let wall = store.wall();
+        let decode = |(&query, fetched)| self.decode(query, fetched, wall, copying);
+        Ok(queries.iter().zip(fetched).map(decode).collect())
+    }
+
+    /// `copying` has the memory's position and the time from before the read.
+    fn decode(
+        &self,
+        (key, tags): Query<'_>,
+        fetched: Option<Fetched>,
+        wall: Millis,
+        copying: Option<(Sequence, Millis)>,
+    ) -> Lookup {
+        let Some(fetched) = fetched else { return Lookup::default() };
+        self.forget_outage_value(key);
+
+        let cached = match &mut fetched.content() {
+            Some(content) if self.accepts(content, tags) => {
+                content.life = self.policy.limit(content.life);
+                self.decode_value(key, content, wall, copying)
+            }
+            None if fetched.is_damaged() => {
+                let error = Error::codec("the entry is damaged, foreign, or of a newer format");
+                self.core.recorder.error(self.site, &error);
+                None
+            }
+            _ => None,
+        };
+        Lookup { cached, seen: Some(fetched) }
+    }
+
+    fn decode_value(
+        &self,
+        key: &str,
+        content: &Content<'_>,
+        wall: Millis,
+        copying: Option<(Sequence, Millis)>,
+    ) -> Option<Cached> {
+        let age = self.age(content.life, wall)?;
+        let value =
+            self.counted(self.wanted.decode(&self.core.settings.codecs, &content.value)).ok()?;
+        if let Some((since, asked)) = copying.filter(|_| age == Age::Fresh) {
+            if let Ok(survey) = value.survey() {
+                let life = self.copy_life(content.life, wall, asked);
+                let entry =
+                    Entry::new(value.clone(), survey.bytes, life, content.version, content.writer);
+                let names = (content.tag_names(), content.dependencies());
+                self.core.memory.keep_copy(&key.into(), entry, names, since);
+            }
+        }
+        Some(Cached {
+            age: self.by_own_windows(&value, content.life, wall).unwrap_or(age),
+            value,
+            writer: content.writer,
+            expiry: Expiry::on_store(content.life.expires),
+            reads: self.if_nested(|| Reads::of_names(record::inherited(&content.tags))),
+            certificate: None,
+            is_new: false,
+        })
+    }
+
+    fn accepts(&self, content: &Content<'_>, tags: &[SmolStr]) -> bool {
+        content.version == self.policy.version()
+            && self.instance.may_read(content.writer)
+            && tags.iter().all(|tag| content.has_tag(tag))
+    }
+
+    /// A record's lifespan on this process's clock, cut to the local TTL.
+    pub(super) fn copy_life(&self, life: Lifespan, wall: Millis, now: Millis) -> Lifespan {
+        let ttl = life.expires.saturating_sub(wall).min(self.core.settings.local_ttl);
+        Lifespan {
+            aged_from: now.saturating_add(life.aged_from).saturating_sub(wall),
+            ..Lifespan::new(now, ttl, 0)
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! Beginning and ending a load of one key.
+
+use std::sync::Arc;
+
+use smol_str::SmolStr;
+
+use super::entries::Displaced;
+use super::hashed::HashedKey;
+use super::tier::{Contents, Shard};
+use super::{Entry, Tier};
+use crate::clock::Millis;
+use crate::flight::{Crowd, Flight, Frame, Number, Outcome, Start};
+use crate::names::Cell;
+use crate::sync::RwLockWriteGuard;
+
+/// One key, locked so that a caller can choose between its entry, joining a flight and leading one.
+pub(crate) struct Locked<'a> {
+    shard: &'a Arc<Shard>,
+    contents: RwLockWriteGuard<'a, Contents>,
+    key: &'a SmolStr,
+    hash: u64,
+}
+
+/// The leader's hold on its flight. Dropping it lands the flight.
+pub(crate) struct Claim {
+    shard: Arc<Shard>,
+    hash: u64,
+    /// `None` once the flight is unregistered, after which nobody joins it.
+    number: Option<Number>,
+    crowd: Option<Arc<Crowd>>,
+    /// What the waiters will be told. Without it, that the leader was cancelled.
+    outcome: Option<Box<Outcome>>,
+}
+
+/// A claim that does nothing by itself, for a leader that has its tier at hand.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    hash: u64,
+    number: Number,
+}
+
+impl Tier {
+    /// Registers a flight, unless the key has one, or an entry that is valid `now`.
+    #[inline]
+    pub(crate) fn claim_if_free(
+        &self,
+        key: HashedKey<'_>,
+        now: Millis,
+        leader: Arc<Frame>,
+        guard: &Option<Arc<Cell>>,
+        start: Start,
+    ) -> Option<Ticket> {
+        let (HashedKey { hash, text }, name) = (key, SmolStr::new(key.text));
+        let Contents { entries, flights, .. } = &mut *self.shard(hash).write();
+        let is_taken =
+            entries.peek(key).is_some_and(|entry| now < entry.expires && entry.is_alive())
+                || (!flights.is_empty() && flights.of(hash, text).next().is_some());
+        (!is_taken).then(|| Ticket {
+            hash,
+            number: flights.register((hash, name), leader, guard.clone(), Some(start)),
+        })
+    }
+
+    pub(crate) fn start(&self, Ticket { hash, number }: Ticket, start: Start) {
+        self.shard(hash).write().flights.start(hash, number, start);
+    }
+
+    /// Ends the flight by storing `entry`, and gives its leader. It gives the entry back if that is dead
+    /// or too large, or if the flight is void or has waiters.
+    #[inline]
+    pub(crate) fn fill_if_alone(&self, ticket: Ticket, entry: Entry) -> Result<Arc<Frame>, Entry> {
+        let (Ticket { hash, number }, mut displaced) = (ticket, Displaced::new());
+        let mut contents = self.shard(hash).write();
+        let suits = |flight: &Flight| {
+            flight.crowd.is_none()
+                && entry.is_alive()
+                && self.limits.weigh(&flight.key, &entry) <= self.limits.heaviest
+        };
+        let Some(flight) = contents.flights.unregister_if(hash, number, suits) else {
+            return Err(entry);
+        };
+        contents.entries.insert(hash, flight.key, entry, &mut displaced);
+        Ok(flight.leader)
+    }
+
+    /// With the flight's key, which is empty if it is void.
+    pub(crate) fn claim_of(&self, ticket: Ticket) -> (Claim, SmolStr) {
+        let shard = self.shard(ticket.hash);
+        let key = shard.read().flights.key_of(ticket.hash, ticket.number).cloned();
+        (Claim::new(shard, ticket), key.unwrap_or_default())
+    }
+
+    pub(crate) fn lock<'a>(&'a self, key: &'a SmolStr) -> Locked<'a> {
+        let hashed = HashedKey::new(key);
+        let shard = self.shard(hashed.hash);
+        Locked { shard, contents: shard.write(), key, hash: hashed.hash }
+    }
+}
+
+impl Locked<'_> {
+    pub(crate) fn entry(&self) -> Option<&Entry> {
+        self.contents.entries.peek(HashedKey { hash: self.hash, text: self.key })
+    }
+
+    pub(crate) fn flights(&self) -> impl Iterator<Item = &Flight> {
+        self.contents.flights.of(self.hash, self.key)
+    }
+
+    pub(crate) fn newest_flight(&mut self) -> Option<&mut Flight> {
+        self.contents.flights.newest(self.hash, self.key)
+    }
+
+    pub(crate) fn claim(
+        mut self,
+        leader: &Arc<Frame>,
+        guard: Option<Arc<Cell>>,
+        start: Option<Start>,
+    ) -> Claim {
+        let (hash, key, leader) = (self.hash, self.key.clone(), leader.clone());
+        let number = self.contents.flights.register((hash, key), leader, guard, start);
+        Claim::new(self.shard, Ticket { hash, number })
+    }
+}
+
+impl Claim {
+    fn new(shard: &Arc<Shard>, Ticket { hash, number }: Ticket) -> Self {
+        Self { shard: shard.clone(), hash, number: Some(number), crowd: None, outcome: None }
+    }
+
+    /// For a flight that was claimed without its start.
+    pub(crate) fn start(&self, start: Start) {
+        if let Some(number) = self.number {
+            self.shard.write().flights.start(self.hash, number, start);
+        }
+    }
+
+    pub(crate) fn ends_with(&mut self, outcome: Outcome) {
+        self.outcome = Some(Box::new(outcome));
+    }
+
+    pub(crate) fn outcome(&mut self) -> Option<&mut Outcome> {
+        self.outcome.as_deref_mut()
+    }
+
+    /// Stores `entry`, or with `None` removes the one that this load was to replace. Returns false if
+    /// the flight is void or the entry dead.
+    ///
+    /// If there are waiters, `for_waiters` says what they are told. It runs once nobody more can join.
+    pub(crate) fn fill(
+        &mut self,
+        entry: Option<Entry>,
+        for_waiters: impl FnOnce() -> Outcome,
+    ) -> bool {
+        let Some(number) = self.number.take() else { return false };
+        let mut displaced = Displaced::new();
+        let mut contents = self.shard.write();
+        let flight;
+        (flight, self.crowd) = contents.flights.unregister(self.hash, number);
+        if self.crowd.is_some() {
+            self.outcome = Some(Box::new(for_waiters()));
+        }
+        let is_alive = |flight: &Flight| flight.guard.as_ref().is_none_or(|guard| guard.is_alive());
+        let Some(flight) =
+            flight.filter(|it| is_alive(it) && entry.as_ref().is_none_or(Entry::is_alive))
+        else {
+            return false;
+        };
+
+        contents.flights.void_before(self.hash, &flight.key, number);
+        match entry {
+            Some(entry) => contents.entries.insert(self.hash, flight.key, entry, &mut displaced),
+            None => displaced
+                .extend(contents.entries.remove(HashedKey { hash: self.hash, text: &flight.key })),
+        }
+        true
+    }
+
+    /// Notes on the entry that this load failed to replace it. See [`Entry::note_failure`].
+    pub(crate) fn note_failure(&mut self, aged_from: Millis) {
+        let Some(number) = self.number.take() else { return };
+        let mut contents = self.shard.write();
+        let flight;
+        (flight, self.crowd) = contents.flights.unregister(self.hash, number);
+        let key = flight.as_ref().map(|flight| HashedKey { hash: self.hash, text: &flight.key });
+        if let Some(entry) = key.and_then(|key| contents.entries.peek_mut(key)) {
+            entry.note_failure(aged_from);
+        }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if let Some(number) = self.number {
+            // The frame may hold the last of a user's value, so it goes after the lock.
+            let (_flight, crowd) = self.shard.write().flights.unregister(self.hash, number);
+            self.crowd = crowd;
+        }
+        if let Some(crowd) = &self.crowd {
+            crowd.tell(self.outcome.take().map_or(Outcome::Cancelled, |outcome| *outcome));
+        }
+    }
+}

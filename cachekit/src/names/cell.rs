@@ -1,0 +1,281 @@
+//! What entries in process were built from, as a graph.
+//!
+//! Each name that anything in process holds has one *cell*, and evicting the name kills it. An entry
+//! holds a *bundle* of the cells of what its body read directly. Among those are the bundles of the
+//! entries that it read, so it costs the same however much lies beneath.
+//!
+//! A bundle starts *loose*: to see whether it lives, one looks at its parts. So evicting a name costs
+//! the same for ten entries as for a million. When a bundle becomes a part of another it is *linked*:
+//! its parts then know of it, and pass their death on. A check thus never goes more than one level
+//! down, and a death follows each link once. Nothing here recurses.
+//!
+//! A linked bundle whose entry has gone is an *orphan*, which no entry's weight pays for. Past their
+//! allowance, a new orphan is killed, and so takes along what was built on it.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::{Arc, Weak};
+
+use smallvec::SmallVec;
+use smol_str::SmolStr;
+
+use super::Sequence;
+use crate::sync::{AtomicU64, Mutex};
+
+const ALIVE: Sequence = Sequence::MAX;
+
+/// A name's cell, and its share of a table that may have just doubled.
+const NAME_BYTES: usize = 240;
+const BUNDLE_BYTES: usize = 128;
+/// A bundle's pointer to a part, and the link back.
+const PART_BYTES: usize = 24;
+
+/// The bits of [`Bundle::state`]. The rest count the entries that hold it.
+const LINKED: u32 = 1;
+const ORPHAN: u32 = 2;
+const ONE_ENTRY: u32 = 4;
+
+/// Which evictions of a name concern its holder.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Key,
+    Tag,
+    /// Those of the key and those of the tag.
+    Dependency,
+}
+
+pub(crate) struct Cell {
+    /// A call that began before this may still have what was built on it.
+    died_at: AtomicU64,
+    content: Content,
+    /// The linked bundles that it is a part of.
+    links: Mutex<SmallVec<[Weak<Cell>; 2]>>,
+}
+
+enum Content {
+    Name(Role, SmolStr),
+    Bundle(Bundle),
+}
+
+struct Bundle {
+    parts: Box<[Arc<Cell>]>,
+    graph: Arc<Graph>,
+    /// The graph's deaths when all the parts were last seen alive.
+    alive_at: AtomicU64,
+    state: AtomicU32,
+}
+
+/// What the cells of one service share.
+pub(crate) struct Graph {
+    /// Counts a death once it has been passed on.
+    deaths: AtomicU64,
+    /// Held while a death is passed on, so that an eviction that meets another's trail waits for it.
+    spreading: Mutex<()>,
+    orphan_bytes: AtomicUsize,
+    orphan_allowance: usize,
+}
+
+impl Graph {
+    pub(crate) fn new(orphan_allowance: usize) -> Arc<Self> {
+        Arc::new(Self {
+            deaths: AtomicU64::new(0),
+            spreading: Mutex::default(),
+            orphan_bytes: AtomicUsize::new(0),
+            orphan_allowance,
+        })
+    }
+
+    pub(crate) fn deaths(&self) -> u64 {
+        self.deaths.load(SeqCst)
+    }
+
+    /// One cell that dies with any of `parts`.
+    pub(crate) fn bundle(self: &Arc<Self>, mut parts: Vec<Arc<Cell>>) -> Option<Arc<Cell>> {
+        if parts.len() <= 1 {
+            return parts.pop();
+        }
+        parts.iter().for_each(Cell::link);
+        let bundle = Bundle {
+            parts: parts.into(),
+            graph: self.clone(),
+            alive_at: AtomicU64::new(u64::MAX),
+            state: AtomicU32::new(0),
+        };
+        Some(Cell::new(Content::Bundle(bundle), ALIVE))
+    }
+
+    pub(crate) fn kill(&self, cell: &Cell, at: Sequence) {
+        cell.died_at.fetch_min(at, SeqCst);
+        if !cell.links.lock().is_empty() {
+            let _spreading = self.spreading.lock();
+            let mut open = std::mem::take(&mut *cell.links.lock());
+            while let Some(next) = open.pop() {
+                if let Some(bundle) = next.upgrade() {
+                    bundle.died_at.fetch_min(at, SeqCst);
+                    open.extend(std::mem::take(&mut *bundle.links.lock()));
+                }
+            }
+        }
+        self.deaths.fetch_add(1, SeqCst);
+    }
+}
+
+impl Cell {
+    fn new(content: Content, died_at: Sequence) -> Arc<Self> {
+        Arc::new(Self { died_at: AtomicU64::new(died_at), content, links: Mutex::default() })
+    }
+
+    pub(crate) fn living(role: Role, name: &SmolStr) -> Arc<Self> {
+        Self::new(Content::Name(role, name.clone()), ALIVE)
+    }
+
+    /// For a name that was evicted before its holder came to ask for its cell.
+    pub(crate) fn dead(role: Role, name: &SmolStr, at: Sequence) -> Arc<Self> {
+        Self::new(Content::Name(role, name.clone()), at)
+    }
+
+    /// `None` for a bundle.
+    #[inline]
+    pub(crate) fn name(&self) -> Option<(Role, &SmolStr)> {
+        match &self.content {
+            Content::Name(role, name) => Some((*role, name)),
+            Content::Bundle(_) => None,
+        }
+    }
+
+    #[inline]
+    fn as_bundle(&self) -> Option<&Bundle> {
+        match &self.content {
+            Content::Name(..) => None,
+            Content::Bundle(bundle) => Some(bundle),
+        }
+    }
+
+    /// Its parts, or for a name itself.
+    #[inline]
+    pub(crate) fn parts(self: &Arc<Self>) -> &[Arc<Self>] {
+        self.as_bundle().map_or(std::slice::from_ref(self), |bundle| &bundle.parts)
+    }
+
+    #[inline]
+    pub(crate) fn is_alive(&self) -> bool {
+        let is_unchanged = |bundle: &Bundle| bundle.alive_at.load(SeqCst) == bundle.graph.deaths();
+        self.died_at.load(SeqCst) == ALIVE
+            && (self.as_bundle().is_none_or(is_unchanged) || self.died_at() == ALIVE)
+    }
+
+    /// [`Sequence::MAX`] while it lives.
+    pub(crate) fn died_at(&self) -> Sequence {
+        let Some(bundle) = self.as_bundle() else { return self.died_at.load(SeqCst) };
+        let deaths = bundle.graph.deaths();
+        let all = bundle.parts.iter().map(|part| &**part).chain([self]);
+        let died_at = all.fold(ALIVE, |first, cell| first.min(cell.died_at.load(SeqCst)));
+        if died_at == ALIVE {
+            bundle.alive_at.store(deaths, SeqCst);
+        }
+        died_at
+    }
+
+    /// What an entry is charged for holding it. It pays in full for names that it shares.
+    pub(crate) fn bytes(&self) -> usize {
+        let of_name = |cell: &Self| cell.name().map_or(0, |(_, name)| NAME_BYTES + name.len());
+        let Some(Bundle { parts, .. }) = self.as_bundle() else { return of_name(self) };
+        BUNDLE_BYTES + parts.iter().map(|part| PART_BYTES + of_name(part)).sum::<usize>()
+    }
+
+    /// The names beneath `cells`, however deep, some of them more than once.
+    pub(crate) fn all_names(cells: &[Arc<Self>]) -> impl Iterator<Item = &SmolStr> {
+        let (mut open, mut seen) = (Vec::from_iter(cells), HashSet::new());
+        std::iter::from_fn(move || {
+            loop {
+                match &open.pop()?.content {
+                    Content::Name(_, name) => return Some(name),
+                    Content::Bundle(bundle) if seen.insert(std::ptr::from_ref(bundle)) => {
+                        open.extend(&bundle.parts);
+                    }
+                    Content::Bundle(_) => {}
+                }
+            }
+        })
+    }
+
+    /// Its parts were linked when it was made, so this goes one level down.
+    fn link(self: &Arc<Self>) {
+        let Some(bundle) = self.as_bundle() else { return };
+        // Whoever finds it linked must find that done.
+        let linking = self.links.lock();
+        if bundle.state.fetch_or(LINKED, SeqCst) & LINKED != 0 {
+            return;
+        }
+        for part in &bundle.parts {
+            let mut links = part.links.lock();
+            if links.len() == links.capacity() {
+                links.retain(|link| link.strong_count() > 0);
+                let room = links.len() / 2;
+                links.reserve(room);
+            }
+            links.push(Arc::downgrade(self));
+            self.died_at.fetch_min(part.died_at.load(SeqCst), SeqCst);
+        }
+        drop(linking);
+        self.charge_if_orphan(bundle);
+    }
+
+    fn charge_if_orphan(&self, bundle: &Bundle) {
+        let Graph { orphan_bytes, orphan_allowance, .. } = &*bundle.graph;
+        if bundle.state.compare_exchange(LINKED, LINKED | ORPHAN, SeqCst, SeqCst).is_ok() {
+            let bytes = self.bytes();
+            if orphan_bytes.fetch_add(bytes, Relaxed) + bytes > *orphan_allowance {
+                // No value has changed, so any caller that is under way may have them.
+                bundle.graph.kill(self, ALIVE - 1);
+            }
+        }
+    }
+
+    /// Gives up its parts and its charge.
+    fn dismantle(&mut self) -> Vec<Arc<Self>> {
+        let bytes = self.bytes();
+        let Content::Bundle(bundle) = &mut self.content else { return Vec::new() };
+        if std::mem::take(bundle.state.get_mut()) & ORPHAN != 0 {
+            bundle.graph.orphan_bytes.fetch_sub(bytes, Relaxed);
+        }
+        std::mem::take(&mut bundle.parts).into()
+    }
+}
+
+impl Drop for Cell {
+    fn drop(&mut self) {
+        let mut open = self.dismantle();
+        while let Some(part) = open.pop() {
+            if let Some(mut part) = Arc::into_inner(part) {
+                open.append(&mut part.dismantle());
+            }
+        }
+    }
+}
+
+/// An entry's hold on what it was built from.
+pub(crate) struct Basis(Arc<Cell>);
+
+impl Basis {
+    pub(crate) fn new(cell: Arc<Cell>) -> Self {
+        if let Some(bundle) = cell.as_bundle() {
+            bundle.state.fetch_add(ONE_ENTRY, SeqCst);
+        }
+        Self(cell)
+    }
+
+    #[inline]
+    pub(crate) fn cell(&self) -> &Arc<Cell> {
+        &self.0
+    }
+}
+
+impl Drop for Basis {
+    fn drop(&mut self) {
+        let Some(bundle) = self.0.as_bundle() else { return };
+        bundle.state.fetch_sub(ONE_ENTRY, SeqCst);
+        self.0.charge_if_orphan(bundle);
+    }
+}
