@@ -60,6 +60,11 @@ fn the_default_outlives_runtimes_and_can_be_replaced() {
         [0, 1, 1]
     );
 
+    for value in 5..=6 {
+        std::thread::spawn(|| CacheService::default().install()).join().unwrap();
+        assert_eq!(in_a_new_runtime(global(value)), value, "this thread kept the service before");
+    }
+
     first.install_as("other");
     in_a_new_runtime(first.set("key", 1, None)).unwrap();
     let entries = || {

@@ -223,6 +223,19 @@ async fn values_can_be_kept_in_process_for_a_stated_time_during_an_outage() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_value_kept_in_one_outage_does_not_come_back_in_the_next() {
+    let outage = start(|builder| builder.outage_ttl(secs(600))).await;
+    for version in 1..=2 {
+        outage.open_breaker(Fault::Error).await;
+        assert_eq!(outage.row().await, Ok(version));
+        outage.faulty.heal();
+        outage.breaker_becomes(BreakerState::Closed).await;
+        outage.source.write();
+        assert!(outage.row().await.is_ok_and(|read| read > 1));
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn healthy_reads_leave_no_marks_among_the_values_for_an_outage() {
     let outage = start(|builder| builder.outage_ttl(secs(60))).await;
     outage.source.hold(1);

@@ -48,6 +48,24 @@ async fn parallel_scopes_with_one_key_see_their_own_values() {
     assert_eq!([first.await.unwrap(), second.await.unwrap()], [[1, 1], [2, 2]]);
 }
 
+#[tokio::test]
+async fn a_miss_leaves_nothing_of_its_scopes_to_the_next() {
+    let (cache, source) = (CacheService::default(), Source::default());
+    let read = async || cache.scope(for_this_request(source.clone())).await.unwrap().0;
+    request_scope(cache.wrap_value("first", None, async || ())).await;
+    cache.wrap_value("second", None, async || [read().await, read().await]).await;
+    assert_eq!(source.loads(), 2, "the second is in no request");
+}
+
+#[tokio::test]
+async fn work_that_outlives_a_body_is_no_part_of_the_next() {
+    let (cache, mut left_behind) = (CacheService::default(), None);
+    let work = async { cachekit::depends_on(["row"]) };
+    cache.wrap_value("first", None, async || left_behind = Some(cachekit::propagate(work))).await;
+    cache.wrap_value("second", None, || left_behind.unwrap()).await;
+    assert_eq!(cache.inspect("second").await.unwrap().unwrap().dependencies, [""; 0]);
+}
+
 scenarios! {
     async fn refresh_reloads_and_stores_and_keeps_the_old_value_on_failure(d) {
         assert_eq!(

@@ -2,18 +2,22 @@ use std::sync::Arc;
 
 use cachekit::store::{Backplane, MokaStore, Page, Store, StoreFuture, Write};
 
+use cachekit::{Error, ErrorKind};
+
 use super::Source;
 
 /// A store whose reads pass through `gate` after they have read, so that a test can hold a reply.
+/// Its writes pass through `write_gate` first, which can hold or fail them.
 #[derive(Clone)]
 pub(crate) struct GatedStore {
     pub(crate) store: MokaStore,
     pub(crate) gate: Source,
+    pub(crate) write_gate: Source,
 }
 
 impl GatedStore {
     pub(crate) fn new(store: &MokaStore) -> Self {
-        Self { store: store.clone(), gate: Source::default() }
+        Self { store: store.clone(), gate: Source::default(), write_gate: Source::default() }
     }
 
     pub(crate) fn reads(&self) -> u64 {
@@ -31,7 +35,10 @@ impl Store for GatedStore {
     }
 
     fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
-        self.store.write(writes)
+        Box::pin(async {
+            self.write_gate.load().await.map_err(|_| Error::new(ErrorKind::Unavailable, "down"))?;
+            self.store.write(writes).await
+        })
     }
 
     fn can_list(&self) -> bool {

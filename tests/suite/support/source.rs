@@ -44,7 +44,12 @@ impl Source {
 
     /// Holds up the next `loads` loads until [`release`](Self::release).
     pub(crate) fn hold(&self, loads: u64) {
-        self.0.send_modify(|state| state.held = Some((state.loads + 1, state.loads + loads)));
+        self.hold_after(0, loads);
+    }
+
+    /// The same, once `free` loads have passed.
+    pub(crate) fn hold_after(&self, free: u64, loads: u64) {
+        self.0.send_modify(|it| it.held = Some((it.loads + free + 1, it.loads + free + loads)));
     }
 
     pub(crate) fn release(&self) {

@@ -123,6 +123,20 @@ async fn one_vain_wait_counts_once_however_many_calls_side_by_side_it_holds_up()
 }
 
 #[tokio::test(start_paused = true)]
+async fn other_nodes_stop_waiting_for_a_load_inside_which_a_wait_was_in_vain() {
+    let builder = crate::support::node(MokaStore::new());
+    let (first, second) = (builder.clone().build().await.unwrap(), builder.build().await.unwrap());
+    let inner = || first.wrap_value("inner", None, || sleep(secs(1)));
+    let cancelled = tokio::time::timeout(ms(10), inner());
+    let elsewhere = async {
+        sleep(ms(5)).await;
+        timed(second.wrap_value("outer", None, async || ())).await.1
+    };
+    let (.., took) = tokio::join!(cancelled, first.wrap_value("outer", None, inner), elsewhere);
+    assert!((ms(5)..ms(20)).contains(&took), "{took:?}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_load_for_the_store_does_not_wait_for_a_local_value_that_it_could_not_use() {
     let node = crate::support::node(MokaStore::new()).build().await.unwrap();
     let slow = || node.wrap_value("slow", cachekit::Options::new().local(), || sleep(ms(100)));
