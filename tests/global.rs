@@ -1,5 +1,6 @@
 //! The installed and the named services, which a whole process shares.
 
+use std::cell::Cell;
 use std::sync::{Arc, Mutex};
 
 use cachekit::{CacheService, cache_evict, cacheable};
@@ -118,5 +119,42 @@ fn replacing_a_default_that_somebody_still_holds_is_warned_of() {
             cachekit_tests::server::output_of(&mut fresh).contains("already in use"),
             is_held
         );
+    }
+}
+
+/// Not in the suite: once any test has paused tokio's clock, reading that panics in such a destructor.
+#[test]
+fn plain_functions_work_in_the_destructors_of_thread_locals() {
+    #[cacheable("inner", cache = cache)]
+    fn inner(cache: &CacheService, value: u8) -> u8 {
+        value
+    }
+    #[cacheable("outer", cache = cache)]
+    fn outer(cache: &CacheService, value: u8) -> u8 {
+        inner(cache, value)
+    }
+    #[cache_evict("inner", cache = cache)]
+    fn write(cache: &CacheService) {}
+
+    struct Last(CacheService);
+    impl Drop for Last {
+        fn drop(&mut self) {
+            write(&self.0);
+            assert_eq!([outer(&self.0, 2), outer(&self.0, 0)], [2; 2]);
+        }
+    }
+    thread_local!(static LAST: Cell<Option<Last>> = const { Cell::new(None) });
+
+    for url in ["memory://", "moka://"] {
+        let cache = cachekit::block_on(CacheService::connect(url)).unwrap();
+        let last = Last(cache.clone());
+        let work = move || {
+            let cache = last.0.clone();
+            LAST.set(Some(last));
+            inner(&cache, 1)
+        };
+        assert_eq!(std::thread::spawn(work).join().unwrap(), 1);
+        write(&cache);
+        assert_eq!(outer(&cache, 3), 3);
     }
 }

@@ -1,6 +1,6 @@
 //! The annotated function: where its body is, and what that body returns.
 
-use proc_macro2::{TokenStream, TokenTree};
+use proc_macro2::{Ident, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::{
     Block, Error, Expr, GenericArgument, ItemFn, PathArguments, Result, ReturnType, Stmt, Type,
@@ -124,6 +124,21 @@ impl Function {
                 quote!(({ let #output = #private::now(#private::pin!(#step)); #output }))
             }
         }
+    }
+
+    /// A statement that does not compile if the function was taken for a plain one, and its `value`
+    /// turns out to be a future.
+    pub(crate) fn refuse_future(
+        &self,
+        private: &TokenStream,
+        value: &Ident,
+    ) -> Option<TokenStream> {
+        (self.kind == Kind::Plain).then(|| {
+            quote!({
+                use #private::{EndsWithFuture as _, EndsWithValue as _};
+                #private::has_written((&#private::Returns::of(&#value)).ending());
+            })
+        })
     }
 
     /// An expression of type `Driver`.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use cachekit::store::MokaStore;
-use cachekit::testing::{Fault, FaultyStore};
-use cachekit::{CacheService, block_on, cacheable, depends_on};
+use cachekit::testing::{Fault, FaultyStore, ManualClock};
+use cachekit::{CacheService, block_on, cacheable, depends_on, refresh};
 use futures_util::future::BoxFuture;
 
-use crate::support::node;
+use crate::support::{node, secs};
 
 /// Counts the bodies that run, and gives the value at the bottom.
 #[derive(Clone, Default)]
@@ -157,7 +157,54 @@ async fn an_entry_still_goes_with_a_name_beneath_entries_that_were_displaced() {
     assert!(!cache.has("chain:100").await.unwrap());
 }
 
+#[tokio::test]
+async fn a_table_that_outgrows_the_cache_runs_each_body_once_and_goes_with_its_first_row() {
+    #[cacheable("fib:{n}")]
+    fn fib(ground: &Ground, n: u64) -> u64 {
+        assert!(ground.runs.load(SeqCst) < 5_000, "a body ran again");
+        let value = ground.run();
+        if n < 2 { value } else { fib(ground, n - 1).wrapping_add(fib(ground, n - 2)) }
+    }
+    let cache = CacheService::builder().max_bytes(100_000).build().await.unwrap();
+    for by_prefix in [false, true] {
+        let ground = Ground::default();
+        cache.scope(async { (0..5_000).for_each(|n| _ = fib(&ground, n)) }).await;
+        assert_eq!((ground.take_runs(), cache.has("fib:4999").await.unwrap()), (5_000, true));
+        let evicted = if by_prefix {
+            cache.delete_prefix("fib:0").await
+        } else {
+            cache.delete("fib:0").await
+        };
+        evicted.unwrap();
+        assert_eq!(cache.keys("fib:4???").await.unwrap(), [""; 0]);
+        cache.clear().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn verifying_every_hit_runs_each_body_once_more() {
+    for builder in [CacheService::builder(), node(MokaStore::new())] {
+        let (cache, ground) = (builder.verify(1.0).build().await.unwrap(), Ground::default());
+        assert_eq!(cache.scope(twice(&ground, 12, 0)).await, 0);
+        assert_eq!(ground.take_runs(), 13 + 12);
+        assert_eq!((cache.scope(twice(&ground, 12, 0)).await, ground.take_runs()), (0, 13));
+    }
+}
+
 scenarios! {
+    async fn a_refresh_runs_each_body_once(d) {
+        let ground = Ground::default();
+        let read = || twice(&ground, 12, 0);
+        assert_eq!((d.a.scope(refresh(read())).await, ground.take_runs()), (0, 13));
+        let each_is_a_refresh_of_its_own = async || {
+            let first = refresh(read()).await;
+            ground.raise();
+            [first, refresh(read()).await]
+        };
+        let outermost = refresh(d.a.wrap_value("outermost", None, each_is_a_refresh_of_its_own));
+        assert_eq!((d.a.scope(outermost).await, ground.take_runs()), ([0, 1], 2 * 13));
+    }
+
     async fn the_outermost_call_reuses_values_that_have_too_many_names_to_be_stored(d) {
         let ground = Ground::default();
         for _ in 0..2 {
@@ -223,4 +270,26 @@ async fn a_recursion_does_not_run_away_while_the_store_is_down() {
     // A few calls are not enough for that, so each hears of any node's evictions.
     cache.scope(twice(&ground, 3, 0)).await;
     assert_eq!(ground.take_runs(), 15);
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_the_outermost_call_keeps_is_bounded_by_its_ttl_and_by_max_bytes() {
+    let (store, clock) = (FaultyStore::new(MokaStore::new()), ManualClock::new());
+    let builder = node(store.clone()).clock(clock.clone()).max_bytes(100_000);
+    let (cache, ground) = (builder.build().await.unwrap(), Ground::default());
+    store.inject(Fault::Error);
+    let runs_for = async |id: u64| {
+        let load = async || (ground.run(), "x".repeat(10_000));
+        cache.wrap_value(&format!("blob:{id}"), secs(5), load).await;
+        ground.take_runs()
+    };
+    let job = async || {
+        for id in 0..400 {
+            runs_for(id).await;
+        }
+        assert_eq!([runs_for(399).await, runs_for(395).await, runs_for(380).await], [0, 0, 1]);
+        clock.advance(secs(5));
+        assert_eq!(runs_for(399).await, 1);
+    };
+    cache.wrap_value("job", None, job).await;
 }

@@ -69,6 +69,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let site = site(&private, function, options.value("key")?.and_then(options::text));
     let body = function.body(&private, function.capture_for(&after));
     let write = function.wait(&private, quote!(#evict.after(#private::pin!(#body))));
+    let refuse_future = function.refuse_future(&private, &value);
     let rest = match timing {
         Timing::BeforeBody => {
             let body = function.wait(&private, body);
@@ -87,6 +88,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
                     }
                 }
             };
+            #refuse_future
             #after
             #run;
             #private::Shape::ok(#shape, #value)

@@ -55,4 +55,12 @@ async fn f12(handle: std::rc::Rc<u8>) -> u8 { 0 }
 #[cachekit::cacheable("a", cron = "* * * * *")]
 async fn f13(handle: NotClone) -> u8 { 0 }
 
+type Later = std::pin::Pin<Box<dyn Future<Output = ()>>>;
+
+#[cachekit::cache_evict("a")]
+fn writes_later() -> Later { Box::pin(async {}) }
+
+#[cachekit::cache_evict("a")]
+fn may_write_later() -> Result<Later, ()> { Err(()) }
+
 fn main() {}

@@ -3,7 +3,9 @@
 //! It lies in a thread-local while they run: a future puts it there for each poll.
 
 use std::cell::RefCell;
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 
@@ -17,7 +19,9 @@ use crate::store::journal::Position;
 use crate::sync::lock_registry;
 
 crate::sync::thread_local! {
-    static CURRENT: RefCell<Context> = const { RefCell::new(Context { service: None, scopes: None, frame: None }) };
+    /// It is empty between calls. Without a destructor, it is still there for those of other thread-locals.
+    static CURRENT: ManuallyDrop<RefCell<Context>> =
+        const { ManuallyDrop::new(RefCell::new(Context { service: None, scopes: None, frame: None })) };
 }
 
 static NO_SCOPES: Scopes = Scopes {
@@ -56,8 +60,20 @@ pub(crate) struct Scopes {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Mode {
     Normal,
-    Refresh,
+    /// With a number that tells one scope from another.
+    Refresh(u64),
     Bypass,
+}
+
+impl Mode {
+    pub(crate) fn new_refresh() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self::Refresh(NEXT.fetch_add(1, Relaxed))
+    }
+
+    pub(super) fn number(self) -> Option<u64> {
+        if let Self::Refresh(number) = self { Some(number) } else { None }
+    }
 }
 
 impl Context {
@@ -69,7 +85,7 @@ impl Context {
     /// Shows `read` the context. `None` where there is none, which is the common case.
     #[inline]
     pub(crate) fn with<R>(read: impl FnOnce(&Self) -> R) -> Option<R> {
-        let read = |current: &RefCell<Self>| {
+        let read = |current: &ManuallyDrop<RefCell<Self>>| {
             let current = current.try_borrow().ok()?;
             (!current.is_bare() || current.frame.is_some()).then(|| read(&current))
         };

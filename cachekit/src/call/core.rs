@@ -158,7 +158,9 @@ impl Core {
     pub(super) fn driver(&self, driver: Driver) -> Driver {
         let has_own_thread = || self.remote.as_ref().is_some_and(|it| it.link.is_on_own_thread);
         match driver {
-            Driver::Thread if has_own_thread() && !runtime::is_io_thread() => {
+            Driver::Thread
+                if has_own_thread() && !runtime::is_io_thread() && !runtime::is_ending() =>
+            {
                 Driver::ThreadWithStore
             }
             driver => driver,

@@ -88,6 +88,7 @@ impl Load {
                 call.certificate(&keys[index], *store_position).filter(|_| !is_tainted);
             certificates.extend(certificate.clone());
             if fill(&mut keys[index], certificate, is_tainted, body, call) {
+                self.note_reloaded(index);
                 self.note_replaced(index);
             }
         }
@@ -126,7 +127,7 @@ fn fill(
     let Leader { claim, guard, value, reads, late_tags, .. } = leader;
     if *late_tags > 0 {
         let late = memory.hold(Role::Tag, &tags[tags.len() - *late_tags..], Some(body.position));
-        *guard = memory.bundle(guard.iter().flat_map(Cell::parts).cloned().chain(late));
+        *guard = memory.bundle(guard.iter().flat_map(Cell::parts).chain(late));
     }
     let basis = reads.as_ref().and_then(|reads| call.seal(reads, body.position));
 

@@ -81,7 +81,8 @@ impl Call {
         })?;
         let encoded = value.survey().and_then(|survey| settings.codecs.encode(&value, &survey));
         info.size = encoded.map_or(0, |encoded| encoded.bytes.len() as u64);
-        info.dependencies = sorted(Cell::all_names(basis.as_slice()).filter(|name| *name != key));
+        info.dependencies =
+            sorted(Cell::all_names(basis.as_slice()).flatten().filter(|name| name != key));
         Some(info)
     }
 }
@@ -102,8 +103,8 @@ fn unexpired(fetched: Option<&Fetched>, now: Millis) -> Option<Content<'_>> {
     fetched?.content().filter(|content| now < content.life.expires)
 }
 
-fn sorted<'a>(names: impl Iterator<Item = &'a SmolStr>) -> Vec<String> {
-    let mut names: Vec<_> = names.map(SmolStr::to_string).collect();
+fn sorted(names: impl Iterator<Item: ToString>) -> Vec<String> {
+    let mut names: Vec<_> = names.map(|name| name.to_string()).collect();
     names.sort_unstable();
     names.dedup();
     names

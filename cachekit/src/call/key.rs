@@ -248,11 +248,12 @@ impl Key {
         Some(cached)
     }
 
-    /// Takes the value that the outermost call has kept for the key, unless that has been evicted.
+    /// Takes the value that the outermost call has kept for the key, unless that has gone since.
     pub(super) fn recall(&mut self, caller: &Caller, call: &Call) {
         let Some(kept) = caller.frame.kept(&self.name) else { return };
         let is_alive = kept.reads.iter().flat_map(|reads| &reads.cells).all(|cell| cell.is_alive());
-        if is_alive && call.may_reuse() {
+        let clock = &call.core.settings.clock;
+        if is_alive && clock.now() < kept.expiry.by_now(clock) && call.may_reuse() {
             if let Some(cached) = call.take_over(&kept, &self.tags) {
                 (self.cached, self.state) = (Some(cached), State::Found);
             }

@@ -18,7 +18,8 @@ use super::cached::{Age, Query};
 use super::key::{Key, State};
 use super::verify::Verifying;
 use super::{Call, Context, Offer};
-use crate::flight::{Caller, Outcome};
+use crate::clock::Expiry;
+use crate::flight::{Caller, Outcome, Reads};
 use crate::names::Sequence;
 use crate::remote::{Leases, Release};
 use crate::stats::Count;
@@ -71,7 +72,7 @@ impl Load {
     fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Box<Self> {
         let began =
             call.tier().map_or_else(|| call.core.sequence(), |_| call.core.memory.position());
-        Box::new(Self {
+        let mut load = Box::new(Self {
             caller: Caller::new(call.new_frame(), began, call.max_wait(), keys.len()),
             call,
             keys,
@@ -79,7 +80,9 @@ impl Load {
             leases: None,
             store_position: None,
             verifying: None,
-        })
+        });
+        load.skip_reloaded();
+        load
     }
 
     pub(crate) fn call(&self) -> &Call {
@@ -181,7 +184,12 @@ impl Load {
     /// The body's value for the key at `index`.
     pub(crate) fn offer(&mut self, index: usize, offer: Option<Offer>) {
         if let Some(leader) = self.keys.get_mut(index).and_then(Key::leader) {
-            leader.value = offer.and_then(|offer| self.call.storable(offer).ok().flatten());
+            let storable = offer.and_then(|offer| self.call.storable(offer).ok());
+            if let Some(None) = storable {
+                // Its TTL is zero, and so is that of an entry that inherits from it.
+                self.call.inherit(&Reads::default(), Expiry::in_memory(0));
+            }
+            leader.value = storable.flatten();
         }
     }
 
@@ -213,7 +221,7 @@ impl Load {
         reads.list_all_names();
         reads.cells.clear();
         key.tags.iter().for_each(|tag| _ = reads.names.remove_own(tag));
-        cached.expiry = crate::clock::Expiry::NEVER;
+        cached.expiry = Expiry::NEVER;
         Some(inside.build_on(cached))
     }
 

@@ -16,6 +16,7 @@ mod offer;
 mod on_store;
 mod put;
 mod put_if_absent;
+mod reloads;
 mod repeats;
 mod rounds;
 mod settle;
@@ -149,7 +150,8 @@ impl Call {
     }
 
     pub(crate) fn is_forced(&self) -> bool {
-        self.context.scopes().mode == Mode::Refresh || self.verification == Verification::Running
+        matches!(self.context.scopes().mode, Mode::Refresh(_))
+            || self.verification == Verification::Running
     }
 
     fn max_wait(&self) -> Millis {

@@ -70,6 +70,10 @@ impl Storable {
         }
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.survey.bytes
+    }
+
     pub(super) fn is_failure(&self) -> bool {
         self.survey.top == Top::Failure
     }

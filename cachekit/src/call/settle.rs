@@ -145,9 +145,9 @@ impl Call {
         reads.cells = Vec::from_iter(self.seal(&reads, since));
         reads.names.clear_names();
         (reads.is_tainted, reads.has_reused) = (lacks_store, true);
-        let kept = Arc::new(self.handover(value, &key.tags, &Some(Arc::new(reads)), 0));
-        let _older =
-            frame.with_nest(|nest| nest.kept.insert((frame.service, key.name.clone()), kept));
+        let kept = self.handover(value, &key.tags, &Some(Arc::new(reads)), 0);
+        let (name, room) = ((frame.service, key.name.clone()), self.core.memory.max_bytes());
+        let _gone = frame.with_nest(|nest| nest.keep(name, kept, value.bytes(), room));
     }
 
     /// Counts a value whose names are past a limit.

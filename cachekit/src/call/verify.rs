@@ -58,6 +58,7 @@ impl Load {
         }
 
         self.call.verification = Verification::Running;
+        (0..self.keys.len()).for_each(|index| self.note_reloaded(index));
         self.body.time = None;
         let hits = self.keys.iter_mut().filter_map(|key| key.cached.take()).collect();
         self.verifying = Some(Box::new(Verifying { hits, differing: Vec::new() }));

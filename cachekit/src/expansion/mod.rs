@@ -31,7 +31,7 @@ pub use self::bounds::{
 };
 pub use self::detach::{Plan, attempt};
 pub use self::miss::{Miss, Run, Verdict, apart, is_tracked, note_uncached};
-pub use self::plain::{now, plain};
+pub use self::plain::{EndsWithFuture, EndsWithValue, has_written, now, plain};
 pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};
 pub use self::subject::{Demands, Subject};
 pub use self::target::Target;

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
+use super::Returns;
 use crate::runtime;
 
 /// In place of `.await`.
@@ -25,3 +26,38 @@ pub fn plain<R, F: FnOnce() -> R>(body: F) -> impl Future<Output = R> {
         None => Poll::Pending,
     })
 }
+
+/// `(&Returns::of(&value)).ending()` resolves to this for a future and, one autoref later, to
+/// [`EndsWithValue`] for anything else. The attribute cannot see through an alias of a future.
+pub trait EndsWithFuture {
+    #[inline]
+    fn ending(&self) -> Unfinished {
+        Unfinished
+    }
+}
+
+impl<F: Future> EndsWithFuture for Returns<F> {}
+
+pub trait EndsWithValue {
+    #[inline]
+    fn ending(&self) -> Finished {
+        Finished
+    }
+}
+
+impl<T> EndsWithValue for &Returns<T> {}
+
+pub struct Unfinished;
+pub struct Finished;
+
+#[diagnostic::on_unimplemented(
+    message = "this function returns a future, so it would evict before its write has run",
+    label = "write `async fn`, or spell the type as `Pin<Box<dyn Future<Output = T>>>`"
+)]
+pub trait HasWritten {}
+
+#[diagnostic::do_not_recommend]
+impl HasWritten for Finished {}
+
+#[inline]
+pub fn has_written(_: impl HasWritten) {}

@@ -16,7 +16,7 @@
 //! **A leader that nobody polls**, such as a future in `buffered` while the loop's body runs. A task
 //! is polled through its frame, which so learns when it is woken and whether a poll follows.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::atomic::AtomicBool;
@@ -30,6 +30,7 @@ use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 use tokio::time::Instant;
 
+use super::nest::Nest;
 use super::{Handover, Reads};
 use crate::clock::Expiry;
 use crate::runtime::{Driver, Spot};
@@ -72,15 +73,6 @@ struct State {
     /// `None` if the task is polled through the parent frame.
     waker: Option<Waker>,
     last_polled_at: Option<Spot>,
-}
-
-/// What the outermost frame knows of all the loads inside it.
-#[derive(Default)]
-pub(crate) struct Nest {
-    /// Values that could not be stored, until the outermost call ends.
-    pub(crate) kept: HashMap<(ServiceId, SmolStr), Arc<Handover>>,
-    pub(crate) unstored: u32,
-    pub(crate) listed_names: usize,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]

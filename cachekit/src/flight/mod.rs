@@ -19,6 +19,7 @@
 
 mod caller;
 mod frame;
+mod nest;
 mod reads;
 mod table;
 mod waiter;

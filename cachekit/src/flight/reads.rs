@@ -62,10 +62,10 @@ impl Reads {
     /// Adds the names beneath the cells, as a record must list them. It stops once there are too many.
     pub(crate) fn list_all_names(&mut self) {
         for name in Cell::all_names(&self.cells) {
-            if self.names.is_far_too_large() {
-                return self.names.note_too_many();
+            match name.filter(|_| !self.names.is_far_too_large()) {
+                Some(name) => self.names.add(name, None),
+                None => return self.names.note_too_many(),
             }
-            self.names.add(name.clone(), None);
         }
     }
 

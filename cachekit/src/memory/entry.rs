@@ -153,7 +153,8 @@ impl Entry {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn suits<Tag: AsRef<str>>(&self, reader: &Reader<'_, Tag>) -> bool {
-        let has_tag = |wanted: &Tag| self.tags().any(|tag| tag == wanted.as_ref());
+        let has_tag =
+            |wanted: &Tag| self.guard.as_ref().is_some_and(|it| it.has_tag(wanted.as_ref()));
         self.version == reader.version
             && self.rare.as_ref().is_none_or(|rare| reader.instance.may_read(rare.writer))
             && self.is_alive()
@@ -166,10 +167,9 @@ impl Entry {
             && self.basis().is_none_or(|basis| basis.is_alive())
     }
 
-    #[inline]
-    pub(crate) fn tags(&self) -> impl Iterator<Item = &SmolStr> {
-        let cells = self.guard.as_ref().map_or(&[][..], Cell::parts);
-        cells.iter().filter_map(|cell| cell.name().filter(|it| it.0 == Role::Tag).map(|it| it.1))
+    pub(crate) fn tags(&self) -> impl Iterator<Item = SmolStr> {
+        let tag = |cell: Arc<Cell>| Some(cell.name().filter(|it| it.0 == Role::Tag)?.1.clone());
+        self.guard.iter().flat_map(Cell::parts).filter_map(tag)
     }
 
     #[inline]
@@ -179,7 +179,7 @@ impl Entry {
 
     /// Adds what a value depends on that is built from this one, besides its key.
     pub(crate) fn add_to(&self, reads: &mut Reads) {
-        self.tags().for_each(|tag| reads.names.add(tag.clone(), None));
+        self.tags().for_each(|tag| reads.names.add(tag, None));
         self.basis().into_iter().for_each(|basis| reads.add_cell(basis));
     }
 

@@ -28,7 +28,7 @@ pub(super) struct ShardLimits {
 }
 
 impl Limits {
-    fn bytes(self) -> u64 {
+    pub(super) fn bytes(self) -> u64 {
         let roomy = |entries: u64| entries.saturating_mul(4096).max(DEFAULT_BYTES);
         let bytes = self.max_bytes.or(self.max_entries.map(roomy)).unwrap_or(DEFAULT_BYTES);
         bytes.clamp(1, MOST_BYTES)

@@ -84,6 +84,10 @@ impl Memory {
         Tier::unsharded(self.limits)
     }
 
+    pub(crate) fn max_bytes(&self) -> usize {
+        usize::try_from(self.limits.bytes()).unwrap_or(usize::MAX)
+    }
+
     #[inline]
     pub(crate) fn position(&self) -> Sequence {
         self.position.load(SeqCst)
@@ -174,6 +178,9 @@ impl Memory {
         for cell in contents.names.take_cells(key, change) {
             self.graph.kill(&cell, self.position() + 1);
         }
+        if change != Change::Copy {
+            self.graph.kill_cut(|| self.position() + 1);
+        }
         contents.names.mark(key, change, self.position.fetch_add(1, SeqCst) + 1);
     }
 
@@ -186,6 +193,7 @@ impl Memory {
                 self.graph.kill(&cell, sweep.began);
             }
         }
+        self.graph.kill_cut(|| sweep.began);
         self.patterns.end(&sweep, &self.position);
     }
 
@@ -218,7 +226,7 @@ impl Memory {
 
         self.note(&mut main, key, Change::Key);
         if let Some(request) = &mut request {
-            let tags = entry.guard.iter().flat_map(Cell::parts).cloned();
+            let tags = entry.guard.iter().flat_map(Cell::parts);
             entry.guard = self.bundle(tags.chain([main.names.cell(key, Role::Key, name)]));
             displaced.extend(main.entries.remove(key));
             request.entries.insert(key.hash, name.clone(), entry, &mut displaced);

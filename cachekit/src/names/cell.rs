@@ -10,18 +10,19 @@
 //! down, and a death follows each link once. Nothing here recurses.
 //!
 //! A linked bundle whose entry has gone is an *orphan*, which no entry's weight pays for. Past their
-//! allowance, a new orphan is killed, and so takes along what was built on it.
+//! allowance, a new orphan is *cut* from its parts. It then cannot tell what concerns it, and dies with
+//! the next eviction of any name.
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::sync::{Arc, Weak};
 
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::Sequence;
-use crate::sync::{AtomicU64, Mutex};
+use crate::sync::{AtomicU64, Mutex, RwLock};
 
 const ALIVE: Sequence = Sequence::MAX;
 
@@ -50,8 +51,10 @@ pub(crate) struct Cell {
     died_at: AtomicU64,
     content: Content,
     /// The linked bundles that it is a part of.
-    links: Mutex<SmallVec<[Weak<Cell>; 2]>>,
+    links: Mutex<Links>,
 }
+
+type Links = SmallVec<[Weak<Cell>; 2]>;
 
 enum Content {
     Name(Role, SmolStr),
@@ -59,7 +62,8 @@ enum Content {
 }
 
 struct Bundle {
-    parts: Box<[Arc<Cell>]>,
+    /// Empty once it has been cut.
+    parts: RwLock<Box<[Arc<Cell>]>>,
     graph: Arc<Graph>,
     /// The graph's deaths when all the parts were last seen alive.
     alive_at: AtomicU64,
@@ -74,6 +78,9 @@ pub(crate) struct Graph {
     spreading: Mutex<()>,
     orphan_bytes: AtomicUsize,
     orphan_allowance: usize,
+    cut: Mutex<Links>,
+    /// Spares an eviction that lock.
+    has_cut: AtomicBool,
 }
 
 impl Graph {
@@ -83,6 +90,8 @@ impl Graph {
             spreading: Mutex::default(),
             orphan_bytes: AtomicUsize::new(0),
             orphan_allowance,
+            cut: Mutex::default(),
+            has_cut: AtomicBool::new(false),
         })
     }
 
@@ -97,7 +106,7 @@ impl Graph {
         }
         parts.iter().for_each(Cell::link);
         let bundle = Bundle {
-            parts: parts.into(),
+            parts: RwLock::new(parts.into()),
             graph: self.clone(),
             alive_at: AtomicU64::new(u64::MAX),
             state: AtomicU32::new(0),
@@ -118,6 +127,16 @@ impl Graph {
             }
         }
         self.deaths.fetch_add(1, SeqCst);
+    }
+
+    /// Every eviction does this, after it has killed the cells of its names.
+    #[inline]
+    pub(crate) fn kill_cut(&self, at: impl Fn() -> Sequence) {
+        if self.has_cut.load(SeqCst) {
+            let mut cut = self.cut.lock();
+            cut.drain(..).filter_map(|it| it.upgrade()).for_each(|it| self.kill(&it, at()));
+            self.has_cut.store(false, SeqCst);
+        }
     }
 }
 
@@ -153,9 +172,17 @@ impl Cell {
     }
 
     /// Its parts, or for a name itself.
-    #[inline]
-    pub(crate) fn parts(self: &Arc<Self>) -> &[Arc<Self>] {
-        self.as_bundle().map_or(std::slice::from_ref(self), |bundle| &bundle.parts)
+    pub(crate) fn parts(self: &Arc<Self>) -> SmallVec<[Arc<Self>; 4]> {
+        match self.as_bundle() {
+            Some(bundle) => bundle.parts.read().iter().cloned().collect(),
+            None => SmallVec::from_iter([self.clone()]),
+        }
+    }
+
+    /// Whether it is that tag's cell, or has it as a part.
+    pub(crate) fn has_tag(&self, tag: &str) -> bool {
+        let is_tag = |cell: &Self| cell.name().is_some_and(|it| it.0 == Role::Tag && it.1 == tag);
+        self.as_bundle().map_or(is_tag(self), |it| it.parts.read().iter().any(|it| is_tag(it)))
     }
 
     #[inline]
@@ -168,8 +195,8 @@ impl Cell {
     /// [`Sequence::MAX`] while it lives.
     pub(crate) fn died_at(&self) -> Sequence {
         let Some(bundle) = self.as_bundle() else { return self.died_at.load(SeqCst) };
-        let deaths = bundle.graph.deaths();
-        let all = bundle.parts.iter().map(|part| &**part).chain([self]);
+        let (deaths, parts) = (bundle.graph.deaths(), bundle.parts.read());
+        let all = parts.iter().map(|part| &**part).chain([self]);
         let died_at = all.fold(ALIVE, |first, cell| first.min(cell.died_at.load(SeqCst)));
         if died_at == ALIVE {
             bundle.alive_at.store(deaths, SeqCst);
@@ -181,18 +208,23 @@ impl Cell {
     pub(crate) fn bytes(&self) -> usize {
         let of_name = |cell: &Self| cell.name().map_or(0, |(_, name)| NAME_BYTES + name.len());
         let Some(Bundle { parts, .. }) = self.as_bundle() else { return of_name(self) };
-        BUNDLE_BYTES + parts.iter().map(|part| PART_BYTES + of_name(part)).sum::<usize>()
+        BUNDLE_BYTES + parts.read().iter().map(|part| PART_BYTES + of_name(part)).sum::<usize>()
     }
 
-    /// The names beneath `cells`, however deep, some of them more than once.
-    pub(crate) fn all_names(cells: &[Arc<Self>]) -> impl Iterator<Item = &SmolStr> {
-        let (mut open, mut seen) = (Vec::from_iter(cells), HashSet::new());
+    /// The names beneath `cells`, however deep, some of them more than once. `None` stands for those
+    /// that were cut off.
+    pub(crate) fn all_names(cells: &[Arc<Self>]) -> impl Iterator<Item = Option<SmolStr>> + use<> {
+        let (mut open, mut seen) = (cells.to_vec(), HashSet::new());
         std::iter::from_fn(move || {
             loop {
-                match &open.pop()?.content {
-                    Content::Name(_, name) => return Some(name),
-                    Content::Bundle(bundle) if seen.insert(std::ptr::from_ref(bundle)) => {
-                        open.extend(&bundle.parts);
+                let cell = open.pop()?;
+                match &cell.content {
+                    Content::Name(_, name) => return Some(Some(name.clone())),
+                    Content::Bundle(bundle) if seen.insert(Arc::as_ptr(&cell)) => {
+                        match &**bundle.parts.read() {
+                            [] => return Some(None),
+                            parts => open.extend_from_slice(parts),
+                        }
                     }
                     Content::Bundle(_) => {}
                 }
@@ -208,28 +240,36 @@ impl Cell {
         if bundle.state.fetch_or(LINKED, SeqCst) & LINKED != 0 {
             return;
         }
-        for part in &bundle.parts {
-            let mut links = part.links.lock();
-            if links.len() == links.capacity() {
-                links.retain(|link| link.strong_count() > 0);
-                let room = links.len() / 2;
-                links.reserve(room);
-            }
-            links.push(Arc::downgrade(self));
+        for part in bundle.parts.read().iter() {
+            self.add_to(&mut part.links.lock());
             self.died_at.fetch_min(part.died_at.load(SeqCst), SeqCst);
         }
         drop(linking);
         self.charge_if_orphan(bundle);
     }
 
-    fn charge_if_orphan(&self, bundle: &Bundle) {
-        let Graph { orphan_bytes, orphan_allowance, .. } = &*bundle.graph;
-        if bundle.state.compare_exchange(LINKED, LINKED | ORPHAN, SeqCst, SeqCst).is_ok() {
-            let bytes = self.bytes();
-            if orphan_bytes.fetch_add(bytes, Relaxed) + bytes > *orphan_allowance {
-                // No value has changed, so any caller that is under way may have them.
-                bundle.graph.kill(self, ALIVE - 1);
-            }
+    fn add_to(self: &Arc<Self>, links: &mut Links) {
+        if links.len() == links.capacity() {
+            links.retain(|link| link.strong_count() > 0);
+            links.reserve(links.len() / 2);
+        }
+        links.push(Arc::downgrade(self));
+    }
+
+    fn charge_if_orphan(self: &Arc<Self>, bundle: &Bundle) {
+        let Graph { orphan_bytes, orphan_allowance, cut, has_cut, .. } = &*bundle.graph;
+        if bundle.state.compare_exchange(LINKED, LINKED | ORPHAN, SeqCst, SeqCst).is_err() {
+            return;
+        }
+        let bytes = self.bytes();
+        if orphan_bytes.fetch_add(bytes, Relaxed) + bytes > *orphan_allowance {
+            // First, so that an eviction that finds its names gone finds it here.
+            let mut cut = cut.lock();
+            self.add_to(&mut cut);
+            has_cut.store(true, SeqCst);
+            drop(cut);
+            let _parts = std::mem::take(&mut *bundle.parts.write());
+            orphan_bytes.fetch_sub(bytes - BUNDLE_BYTES, Relaxed);
         }
     }
 
@@ -240,7 +280,7 @@ impl Cell {
         if std::mem::take(bundle.state.get_mut()) & ORPHAN != 0 {
             bundle.graph.orphan_bytes.fetch_sub(bytes, Relaxed);
         }
-        std::mem::take(&mut bundle.parts).into()
+        std::mem::take(&mut *bundle.parts.write()).into()
     }
 }
 

@@ -26,8 +26,8 @@ use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::clock;
 use crate::sync::lock_registry;
+use crate::{clock, runtime};
 
 const FEWEST: usize = 8;
 const AT_FIRST: usize = 256;
@@ -132,6 +132,8 @@ impl Gates {
         let gate = &self.0[lane as usize];
         let place = match gate.places.try_acquire() {
             Ok(place) => place,
+            // The places may be those of the very tasks that this thread holds up.
+            Err(_) if runtime::holds_up_tasks() => gate.places.try_acquire_many(0).ok()?,
             Err(_) => Box::pin(gate.queue(lane, deadline)).await?,
         };
         let limit = gate.limit.load(Relaxed);
@@ -171,7 +173,7 @@ impl Gate {
 
     /// Removes `place` for good, unless the limit is down to `floor`.
     fn give_up(&self, place: SemaphorePermit<'_>, floor: usize) -> bool {
-        let narrowed = |limit: usize| (limit > floor).then(|| limit - 1);
+        let narrowed = |limit: usize| (limit > floor && place.num_permits() > 0).then(|| limit - 1);
         self.limit.fetch_update(Relaxed, Relaxed, narrowed).map(|_| place.forget()).is_ok()
     }
 

@@ -11,6 +11,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
 
+use smol_str::SmolStr;
 use tokio::time::Instant;
 
 use super::{LEASE, Session};
@@ -20,7 +21,7 @@ use crate::stats::UPKEEP;
 use crate::store::journal::{CAPACITY, Header, Journal, Position};
 use crate::store::{Committed, Condition, Write};
 use crate::sync::lock_registry;
-use crate::{Error, clock, random, task};
+use crate::{Error, clock, random, runtime, task};
 
 /// Nodes that append at the same moment refuse each other, and one of them wins each round.
 const ATTEMPTS: usize = 32;
@@ -122,6 +123,15 @@ impl Session<'_> {
         Ok(marks.unwrap_or_else(|| vec![Mark::of_anything()]))
     }
 
+    /// Marks for those of `names` that this node has yet to evict. Ask before reading the journal.
+    pub(crate) fn pending_among(self, names: &[&SmolStr]) -> Vec<Mark> {
+        let pending = self.ask_backlog(names, |undeleted, name| undeleted.covers_dependency(name));
+        let names = names.iter().zip(pending).filter(|&(_, is_pending)| is_pending);
+        let both =
+            |(&name, _): (&&SmolStr, _)| [Eviction::Key, Eviction::Tag].map(|it| it(name.clone()));
+        names.flat_map(both).map(|eviction| Mark::of(&eviction)).collect()
+    }
+
     /// The record that nodes of the first release watch for tags, if `evictions` must delete it.
     pub(super) fn tag_epoch_for(self, evictions: &[Eviction]) -> Option<String> {
         let has_tag = evictions.iter().any(Eviction::invalidates_tags);
@@ -154,6 +164,7 @@ impl Session<'_> {
         let addition = appender.join(evictions.iter().map(Mark::of).collect());
         let mut writing = match appender.writing.try_lock() {
             Ok(writing) => Some(writing),
+            Err(_) if runtime::holds_up_tasks() => None,
             Err(_) => clock::within(self.remote.link.timeout, appender.writing.lock()).await,
         };
         if addition.is_written.load(SeqCst) {

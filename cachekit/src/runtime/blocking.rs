@@ -92,9 +92,14 @@ impl Spot {
     pub(crate) fn holds_up(self, other: Option<Self>) -> bool {
         match other.filter(|other| other.thread == self.thread) {
             Some(other) => other.depth < self.depth,
-            None => self.depth > 0 && is_running_tasks(),
+            None => holds_up_tasks(),
         }
     }
+}
+
+/// Whether waiting here blocks a thread that has tasks to run.
+pub(crate) fn holds_up_tasks() -> bool {
+    DEPTH.get() > 0 && is_running_tasks()
 }
 
 struct Signal {

@@ -68,6 +68,10 @@ fn register(handle: &Handle) {
 /// `None` on a thread that is ending, where entering would panic.
 pub(crate) fn enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
     STAYING.set(None);
-    let is_ending = Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
-    (!is_ending).then(|| runtime.enter())
+    (!is_ending()).then(|| runtime.enter())
+}
+
+/// Whether this thread is dropping its thread-locals, and has lost tokio's.
+pub(crate) fn is_ending() -> bool {
+    Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed())
 }

@@ -16,7 +16,7 @@ use crate::task::Boxed;
 /// Other callers get the old value meanwhile, and keep it if the body fails. Of refreshes that
 /// overlap, each is stored when it ends, unless one that began later has been.
 pub fn refresh<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    in_mode(Mode::Refresh, future)
+    in_mode(Mode::new_refresh(), future)
 }
 
 /// Makes every call inside `future` neither read nor store. Evictions go through, and a put or a

@@ -80,6 +80,16 @@ scenarios! {
         assert_eq!(ttl_of(&d, "outer").await, Some(20));
     }
 
+    async fn a_value_whose_ttl_is_zero_leaves_it_no_time(d) {
+        #[cacheable("spent", ttl = |_| secs(0))]
+        async fn spent() -> u64 {
+            1
+        }
+        d.a.scope(d.a.wrap_value("inherits", Options::new().inherit_ttl(), spent)).await;
+        d.a.scope(d.a.wrap_value("without", None, spent)).await;
+        assert_eq!(d.a.keys("*").await.unwrap(), ["without"]);
+    }
+
     async fn its_own_ttl_still_counts_and_an_untracked_call_does_not(d) {
         let options = Options::new().inherit_ttl();
         d.a.scope(d.a.wrap_value("short", options.clone().ttl(secs(3)), || rate(&d.source))).await;

@@ -6,12 +6,13 @@ use cachekit::store::{MokaStore, Store};
 use cachekit::testing::{Fault, FaultyStore};
 use cachekit::{BreakerState, CacheService, block_on, cache_put, cacheable};
 use cachekit_tests::server;
+use futures_util::FutureExt;
 use tokio::runtime::Builder;
 
 use super::attributes::check_all_four;
 use super::threads::without_hanging;
 use super::{Row, page, read, read_async, write};
-use crate::support::{Logs, eventually, node, secs, service_on};
+use crate::support::{GatedStore, Logs, eventually, ms, node, secs, service_on};
 
 #[cacheable("fib:{n}", cache = cache)]
 fn fib(cache: &CacheService, row: &Row, n: u64) -> u64 {
@@ -91,6 +92,27 @@ fn tasks_that_hold_the_whole_pool_do_not_stall_a_plain_call_on_postgres() {
 }
 
 #[test]
+fn calls_of_the_tasks_that_they_hold_up_do_not_stall_them() {
+    without_hanging(|| {
+        let cache = CacheService::builder().store(MokaStore::new()).store_timeout(secs(3_600));
+        let (cache, row) = (block_on(cache.build()).unwrap(), Row::default());
+        Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            assert_eq!(read(&cache, &row), 1);
+            let key = |id| format!("key:{id}");
+            let mut reads = Vec::from_iter((0..600).map(|id| Box::pin(cache.has(key(id)))));
+            let mut deletes = Vec::from_iter((0..600).map(|id| Box::pin(cache.delete(key(id)))));
+            let start_all = async {
+                reads.iter_mut().for_each(|call| _ = call.now_or_never());
+                deletes.iter_mut().for_each(|call| _ = call.now_or_never());
+            };
+            tokio::task::coop::unconstrained(start_all).await;
+            write(&cache, &row);
+            assert_eq!((read(&cache, &row), cache.stats().store_errors), (2, 0));
+        });
+    });
+}
+
+#[test]
 fn a_dead_store_costs_them_a_miss() {
     let (store, row) = (FaultyStore::new(MokaStore::new()), Row::default());
     let cache = block_on(node(store.clone()).build()).unwrap();
@@ -150,6 +172,27 @@ async fn their_writes_hold_here_at_once_and_reach_the_store_with_one_warning() {
         assert_eq!(read_async(&other, &row).await, version + 1);
     }
     assert_eq!(logs.count(&["WARN", "not async", "block_on"]), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_after_their_eviction_does_not_share_a_load_that_read_the_old_value() {
+    let (store, row) = (GatedStore::new(&MokaStore::new()), Row::default());
+    let cache = node(store.clone()).build().await.unwrap();
+    let slow_page = || {
+        cache.wrap_value("page", None, async || {
+            let version = read_async(&cache, &row).await;
+            tokio::time::sleep(ms(20)).await;
+            version
+        })
+    };
+    let after_the_write = async {
+        tokio::time::sleep(ms(5)).await;
+        // The eviction is still on its way when the first load ends.
+        store.write_gate.hold(1);
+        write(&cache, &row);
+        slow_page().await
+    };
+    assert_eq!(tokio::join!(slow_page(), after_the_write), (1, 2));
 }
 
 #[tokio::test]

@@ -178,6 +178,8 @@ fn what_block_on_starts_lives_on_and_may_call_plain_functions() {
         let work = async move {
             receiver.await.unwrap();
             tokio::time::sleep(ms(1)).await;
+            // This holds up the task's own runtime, and its timers.
+            block_on(async { tokio::time::sleep(ms(1)).await });
             read(&cache, &row) + block_on(async { (tokio::task::yield_now().await, 1).1 })
         };
         let (task, ()) = block_on(async { (tokio::spawn(work), ()) });

@@ -149,6 +149,9 @@ impl Load {
 
         let mut replaced = Vec::new();
         for ((index, key, has_value), filled) in keys.into_iter().zip(filled) {
+            if !matches!(filled, Filled::Refused) {
+                self.note_reloaded(index);
+            }
             match filled {
                 Filled::Refused if has_value => call.count(Count::RefusedFill),
                 Filled::Refused => {}
@@ -178,11 +181,13 @@ impl Load {
         if let Some(position) = self.store_position {
             let late = self.keys.iter().filter(|key| is_late(key));
             let tags = Vec::from_iter(late.clone().flat_map(Key::late_tags).cloned());
-            let names =
+            let mut names =
                 Vec::from_iter(late.filter_map(Key::as_leader).flat_map(Leader::dependencies));
-            held.add(store.hold_late(&tags, names.into_iter(), until).await?);
+            held.add(store.hold_late(&tags, names.iter().copied(), until).await?);
             checked_at = self.call.core.next_sequence();
-            changes = store.changes_since(position).await?;
+            names.extend(&tags);
+            changes = store.pending_among(&names);
+            changes.extend(store.changes_since(position).await?);
         }
 
         let mut are_refused = Vec::new();

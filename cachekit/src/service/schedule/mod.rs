@@ -121,8 +121,9 @@ impl Ticker {
     }
 
     async fn run_tick(&self, core: Arc<Core>, tick: Millis, job: Arc<Mutex<Job>>) {
-        let context =
-            Context::default().with_service(core.clone()).changed(|it| it.mode = Mode::Refresh);
+        let context = Context::default()
+            .with_service(core.clone())
+            .changed(|it| it.mode = Mode::new_refresh());
         let service = CacheService { core: core.clone() };
         let run = async move {
             // A task of its own, so that a panic ends one run and not the schedule.
