@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::sync::{Arc, Mutex};
 
 use cachekit::{CacheService, cache_evict, cacheable};
+use cachekit_tests::eventually;
 
 #[cacheable("value")]
 async fn global(value: u8) -> u8 {
@@ -13,6 +14,11 @@ async fn global(value: u8) -> u8 {
 #[cacheable("value", cache = "reports")]
 async fn named(value: u8) -> u8 {
     value
+}
+
+#[cacheable("pool", local)]
+fn pool() -> Arc<u8> {
+    Arc::new(0)
 }
 
 #[cache_evict("value")]
@@ -61,10 +67,13 @@ fn the_default_outlives_runtimes_and_can_be_replaced() {
         [0, 1, 1]
     );
 
-    for value in 5..=6 {
-        std::thread::spawn(|| CacheService::default().install()).join().unwrap();
-        assert_eq!(in_a_new_runtime(global(value)), value, "this thread kept the service before");
-    }
+    // A service that is replaced goes, whichever threads have used it.
+    let replace = || std::thread::spawn(|| CacheService::default().install()).join().unwrap();
+    replace();
+    let first_pool = Arc::downgrade(&pool());
+    assert_eq!(first_pool.strong_count(), 1);
+    replace();
+    cachekit::block_on(eventually("it is dropped", async || first_pool.strong_count() == 0));
 
     first.install_as("other");
     in_a_new_runtime(first.set("key", 1, None)).unwrap();

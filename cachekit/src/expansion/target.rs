@@ -1,8 +1,6 @@
 //! Which service an attribute uses: the scope's, else the installed one, else a default.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -11,15 +9,6 @@ use crate::call::{Context, Core, Scope, Settings};
 
 static GLOBAL: ArcSwapOption<Core> = ArcSwapOption::const_empty();
 static NAMED: LazyLock<ArcSwap<BTreeMap<String, Arc<Core>>>> = LazyLock::new(ArcSwap::default);
-
-/// Counts the changes of `GLOBAL`, once they are made.
-static INSTALLS: AtomicU64 = AtomicU64::new(0);
-
-thread_local! {
-    /// The global service as of that many installs, which spares a hit two atomic operations. One with
-    /// a store is never kept here, since an idle thread would then hold that open.
-    static KEPT: Cell<Option<(u64, Arc<Core>)>> = const { Cell::new(None) };
-}
 
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
@@ -47,21 +36,12 @@ impl Target<'_> {
         })
         .unwrap_or_default();
         let (global, named, created);
-        let mut kept = None;
         let installed = match (self, &scoped) {
             (Self::Service(service), _) => Some(service.0),
             (_, Some(scoped)) => Some(scoped),
             (Self::Global, None) => {
-                let installs = INSTALLS.load(SeqCst);
-                kept = KEPT.try_with(Cell::take).ok().flatten().filter(|it| it.0 == installs);
-                if let Some((_, core)) = &kept {
-                    Some(core)
-                } else {
-                    global = GLOBAL.load();
-                    let in_process = global.as_ref().filter(|core| core.remote.is_none());
-                    kept = in_process.map(|core| (installs, core.clone()));
-                    global.as_ref()
-                }
+                global = GLOBAL.load();
+                global.as_ref()
             }
             (Self::Named(name), None) => {
                 named = NAMED.load();
@@ -75,11 +55,7 @@ impl Target<'_> {
                 &created
             }
         };
-        let used = use_core(core, scope);
-        if kept.is_some() {
-            let _ = KEPT.try_with(|slot| slot.set(kept));
-        }
-        used
+        use_core(core, scope)
     }
 
     #[inline]
@@ -107,10 +83,7 @@ impl Target<'_> {
 
 /// Makes `core` the global service, and returns the one before.
 pub(crate) fn install(core: &Arc<Core>) -> Option<Arc<Core>> {
-    let before = GLOBAL.swap(Some(core.clone()));
-    INSTALLS.fetch_add(1, SeqCst);
-    let _ = KEPT.try_with(Cell::take);
-    before
+    GLOBAL.swap(Some(core.clone()))
 }
 
 /// Makes `core` the service of that name, and returns the one before.

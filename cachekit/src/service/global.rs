@@ -16,8 +16,7 @@ pub fn target(service: &CacheService) -> Target<'_> {
 
 impl CacheService {
     /// Makes this the service that the attributes use. It may be called again, but what
-    /// [`global`](Self::global) returned earlier stays the earlier service. An earlier one without a
-    /// store lives on until each thread that used it has made another cached call.
+    /// [`global`](Self::global) returned earlier stays the earlier service.
     pub fn install(&self) {
         self.warn_if_late("the global service", target::install(&self.core).as_ref());
     }
