@@ -181,28 +181,52 @@ async fn a_table_that_outgrows_the_cache_runs_each_body_once_and_goes_with_its_f
     }
 }
 
+/// The runs of 21 levels that are each reloaded once, and then repeated as often as is allowed.
+const RELOADED: u64 = 21 + 256;
+
 #[tokio::test]
-async fn verifying_every_hit_runs_each_body_once_more() {
+async fn verifying_every_hit_does_not_run_away() {
     for builder in [CacheService::builder(), node(MokaStore::new())] {
         let (cache, ground) = (builder.verify(1.0).build().await.unwrap(), Ground::default());
-        assert_eq!(cache.scope(twice(&ground, 12, 0)).await, 0);
-        assert_eq!(ground.take_runs(), 13 + 12);
-        assert_eq!((cache.scope(twice(&ground, 12, 0)).await, ground.take_runs()), (0, 13));
+        assert_eq!(cache.scope(twice(&ground, 20, 0)).await, 0);
+        assert_eq!(ground.take_runs(), 20 + RELOADED);
+        assert_eq!((cache.scope(twice(&ground, 20, 0)).await, ground.take_runs()), (0, RELOADED));
     }
 }
 
 scenarios! {
-    async fn a_refresh_runs_each_body_once(d) {
+    async fn a_refresh_does_not_run_away_and_the_next_reloads_again(d) {
         let ground = Ground::default();
-        let read = || twice(&ground, 12, 0);
-        assert_eq!((d.a.scope(refresh(read())).await, ground.take_runs()), (0, 13));
-        let each_is_a_refresh_of_its_own = async || {
-            let first = refresh(read()).await;
+        let read = || twice(&ground, 20, 0);
+        assert_eq!((d.a.scope(refresh(read())).await, ground.take_runs()), (0, RELOADED));
+        let next = refresh(read());
+        let body = async || {
+            let first = read().await;
             ground.raise();
-            [first, refresh(read()).await]
+            [first, next.await]
         };
-        let outermost = refresh(d.a.wrap_value("outermost", None, each_is_a_refresh_of_its_own));
-        assert_eq!((d.a.scope(outermost).await, ground.take_runs()), ([0, 1], 2 * 13));
+        let outermost = refresh(d.a.wrap_value("outermost", None, body));
+        assert_eq!((d.a.scope(outermost).await, ground.take_runs()), ([0, 1], RELOADED + 21));
+    }
+
+    async fn past_its_repeats_a_refresh_still_gives_nothing_that_is_older_than_itself(d) {
+        let ground = Ground::default();
+        let rows = || depends_on((0..4_200).map(|row| format!("row:{row}")));
+        let too_large = || d.a.wrap_value("too large", None, async || (rows(), ground.run()).1);
+        let old = || d.a.wrap_value("old", None, async || ground.run());
+        let refreshed = async {
+            twice(&ground, 20, 0).await;
+            let kept = [too_large().await, too_large().await];
+            d.a.wrap_value("parent", None, async || 0).await;
+            d.a.delete("parent").await.unwrap();
+            (kept, d.a.wrap_value("parent", None, old).await)
+        };
+        let body = async || {
+            assert_eq!([too_large().await, old().await], [0; 2]);
+            ground.raise();
+            refresh(refreshed).await
+        };
+        assert_eq!(d.a.scope(d.a.wrap_value("outermost", None, body)).await, ([1; 2], 1));
     }
 
     async fn the_outermost_call_reuses_values_that_have_too_many_names_to_be_stored(d) {

@@ -121,7 +121,7 @@ impl Load {
     /// Readies it to outlive its caller, for as long as the permit is held. `None` if too many do.
     pub(crate) fn detach(&mut self) -> Option<OwnedSemaphorePermit> {
         let permit = self.call.core.background_permit()?;
-        self.call.context = self.call.context.detached();
+        (self.call.context, self.call.is_refresh) = (self.call.context.detached(), false);
         Some(permit)
     }
 

@@ -65,6 +65,7 @@ pub(crate) struct Call {
     wanted: Wanted,
     home: Home,
     driver: Driver,
+    is_refresh: bool,
     pub(crate) verification: Verification,
     pub(crate) windows: Option<Windows>,
 }
@@ -113,6 +114,7 @@ impl Call {
         };
         let verification = Verification::None;
         Self {
+            is_refresh: matches!(context.scopes().mode, Mode::Refresh(_)),
             core,
             site,
             policy,
@@ -150,8 +152,7 @@ impl Call {
     }
 
     pub(crate) fn is_forced(&self) -> bool {
-        matches!(self.context.scopes().mode, Mode::Refresh(_))
-            || self.verification == Verification::Running
+        self.is_refresh || self.verification == Verification::Running
     }
 
     fn max_wait(&self) -> Millis {

@@ -30,6 +30,7 @@ use smol_str::SmolStr;
 
 pub(crate) use self::caller::Caller;
 pub(crate) use self::frame::{Frame, ServiceId};
+pub(crate) use self::nest::Reload;
 pub(crate) use self::reads::Reads;
 pub(crate) use self::table::{Flight, Flights, Number};
 pub(crate) use self::waiter::{Crowd, Waiter};

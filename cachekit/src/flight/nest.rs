@@ -15,14 +15,23 @@ type Key = (ServiceId, SmolStr);
 #[derive(Default)]
 pub(crate) struct Nest {
     /// Values that could not be stored.
-    pub(super) kept: HashMap<Key, Arc<Handover>>,
+    pub(crate) kept: HashMap<Key, Arc<Handover>>,
     /// Their keys and sizes, the oldest first.
     sizes: VecDeque<(Key, usize)>,
     bytes: usize,
     pub(crate) unstored: u32,
     pub(crate) listed_names: usize,
-    /// The keys that were verified, or reloaded by the `refresh` of that number.
-    pub(crate) reloaded: HashSet<(Option<u64>, ServiceId, SmolStr)>,
+    pub(crate) reloaded: HashSet<Reload>,
+    pub(crate) repeats: u32,
+}
+
+/// An entry that was verified, or reloaded by the `refresh` of that number.
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) struct Reload {
+    pub(crate) refresh: Option<u64>,
+    /// The address of its tier, or for the store that of its service.
+    pub(crate) home: usize,
+    pub(crate) key: SmolStr,
 }
 
 impl Nest {

@@ -74,20 +74,19 @@ struct Bundle {
 pub(crate) struct Graph {
     /// Counts a death once it has been passed on.
     deaths: AtomicU64,
-    /// Held while a death is passed on, so that an eviction that meets another's trail waits for it.
-    spreading: Mutex<()>,
-    orphan_bytes: AtomicUsize,
-    orphan_allowance: usize,
+    /// The bundles that were cut. It is held while a death is passed on, so that an eviction that
+    /// meets another's trail waits for it.
     cut: Mutex<Links>,
     /// Spares an eviction that lock.
     has_cut: AtomicBool,
+    orphan_bytes: AtomicUsize,
+    orphan_allowance: usize,
 }
 
 impl Graph {
     pub(crate) fn new(orphan_allowance: usize) -> Arc<Self> {
         Arc::new(Self {
             deaths: AtomicU64::new(0),
-            spreading: Mutex::default(),
             orphan_bytes: AtomicUsize::new(0),
             orphan_allowance,
             cut: Mutex::default(),
@@ -117,14 +116,9 @@ impl Graph {
     pub(crate) fn kill(&self, cell: &Cell, at: Sequence) {
         cell.died_at.fetch_min(at, SeqCst);
         if !cell.links.lock().is_empty() {
-            let _spreading = self.spreading.lock();
-            let mut open = std::mem::take(&mut *cell.links.lock());
-            while let Some(next) = open.pop() {
-                if let Some(bundle) = next.upgrade() {
-                    bundle.died_at.fetch_min(at, SeqCst);
-                    open.extend(std::mem::take(&mut *bundle.links.lock()));
-                }
-            }
+            let _spreading = self.cut.lock();
+            let links = std::mem::take(&mut *cell.links.lock());
+            spread(links, at);
         }
         self.deaths.fetch_add(1, SeqCst);
     }
@@ -134,8 +128,19 @@ impl Graph {
     pub(crate) fn kill_cut(&self, at: impl Fn() -> Sequence) {
         if self.has_cut.load(SeqCst) {
             let mut cut = self.cut.lock();
-            cut.drain(..).filter_map(|it| it.upgrade()).for_each(|it| self.kill(&it, at()));
+            spread(std::mem::take(&mut cut), at());
+            self.deaths.fetch_add(1, SeqCst);
             self.has_cut.store(false, SeqCst);
+        }
+    }
+}
+
+/// Kills these bundles, and all that they are parts of.
+fn spread(mut open: Links, at: Sequence) {
+    while let Some(next) = open.pop() {
+        if let Some(bundle) = next.upgrade() {
+            bundle.died_at.fetch_min(at, SeqCst);
+            open.extend(std::mem::take(&mut *bundle.links.lock()));
         }
     }
 }
@@ -235,16 +240,16 @@ impl Cell {
     /// Its parts were linked when it was made, so this goes one level down.
     fn link(self: &Arc<Self>) {
         let Some(bundle) = self.as_bundle() else { return };
-        // Whoever finds it linked must find that done.
-        let linking = self.links.lock();
+        // Whoever finds it linked must find that done, even in order to cut it.
+        let (linking, parts) = (self.links.lock(), bundle.parts.read());
         if bundle.state.fetch_or(LINKED, SeqCst) & LINKED != 0 {
             return;
         }
-        for part in bundle.parts.read().iter() {
+        for part in parts.iter() {
             self.add_to(&mut part.links.lock());
             self.died_at.fetch_min(part.died_at.load(SeqCst), SeqCst);
         }
-        drop(linking);
+        drop((linking, parts));
         self.charge_if_orphan(bundle);
     }
 
@@ -319,3 +324,6 @@ impl Drop for Basis {
         self.0.charge_if_orphan(bundle);
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -15,14 +15,16 @@ use crate::task::Boxed;
 ///
 /// Other callers get the old value meanwhile, and keep it if the body fails. Of refreshes that
 /// overlap, each is stored when it ends, unless one that began later has been.
+///
+/// So that a recursion ends, the calls inside one cached call reload a key a second time only 256 times.
 pub fn refresh<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    in_mode(Mode::new_refresh(), future)
+    in_mode(Mode::new_refresh, future)
 }
 
 /// Makes every call inside `future` neither read nor store. Evictions go through, and a put or a
 /// `set` becomes one.
 pub fn bypass<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    in_mode(Mode::Bypass, future)
+    in_mode(|| Mode::Bypass, future)
 }
 
 fn in_scopes<F: Future>(
@@ -32,8 +34,8 @@ fn in_scopes<F: Future>(
     scoped(|outer| outer.changed(change), future)
 }
 
-fn in_mode<F: Future>(mode: Mode, future: F) -> impl Future<Output = F::Output> {
-    in_scopes(move |scopes| scopes.mode = scopes.mode.max(mode), future)
+fn in_mode<F: Future>(mode: fn() -> Mode, future: F) -> impl Future<Output = F::Output> {
+    in_scopes(move |scopes| scopes.mode = scopes.mode.max(mode()), future)
 }
 
 /// Makes the value that is being loaded depend on `names`. Outside a load it does nothing.

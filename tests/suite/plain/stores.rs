@@ -98,6 +98,8 @@ fn calls_of_the_tasks_that_they_hold_up_do_not_stall_them() {
         let (cache, row) = (block_on(cache.build()).unwrap(), Row::default());
         Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
             assert_eq!(read(&cache, &row), 1);
+            // From now on, evictions take turns to write the journal.
+            cache.delete("other").await.unwrap();
             let key = |id| format!("key:{id}");
             let mut reads = Vec::from_iter((0..600).map(|id| Box::pin(cache.has(key(id)))));
             let mut deletes = Vec::from_iter((0..600).map(|id| Box::pin(cache.delete(key(id)))));
