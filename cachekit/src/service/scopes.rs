@@ -16,7 +16,8 @@ use crate::task::Boxed;
 /// Other callers get the old value meanwhile, and keep it if the body fails. Of refreshes that
 /// overlap, each is stored when it ends, unless one that began later has been.
 ///
-/// So that a recursion ends, the calls inside one cached call reload a key a second time only 256 times.
+/// So that a recursion ends, one outermost call repeats at most 256 reloads. After that, a key that it
+/// has reloaded already is read as usual.
 pub fn refresh<F: Future>(future: F) -> impl Future<Output = F::Output> {
     in_mode(Mode::new_refresh, future)
 }

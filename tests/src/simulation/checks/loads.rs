@@ -109,13 +109,13 @@ fn setback_beneath(
     if beneath.iter().any(|it| it.troubles.touches(so_far) || it.unstorable.touches(so_far)) {
         return Some(Setback::Trouble);
     }
-    let takes_a_lease = |other: &Load| match other.manner {
-        Manner::Forced => Span { from: other.asked, ..other.span }.touches(so_far),
-        Manner::Batch(_) => Span { from: other.asked, to: other.span.from }.touches(so_far),
-        _ => false,
+    let is_refresh = |it: &Load| {
+        it.manner == Manner::Forced && Span { from: it.asked, ..it.span }.touches(so_far)
     };
-    let is_evicted = beneath.iter().any(|it| it.evictions.touches(so_far));
-    (is_evicted || loads().any(takes_a_lease)).then_some(Setback::Eviction)
+    let is_in_vain = |it: &&History<'_>| {
+        it.evictions.touches(so_far) || it.log.given_back.iter().any(|at| at.touches(so_far))
+    };
+    (beneath.iter().any(is_in_vain) || loads().any(is_refresh)).then_some(Setback::Eviction)
 }
 
 /// A hit is possible if an earlier read has ended, and nothing has happened to the entry since
