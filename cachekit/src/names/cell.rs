@@ -56,6 +56,7 @@ pub(crate) struct Cell {
 
 type Links = SmallVec<[Weak<Cell>; 2]>;
 
+#[cfg_attr(test, allow(clippy::large_enum_variant, reason = "shuttle's locks are large"))]
 enum Content {
     Name(Role, SmolStr),
     Bundle(Bundle),
