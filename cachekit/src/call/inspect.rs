@@ -68,7 +68,7 @@ impl Call {
 
     fn peek<R>(&self, tier: &Tier, key: &str, read: impl FnOnce(&Entry) -> R) -> Option<R> {
         let now = self.core.settings.clock.now();
-        tier.peek(key, |entry| (now < entry.expires && entry.is_alive()).then(|| read(entry)))
+        tier.peek(key, |entry| entry.is_valid(now).then(|| read(entry)))
     }
 
     fn describe_resident(&self, tier: &Tier, key: &str) -> Option<EntryInfo> {

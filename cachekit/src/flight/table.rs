@@ -43,6 +43,11 @@ pub(crate) struct Flights {
 }
 
 impl Flight {
+    /// False once one of its tags has been evicted.
+    pub(crate) fn is_alive(&self) -> bool {
+        self.guard.as_ref().is_none_or(|guard| guard.is_alive())
+    }
+
     pub(crate) fn is_overdue(&self, max_wait: Duration) -> bool {
         let overdue = waiter::overdue_at(&self.leader, self.start.as_ref(), max_wait);
         overdue.is_some_and(|overdue| overdue <= Instant::now())
@@ -100,7 +105,7 @@ impl Flights {
     pub(crate) fn newest(&mut self, hash: u64, key: &str) -> Option<&mut Flight> {
         let all = self.current.iter_hash_mut(hash).filter(|flight| flight.key == key);
         let newest = all.max_by_key(|flight| flight.number);
-        newest.filter(|flight| flight.guard.as_ref().is_none_or(|guard| guard.is_alive()))
+        newest.filter(|flight| flight.is_alive())
     }
 
     pub(crate) fn start(&mut self, hash: u64, number: Number, start: Start) {

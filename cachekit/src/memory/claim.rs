@@ -52,9 +52,8 @@ impl Tier {
     ) -> Option<Ticket> {
         let (HashedKey { hash, text }, name) = (key, SmolStr::new(key.text));
         let Contents { entries, flights, .. } = &mut *self.shard(hash).write();
-        let is_taken =
-            entries.peek(key).is_some_and(|entry| now < entry.expires && entry.is_alive())
-                || (!flights.is_empty() && flights.of(hash, text).next().is_some());
+        let is_taken = entries.peek(key).is_some_and(|entry| entry.is_valid(now))
+            || (!flights.is_empty() && flights.of(hash, text).next().is_some());
         (!is_taken).then(|| Ticket {
             hash,
             number: flights.register((hash, name), leader, guard.clone(), Some(start)),
@@ -159,9 +158,8 @@ impl Claim {
         if self.crowd.is_some() {
             self.outcome = Some(Box::new(for_waiters()));
         }
-        let is_alive = |flight: &Flight| flight.guard.as_ref().is_none_or(|guard| guard.is_alive());
         let Some(flight) =
-            flight.filter(|it| is_alive(it) && entry.as_ref().is_none_or(Entry::is_alive))
+            flight.filter(|it| it.is_alive() && entry.as_ref().is_none_or(Entry::is_alive))
         else {
             return false;
         };

@@ -144,6 +144,12 @@ impl Entry {
         }
     }
 
+    /// Neither expired nor evicted.
+    #[inline]
+    pub(crate) fn is_valid(&self, now: Millis) -> bool {
+        now < self.expires && self.is_alive()
+    }
+
     /// Not expired, and not due for a refresh.
     #[inline]
     pub(crate) fn is_fresh(&self, now: Millis, max_age: MaxAge) -> bool {

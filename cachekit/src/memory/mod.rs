@@ -217,7 +217,7 @@ impl Memory {
             }
             Precondition::Absent(now) => {
                 let other = request.as_ref().unwrap_or(&main).entries.peek(key);
-                !other.is_some_and(|other| now < other.expires && other.is_alive())
+                !other.is_some_and(|other| other.is_valid(now))
             }
         };
         if !holds {

@@ -127,9 +127,8 @@ impl Session<'_> {
     pub(crate) fn pending_among(self, names: &[&SmolStr]) -> Vec<Mark> {
         let pending = self.ask_backlog(names, |undeleted, name| undeleted.covers_dependency(name));
         let names = names.iter().zip(pending).filter(|&(_, is_pending)| is_pending);
-        let both =
-            |(&name, _): (&&SmolStr, _)| [Eviction::Key, Eviction::Tag].map(|it| it(name.clone()));
-        names.flat_map(both).map(|eviction| Mark::of(&eviction)).collect()
+        // A tag's mark touches the name both as a tag and as a dependency.
+        names.map(|(&name, _)| Mark::of(&Eviction::Tag(name.clone()))).collect()
     }
 
     /// The record that nodes of the first release watch for tags, if `evictions` must delete it.

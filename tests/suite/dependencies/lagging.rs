@@ -4,7 +4,7 @@ use cachekit::store::{LayeredStore, MokaStore};
 use cachekit::{CacheService, cacheable, depends_on, propagate, request_scope};
 use tokio::time::sleep;
 
-use crate::support::{GatedStore, Source, ms, node};
+use crate::support::{GatedStore, Source, ms, node, report, token};
 
 #[cacheable("inner")]
 async fn inner(source: Source) -> u64 {
@@ -41,16 +41,6 @@ async fn in_a_private_upper_store() {
     let lower = MokaStore::new();
     let layered = || node(LayeredStore::new(MokaStore::new(), lower.clone())).build();
     assert_not_built_in(layered().await.unwrap(), layered().await.unwrap()).await;
-}
-
-#[cacheable("token", local)]
-async fn token(source: Source) -> u64 {
-    source.load().await.unwrap()
-}
-
-#[cacheable("report:{id}")]
-async fn report(source: Source, id: u64) -> u64 {
-    token(source).await
 }
 
 /// Two nodes, of which `deaf` hears no messages and reaches the store through `link`.

@@ -2,6 +2,7 @@
 mod deployment;
 mod gated;
 mod logs;
+mod report;
 mod slow;
 mod source;
 
@@ -14,6 +15,7 @@ use tokio::time::Instant;
 pub(crate) use self::deployment::{Deployment, Tiering, hear, node, service_on};
 pub(crate) use self::gated::GatedStore;
 pub(crate) use self::logs::Logs;
+pub(crate) use self::report::{report, token};
 pub(crate) use self::slow::SlowStore;
 pub(crate) use self::source::{Down, Source};
 

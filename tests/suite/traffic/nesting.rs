@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::default_deployments;
 use crate::http::send;
-use crate::support::{SlowStore, Source, arrivals, ms, secs, timed};
+use crate::support::{SlowStore, Source, arrivals, ms, report, secs, timed, token};
 
 /// The parent of 3 is 1, and that of 1 is 2.
 fn climb(id: u64) -> futures_util::future::BoxFuture<'static, String> {
@@ -166,16 +166,6 @@ async fn max_wait_is_for_the_outermost_call_and_all_inside_it() {
         let ((answer, took), ()) = tokio::join!(timed(call), inner_hangs_later);
         assert!(answer == 1 && took < ms(2_100), "{took:?}");
     }
-}
-
-#[cacheable("token", local)]
-async fn token(source: Source) -> u64 {
-    source.load().await.unwrap()
-}
-
-#[cacheable("report:{id}")]
-async fn report(source: Source, id: u64) -> u64 {
-    token(source).await
 }
 
 #[tokio::test(start_paused = true)]
