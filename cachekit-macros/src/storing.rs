@@ -137,7 +137,10 @@ impl<'a> Storing<'a> {
     pub(crate) fn form(&self, output: &Type) -> TokenStream {
         let (private, shape) = (&self.private, local("shape"));
         let form = match self.in_process {
-            None => quote!(#private::portable_form(#shape)),
+            None => quote!({
+                use #private::NotAnArc as _;
+                #private::Sharing::of(#shape).share(#private::portable_form(#shape))
+            }),
             Some(_) => quote!(#private::opaque_form({
                 use #private::NotAnOption as _;
                 #private::NoneTest::of(#shape).test()

@@ -13,27 +13,18 @@ pub(crate) type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 /// A part of a call that may have to wait. In process it seldom does, and then nothing is boxed.
 #[must_use]
 #[allow(missing_debug_implementations, reason = "public only for expansions")]
-pub enum Step<'a, T> {
-    Done(Option<T>),
-    Later(Boxed<'a, T>),
+pub struct Step<'a>(pub(crate) Option<Boxed<'a, ()>>);
+
+impl Step<'_> {
+    pub(crate) const DONE: Self = Self(None);
 }
 
-impl<T> Step<'_, T> {
-    #[inline]
-    pub(crate) fn done(output: T) -> Self {
-        Self::Done(Some(output))
-    }
-}
-
-impl<T: Unpin> Future for Step<'_, T> {
-    type Output = T;
+impl Future for Step<'_> {
+    type Output = ();
 
     #[inline]
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
-        match self.get_mut() {
-            Self::Done(output) => output.take().map_or(Poll::Pending, Poll::Ready),
-            Self::Later(work) => work.as_mut().poll(context),
-        }
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        self.0.as_mut().map_or(Poll::Ready(()), |work| work.as_mut().poll(context))
     }
 }
 

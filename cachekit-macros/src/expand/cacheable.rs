@@ -1,9 +1,8 @@
 //! ```text
 //! let mut miss = Miss::bypass(FORM);
-//! match subject.hit(KEY, ..) {
-//!     Break(value) => return Ok(value),
-//!     Continue(missed) => miss.begin(subject, KEY, OPTIONS, missed),
-//! }
+//! let mut value = None;
+//! if let Some(missed) = subject.hit(KEY, .., &mut value) { miss.begin(subject, KEY, OPTIONS, missed); }
+//! if let Some(value) = value { return Ok(value); }
 //! miss.resolve().await;
 //! if let Some(value) = miss.take() { return Ok(value); }
 //! let value = miss.judge(miss.run(pin!(async move { BODY })).await)?;
@@ -120,13 +119,11 @@ fn look_up(
     let look = quote! {
         #bind_keys
         #start_schedule
-        match #subject.hit(#key.as_str(), #tags, #demands) {
-            #private::Break(#value) => #private::Some(#value),
-            #private::Continue(#missed) => {
-                #miss.begin(&#subject, #key.as_str(), #runtime_options, #missed);
-                #private::None
-            }
+        let mut #value = #private::None;
+        if let #private::Some(#missed) = #subject.hit(#key.as_str(), #tags, #demands, &mut #value) {
+            #miss.begin(&#subject, #key.as_str(), #runtime_options, #missed);
         }
+        #value
     };
     let look = match options.value("when")? {
         None => quote!({ #bind_subject #look }),

@@ -84,10 +84,10 @@ impl Evictor {
 
     /// The same for an attribute, whose failures are only counted.
     #[inline]
-    pub(crate) fn run_quietly(&mut self) -> Step<'static, ()> {
+    pub(crate) fn run_quietly(&mut self) -> Step<'static> {
         if self.core.remote.is_none() || self.driver == Driver::Thread {
             self.start();
-            return Step::done(());
+            return Step::DONE;
         }
         let mut owed = self.take();
         self.driver.run(Box::pin(async move { drop(owed.run().await) }))
@@ -186,7 +186,7 @@ impl Evictor {
     }
 
     /// Drops those that are too long to have an entry, and counts the rest.
-    #[inline]
+    #[inline(always)]
     fn count(&mut self) {
         if !std::mem::replace(&mut self.is_counted, true) {
             if self.evictions.iter().any(|eviction| eviction.check().is_err()) {

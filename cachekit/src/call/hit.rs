@@ -9,6 +9,7 @@ use crate::memory::{Entry, HashedKey, MaxAge, Reader};
 use crate::options::Placement;
 use crate::runtime::Driver;
 use crate::stats::Site;
+use crate::value::Value;
 
 pub(crate) struct Probe<'a, Tag> {
     pub(crate) site: &'static Site,
@@ -56,13 +57,14 @@ impl Scope {
 }
 
 impl Core {
+    /// Says whether there was a value, and `take` took it.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn hit<T: 'static>(
+    pub(crate) fn hit(
         &self,
         probe: &Probe<'_, impl AsRef<str>>,
         scope: Scope,
-        clone: impl FnOnce(&T) -> T,
-    ) -> Option<T> {
+        take: impl FnOnce(&Value) -> bool,
+    ) -> bool {
         let is_in_memory = match probe.placement {
             Placement::Service => {
                 self.remote.is_none()
@@ -78,25 +80,24 @@ impl Core {
             Scope::SkipsMemory => false,
         };
         if !is_in_memory || !may_use_memory || !self.is_enabled() {
-            return None;
+            return false;
         }
-        let value = self.memory.main.read(
+        let found = self.memory.main.read(
             probe.key,
             #[cfg_attr(not(debug_assertions), inline(always))]
             |entry| {
                 let uptime = clock::uptime();
-                let is_usable = self.memory.is_trusted(uptime)
+                let is_taken = self.memory.is_trusted(uptime)
                     && entry.is_fresh(self.settings.clock.at(uptime), probe.max_age)
-                    && entry.suits(&probe.reader);
-                let value = entry.value.as_any().downcast_ref().filter(|_| is_usable)?;
-                if scope != Scope::Plain {
+                    && entry.suits(&probe.reader)
+                    && take(&entry.value);
+                if is_taken && scope != Scope::Plain {
                     self.note_nested_hit(probe.key.text, entry, probe.max_age);
                 }
-                Some(clone(value))
+                is_taken.then_some(())
             },
-        )?;
-        self.recorder.hit(probe.site);
-        Some(value)
+        );
+        found.inspect(|()| self.recorder.hit(probe.site)).is_some()
     }
 
     #[cold]

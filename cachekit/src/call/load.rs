@@ -97,6 +97,10 @@ impl Load {
         self.keys.get(index).is_some_and(Key::is_found)
     }
 
+    pub(crate) fn has_found_all(&self) -> bool {
+        self.keys.iter().all(Key::is_found)
+    }
+
     /// Whether this caller may store the value of the key at `index`.
     pub(crate) fn leads(&self, index: usize) -> bool {
         self.keys.get(index).is_some_and(|key| key.as_leader().is_some())
@@ -226,7 +230,7 @@ impl Load {
     }
 
     /// Stores the values offered, and hands them to the waiters.
-    pub(crate) fn fill(self: Box<Self>) -> Step<'static, ()> {
+    pub(crate) fn fill(self: Box<Self>) -> Step<'static> {
         let driver = self.call.driver;
         driver.take(if self.is_verifying() { self.finish_verifying() } else { self.store() })
     }
@@ -240,14 +244,14 @@ impl Load {
     }
 
     /// [`fail`](Self::fail), and then answers the open keys with the values that they were to
-    /// replace, where the options allow. Says whether it could.
-    pub(crate) fn fall_back(&mut self) -> Step<'_, bool> {
+    /// replace, where the options allow.
+    pub(crate) fn fall_back(&mut self) -> Step<'_> {
         let is_refresh = self.keys.iter().any(|key| key.age() == Some(Age::Due) && !key.is_found());
         if self.is_verifying()
             || !(self.call.falls_back() || (is_refresh && !self.call.is_forced()))
         {
             self.fail();
-            return Step::done(self.is_verifying());
+            return Step::DONE;
         }
         self.call.driver.run(Box::pin(async {
             // The next caller goes by the failure that the release records, so it must find it.
@@ -256,12 +260,12 @@ impl Load {
                 self.caller.frame.watch(pin!(leases.release(self.failed()))).await;
             }
             self.release_soon();
-            self.answer_from_cache().await
+            self.answer_from_cache().await;
         }))
     }
 
     /// The body failed in a way that makes the old values wrong too, so they are removed.
-    pub(crate) fn reject(self: Box<Self>) -> Step<'static, ()> {
+    pub(crate) fn reject(self: Box<Self>) -> Step<'static> {
         self.call.count(Count::LoadFailure);
         self.caller.frame.abandon();
         self.call.driver.take(self.store())
@@ -307,15 +311,14 @@ impl Load {
         }
     }
 
-    pub(super) async fn answer_from_cache(&mut self) -> bool {
+    pub(super) async fn answer_from_cache(&mut self) {
         let open = self.keys.iter().filter(|key| !key.is_found());
         let Some(found) = self.call.stand_ins(&Vec::from_iter(open.map(Key::query))).await else {
-            return false;
+            return;
         };
         for (key, cached) in self.keys.iter_mut().filter(|key| !key.is_found()).zip(found) {
             (key.cached, key.state) = (Some(cached), State::Found);
         }
-        true
     }
 }
 

@@ -121,7 +121,7 @@ impl Call {
 
     pub(super) fn entry(&self, storable: &Storable, life: Lifespan) -> Entry {
         let (version, writer) = (self.policy.version(), self.instance.fingerprint());
-        Entry::new(storable.value.clone(), storable.survey.bytes, life, version, writer)
+        Entry::new(storable.value.clone(), storable.survey.known_bytes(), life, version, writer)
     }
 
     pub(super) fn encode(

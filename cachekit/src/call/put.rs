@@ -19,7 +19,7 @@ use crate::remote::{HeldTags, Lane, PUT_WINDOW, Session};
 use crate::runtime::Driver;
 use crate::stats::Count;
 use crate::store::{Condition, Stamp, Write, journal};
-use crate::task::{self, Step};
+use crate::task::{self, Boxed, Step};
 use crate::value::Value;
 use crate::{Error, ErrorKind};
 
@@ -173,7 +173,7 @@ impl Put {
     }
 
     /// Call before the body. `complete` says that the one key and all its tags are known.
-    pub(crate) fn begin(&mut self, complete: bool) -> Step<'_, ()> {
+    pub(crate) fn begin(&mut self, complete: bool) -> Step<'_> {
         self.call.driver.run(Box::pin(self.take_proof(complete)))
     }
 
@@ -203,13 +203,18 @@ impl Put {
         (pinned.is_some() || position.is_some()).then_some(Proof::Store { pinned, position })
     }
 
+    /// [`finish`](Self::finish) for an attribute, whose failures are only counted.
+    pub(crate) fn finish_quietly(self) -> Step<'static> {
+        self.call.driver.run(Box::pin(async { drop(self.finish().await) }))
+    }
+
     /// Stores the items, now or at the end of the enclosing transaction.
-    pub(crate) fn finish(mut self) -> Step<'static, Result<(), Error>> {
+    pub(crate) fn finish(mut self) -> Boxed<'static, Result<(), Error>> {
         let driver = self.call.driver;
         let Some(transaction) = self.call.context.transaction() else {
-            return driver.run(Box::pin(self.commit()));
+            return Box::pin(self.commit());
         };
-        driver.run(Box::pin(async move {
+        Box::pin(async move {
             if matches!(self.proof, Proof::NotNeeded) {
                 // By the end of the transaction, another write may be the newer one.
                 self.take_proof(self.items.len() == 1).await;
@@ -221,7 +226,7 @@ impl Put {
                 Some(mut evictor) if driver != Driver::Thread => evictor.run().await,
                 _ => Ok(()),
             }
-        }))
+        })
     }
 
     pub(super) async fn commit(mut self) -> Result<(), Error> {

@@ -31,12 +31,12 @@ impl Key {
 
 impl Load {
     /// Afterwards each key is either found, or to be loaded by this caller.
-    pub(crate) fn resolve(&mut self) -> Step<'_, ()> {
+    pub(crate) fn resolve(&mut self) -> Step<'_> {
         self.resolve_by(None)
     }
 
     /// The same, but at the `soft_deadline` it stops waiting if there are expired values to return.
-    pub(crate) fn resolve_by(&mut self, soft_deadline: Option<Instant>) -> Step<'_, ()> {
+    pub(crate) fn resolve_by(&mut self, soft_deadline: Option<Instant>) -> Step<'_> {
         self.call.driver.take(match self.call.verification {
             Verification::Wanted => Some(Box::pin(self.resolve_to_verify(soft_deadline))),
             Verification::None | Verification::Running => self.resolve_once(soft_deadline),

@@ -2,8 +2,10 @@
 //!
 //! It claims the key, runs the body and inserts the value, and allocates only for that. If more comes
 //! of it, because the body reads other entries or fails, or a waiter joins, it becomes a [`Load`].
+//!
+//! Larger values are passed by reference and written in place here. Copying one that has just been
+//! written stalls the processor, and a few such stalls would add a quarter to a miss.
 
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
@@ -13,13 +15,13 @@ use smol_str::SmolStr;
 use super::key::State;
 use super::{Call, Context, Core, Home, Load, Missed, Offer, Origin, Scope, Verification};
 use crate::clock::{self, Lifespan, Millis, Moment};
-use crate::flight::{Frame, Start};
+use crate::flight::{Flight, Frame, Start};
+use crate::key;
 use crate::memory::{Entry, HashedKey, Ticket};
 use crate::names::{Cell, Role, Sequence};
 use crate::options::{Placement, Policy};
 use crate::stats::Count;
 use crate::value::{Surveyed, Top, Wanted};
-use crate::{Options, key};
 
 /// The exact clock would be a fifth of a quick miss. So it times only this many of a template's loads on
 /// each thread, and bodies that wait. Over the rest, the errors of the coarse one cancel out.
@@ -32,15 +34,18 @@ crate::sync::thread_local! {
 
 pub(crate) struct Solo {
     /// `None` once it has filled the key, or become a load.
-    claim: Option<(Arc<Core>, Ticket)>,
+    core: Option<Arc<Core>>,
+    ticket: Ticket,
     guard: Option<Arc<Cell>>,
     origin: Origin,
-    options: Options,
+    policy: Policy,
+    tags: Vec<SmolStr>,
     frame: Arc<Frame>,
-    /// The frame again: in the body's context, as its waker, and to lend to the flight.
+    /// The frame again: in the body's context, as its waker, and as its flight's leader.
     context: Context,
     waker: Waker,
-    leader: Option<Arc<Frame>>,
+    /// `None` while the shard has it.
+    flight: Option<Box<Flight>>,
     position: Sequence,
     started: Moment,
     /// The uptime at which the body ended.
@@ -67,13 +72,15 @@ impl Solo {
     fn new(core: &Core, origin: Origin) -> Box<Self> {
         let frame = Frame::new(core.id(), origin.driver, None, true);
         Box::new(Self {
-            claim: None,
+            core: None,
+            ticket: Ticket::default(),
             guard: None,
             origin,
-            options: Options::new(),
+            policy: Policy::default(),
+            tags: Vec::new(),
             context: Context::default().inside(&frame),
             waker: frame.clone().into(),
-            leader: Some(frame.clone()),
+            flight: Some(Flight::of(&frame)),
             frame,
             position: 0,
             started: Moment::Coarse(0),
@@ -81,23 +88,23 @@ impl Solo {
         })
     }
 
-    /// Claims the key, or else gives what a [`Load`] needs.
+    /// Claims the key, or else gives back what a [`Load`] needs.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn begin(
         missed: Missed,
         origin: Origin,
         key: &str,
-        options: Options,
-    ) -> ControlFlow<Box<Self>, (Missed, Options)> {
+        policy: Policy,
+        tags: &mut Vec<SmolStr>,
+    ) -> Result<Box<Self>, Missed> {
         let key = HashedKey { hash: missed.hash, text: key };
-        if Self::suits(&missed, &options.policy) {
-            if let Some((mut solo, ticket)) = Self::claim(&missed.core, origin, key, &options.tags)
-            {
-                (solo.claim, solo.options) = (Some((missed.core, ticket)), options);
-                return Break(solo);
-            }
-        }
-        Continue((missed, options))
+        let claim = || Self::claim(&missed.core, origin, key, tags);
+        let Some(mut solo) = Self::suits(&missed, &policy).then(claim).flatten() else {
+            return Err(missed);
+        };
+        solo.policy = policy;
+        solo.core = Some(missed.core);
+        Ok(solo)
     }
 
     /// `None` if the key has an entry or a flight, or is past a limit.
@@ -105,11 +112,12 @@ impl Solo {
         core: &Core,
         origin: Origin,
         key: HashedKey<'_>,
-        tags: &[SmolStr],
-    ) -> Option<(Box<Self>, Ticket)> {
+        tags: &mut Vec<SmolStr>,
+    ) -> Option<Box<Self>> {
         if tags.iter().map(|tag| tag.len()).fold(key.text.len(), usize::max) > key::MAX_BYTES {
             return None;
         }
+        let name = SmolStr::new(key.text);
         let spare = SPARE.try_with(std::cell::Cell::take).ok().flatten();
         let spare =
             spare.filter(|it| it.frame.service == core.id() && it.origin.driver == origin.driver);
@@ -118,21 +126,28 @@ impl Solo {
 
         let (memory, tally, uptime) =
             (&core.memory, core.recorder.tally(origin.site), clock::uptime());
+        let mut flight = solo.flight.take()?;
         if !tags.is_empty() {
-            solo.guard = memory.bundle(memory.hold(Role::Tag, tags, None));
+            solo.guard = memory.bundle(memory.hold(Role::Tag, &*tags, None));
+            flight.guard.clone_from(&solo.guard);
         }
-        let is_exact = tally.get(Count::Load) < TIMED_EXACTLY;
-        solo.started = if is_exact { Moment::exact() } else { Moment::Coarse(uptime) };
         (solo.origin, solo.position) = (origin, memory.position());
-        let (now, leader) = (core.settings.clock.at(uptime), solo.leader.take()?);
-        let ticket = memory.main.claim_if_free(key, now, leader, &solo.guard, solo.start())?;
+        flight.start = match tally.get(Count::Load) {
+            ..TIMED_EXACTLY => Some(solo.start(Moment::exact())),
+            _ => Some(solo.start(Moment::Coarse(uptime))),
+        };
+        (flight.hash, flight.key) = (key.hash, name);
+        solo.ticket = memory.main.claim_if_free(flight, core.settings.clock.at(uptime))?;
+        std::mem::swap(&mut solo.tags, tags);
         tally.add(Count::Miss, 1);
         tally.add(Count::Load, 1);
-        Some((solo, ticket))
+        Some(solo)
     }
 
-    fn start(&self) -> Start {
-        Start { at: self.position + 1, time: self.started, may_lag: true, versions: None }
+    #[inline]
+    fn start(&mut self, time: Moment) -> Start {
+        self.started = time;
+        Start { at: self.position + 1, time, may_lag: true, versions: None }
     }
 
     #[inline]
@@ -151,9 +166,9 @@ impl Solo {
     }
 
     fn suspend(&mut self, task: &Waker) {
-        if let (Moment::Coarse(_), Some((core, ticket))) = (self.started, &self.claim) {
-            self.started = Moment::Exact(self.started.instant());
-            core.memory.main.start(*ticket, self.start());
+        if let Moment::Coarse(_) = self.started {
+            let start = self.start(Moment::Exact(self.started.instant()));
+            self.core.iter().for_each(|core| core.memory.main.start(self.ticket, start.clone()));
         }
         self.frame.suspend(task);
     }
@@ -161,55 +176,53 @@ impl Solo {
     #[inline]
     fn end_body(&mut self) {
         self.ended = clock::uptime();
-        if let (took @ 1.., Some((core, _))) = (self.started.nanos_until(self.ended), &self.claim) {
+        if let (took @ 1.., Some(core)) = (self.started.nanos_until(self.ended), &self.core) {
             core.recorder.add(self.origin.site, Count::LoadNanos, took);
         }
     }
 
-    /// Stores the body's value, or else gives the load that is to do so.
+    /// Stores the body's value. If that takes a [load](Self::into_load), it leaves the value and gives itself back.
     #[inline]
     pub(crate) fn fill(
         mut self: Box<Self>,
-        Surveyed { value, survey }: Surveyed,
+        Surveyed { value, survey }: &mut Surveyed,
         computed_ttl: Option<Millis>,
-    ) -> Option<Box<Load>> {
-        let ((core, ticket), policy) = (self.claim.as_ref()?, &self.options.policy);
+    ) -> Option<Box<Self>> {
+        let (core, policy) = (self.core.as_ref()?, &self.policy);
         let ttl = core.ttl_of(survey.top, computed_ttl, policy);
-        let life = Lifespan::new(core.settings.clock.at(self.ended), policy.jittered(ttl), 0);
-        let writer = self.origin.instance.fingerprint();
-        let mut entry = Entry::new(value, survey.bytes, life, policy.version(), writer);
-        entry.build_on(self.guard.clone(), None);
-
-        let is_simple = ttl > 0 && survey.top != Top::Failure && !self.frame.has_reads();
-        match if is_simple { core.memory.main.fill_if_alone(*ticket, entry) } else { Err(entry) } {
-            Ok(leader) => {
-                (self.claim, self.guard, self.leader) = (None, None, Some(leader));
-                self.put_back();
-                None
-            }
-            Err(Entry { value, .. }) => {
-                self.into_load(Some(Offer::new(Ok(Surveyed { value, survey }), computed_ttl)))
-            }
+        if ttl == 0 || survey.top == Top::Failure || self.frame.has_reads() {
+            return Some(self);
         }
-    }
-
-    fn put_back(self: Box<Self>) {
+        let life = Lifespan::new(core.settings.clock.at(self.ended), policy.jittered(ttl), 0);
+        let (version, writer) = (policy.version(), self.origin.instance.fingerprint());
+        let mut entry =
+            Some(Entry::new(std::mem::take(value), survey.known_bytes(), life, version, writer));
+        if let (Some(entry), Some(guard)) = (&mut entry, &self.guard) {
+            entry.build_on(Some(guard.clone()), None);
+        }
+        self.flight = core.memory.main.fill_if_alone(self.ticket, &mut entry);
+        if let Some(entry) = entry {
+            *value = entry.value;
+            return Some(self);
+        }
+        (self.core, self.guard) = (None, None);
         if Arc::strong_count(&self.frame) == 4 && self.frame.is_new() && self.context.is_bare() {
             let _ = SPARE.try_with(|spare| spare.set(Some(self)));
         } else {
             self.frame.close();
         }
+        None
     }
 
     /// A load whose body has ended.
     #[cold]
     pub(crate) fn into_load(mut self: Box<Self>, offer: Option<Offer>) -> Option<Box<Load>> {
-        let (core, ticket) = self.claim.take()?;
-        let (claim, key) = core.memory.main.claim_of(ticket);
-        let call = Call::new(core, self.origin, Wanted::nothing(), self.options.policy);
+        let core = self.core.take()?;
+        let (claim, key) = core.memory.main.claim_of(self.ticket);
+        let call = Call::new(core, self.origin, Wanted::nothing(), self.policy);
         // What held when the key was claimed decides.
         let call = Call { home: Home::Memory, ..call };
-        let mut load = Load::one(call, &key, std::mem::take(&mut self.options.tags));
+        let mut load = Load::one(call, &key, std::mem::take(&mut self.tags));
         (load.caller.frame, load.body.position) = (self.frame.clone(), self.position);
         load.keys[0].state = State::loading(claim, self.guard.take(), None);
         load.offer(0, offer);
@@ -219,9 +232,9 @@ impl Solo {
 
 impl Drop for Solo {
     fn drop(&mut self) {
-        if let Some((core, ticket)) = &self.claim {
+        if let Some(core) = &self.core {
             self.frame.abandon();
-            drop(core.memory.main.claim_of(*ticket));
+            drop(core.memory.main.claim_of(self.ticket));
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::runtime::Handle;
 use tokio::time::Instant;
 
 use super::cached::{Age, Cached};
-use super::key::{Key, State};
+use super::key::State;
 use super::load::Load;
 use crate::Error;
 use crate::clock;
@@ -50,7 +50,7 @@ impl Load {
         if let Some(resolving) = self.resolve_once(soft_deadline) {
             resolving.await;
         }
-        let is_hit = !self.caller.has_waited() && self.keys.iter().all(Key::is_found);
+        let is_hit = !self.caller.has_waited() && self.has_found_all();
         // A `request` entry is meant to stay as it is for its request.
         let is_exempt = self.call.is_forced() || self.call.policy.placement == Placement::Request;
         if !is_hit || is_exempt || !self.call.wanted.can_compare() {

@@ -218,9 +218,12 @@ impl<Id: Clone, T> Batch<Id, T> {
         }
         let all_have_keys = self.ids.iter().all(|(_, index)| index.is_some());
         if let Some(load) = &mut self.load {
-            if !all_have_keys {
-                load.fail();
-            } else if load.fall_back().await {
+            if all_have_keys {
+                load.fall_back().await
+            } else {
+                load.fail()
+            }
+            if all_have_keys && load.has_found_all() {
                 return Continue(S::Value::default());
             }
         }

@@ -1,6 +1,7 @@
 //! What the attributes require of users' types, each as one trait with its own error message.
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -104,6 +105,32 @@ pub trait NotAnOption<T> {
 }
 
 impl<T> NotAnOption<T> for NoneTest<T> {}
+
+/// `Sharing::of(shape).share(form)` finds the inherent method for an `Arc`, else [`NotAnArc`].
+pub struct Sharing<T>(PhantomData<fn() -> T>);
+
+impl<T> Sharing<T> {
+    #[inline]
+    pub fn of(_: impl Shape<Value = T>) -> Self {
+        Self(PhantomData)
+    }
+}
+
+impl<T: Serialize + Send + Sync + 'static> Sharing<Arc<T>> {
+    #[inline]
+    pub fn share(&self, form: Form<Arc<T>>) -> Form<Arc<T>> {
+        form.sharing()
+    }
+}
+
+pub trait NotAnArc<T> {
+    #[inline]
+    fn share(&self, form: Form<T>) -> Form<T> {
+        form
+    }
+}
+
+impl<T> NotAnArc<T> for Sharing<T> {}
 
 /// `Equality::of(shape).give(form)` finds the inherent method where the value has `PartialEq`, else
 /// [`NoEquality`].

@@ -10,7 +10,7 @@ use super::{Shape, Subject};
 use crate::call::{Call, Context, Load, Missed, Offer, Origin, Solo};
 use crate::task::Step;
 use crate::value::{Form, Wanted};
-use crate::{Options, clock, runtime};
+use crate::{Options, clock};
 
 /// With neither a solo nor a load, the cache is bypassed.
 pub struct Miss<T> {
@@ -98,10 +98,12 @@ impl<T> Miss<T> {
     /// For one that is still a [`bypass`](Self::bypass).
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn begin(&mut self, subject: &Subject<'_, T>, key: &str, options: Options, missed: Missed) {
-        match Solo::begin(missed, subject.origin(), key, options) {
-            Break(solo) => self.solo = Some(solo),
-            Continue((missed, options)) => {
-                self.load = open(missed, (subject.origin(), subject.form.wanted()), key, options);
+        let Options { policy, mut tags } = options;
+        match Solo::begin(missed, subject.origin(), key, policy, &mut tags) {
+            Ok(solo) => self.solo = Some(solo),
+            Err(missed) => {
+                let caller = (subject.origin(), subject.form.wanted());
+                self.load = open(missed, caller, key, Options { policy, tags });
             }
         }
     }
@@ -114,10 +116,10 @@ impl<T> Miss<T> {
 
     /// Afterwards there is a value to [`take`](Self::take), or it falls to this caller to load it.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn resolve(&mut self) -> Step<'_, ()> {
+    pub fn resolve(&mut self) -> Step<'_> {
         match &mut self.load {
             Some(load) if !self.is_resolved => load.resolve(),
-            _ => Step::done(()),
+            _ => Step::DONE,
         }
     }
 
@@ -177,30 +179,34 @@ impl<T> Miss<T> {
     }
 
     #[inline]
-    pub fn store(&mut self, value: &T, verdict: Verdict) -> Step<'static, ()> {
+    pub fn store(&mut self, value: &T, verdict: Verdict) -> Step<'static> {
         let Some(solo) = self.solo.take() else { return self.store_loaded(value, verdict) };
-        // The value is copied, and another displaced, in one runtime.
-        let staying = runtime::stay();
-        let load = match verdict.ttl().and_then(|ttl| Some((self.form.copy(value)?, ttl))) {
-            Some((Ok(surveyed), ttl)) => solo.fill(surveyed, ttl),
-            other => solo.into_load(other.map(|(value, ttl)| Offer::new(value, ttl))),
+        let Some(ttl) = verdict.ttl() else { return Self::store_slowly(solo, None) };
+        let mut copy = self.form.copy(value);
+        let solo = match &mut copy {
+            Some(Ok(surveyed)) => solo.fill(surveyed, ttl),
+            _ => Some(solo),
         };
-        drop(staying);
-        if let Some(load) = load { load.fill() } else { Step::done(()) }
+        solo.map_or(Step::DONE, |solo| Self::store_slowly(solo, copy.map(|it| Offer::new(it, ttl))))
+    }
+
+    #[cold]
+    fn store_slowly(solo: Box<Solo>, offer: Option<Offer>) -> Step<'static> {
+        solo.into_load(offer).map_or(Step::DONE, Load::fill)
     }
 
     #[inline(never)]
-    fn store_loaded(&mut self, value: &T, verdict: Verdict) -> Step<'static, ()> {
+    fn store_loaded(&mut self, value: &T, verdict: Verdict) -> Step<'static> {
         let verdict = if self.leads() { verdict } else { Verdict::Skip };
-        let Some(mut load) = self.load.take() else { return Step::done(()) };
+        let Some(mut load) = self.load.take() else { return Step::DONE };
         verdict.give(&mut load, 0, &self.form, value);
         load.fill()
     }
 }
 
 /// Ends a load whose error says that the old values are wrong too.
-pub(super) fn reject(load: Option<Box<Load>>) -> Step<'static, ()> {
-    load.map_or(Step::done(()), Load::reject)
+pub(super) fn reject(load: Option<Box<Load>>) -> Step<'static> {
+    load.map_or(Step::DONE, Load::reject)
 }
 
 /// A body, polled as part of its load if it has one. A recursion has one of these on the stack for

@@ -26,8 +26,8 @@ pub use std::time::Duration;
 pub use self::arguments::{Owned, owned, repeated, sendable};
 pub use self::batch::{Batch, IdMap, map_shape};
 pub use self::bounds::{
-    Equality, NoEquality, NoneTest, NotAnOption, apply, duration, integer, opaque_form,
-    opaque_values, portable_form, portable_values,
+    Equality, NoEquality, NoneTest, NotAnArc, NotAnOption, Sharing, apply, duration, integer,
+    opaque_form, opaque_values, portable_form, portable_values,
 };
 pub use self::detach::{Plan, attempt};
 pub use self::miss::{Miss, Run, Verdict, apart, is_tracked, note_uncached};

@@ -1,4 +1,3 @@
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::Duration;
 
 use smol_str::SmolStr;
@@ -58,28 +57,28 @@ impl<'a, T> Subject<'a, T> {
         Self { target, site, driver: Driver::Task, instance: Instance::default(), form }
     }
 
-    /// The fast path. It is inlined into each cached function, which measures faster.
+    /// The fast path: it fills `slot`, or else has missed. It is inlined into each cached function, which
+    /// measures faster.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hit(
         &self,
         key: &str,
         tags: &[impl AsRef<str>],
         demands: Demands,
-    ) -> ControlFlow<T, Missed>
+        slot: &mut Option<T>,
+    ) -> Option<Missed>
     where
         T: 'static,
     {
-        let (probe, form) = (self.probe(key, tags, demands), &self.form);
         self.target.in_scope(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |core, scope| {
-                let verification = core.verification();
-                if verification == Verification::None {
-                    if let Some(value) = core.hit(&probe, scope, |value| form.clone_value(value)) {
-                        return Break(value);
-                    }
-                }
-                Continue(Missed { core: core.clone(), verification, scope, hash: probe.key.hash })
+                // Hashing any sooner would have to wait for the key's bytes to be written.
+                let (probe, form) = (self.probe(key, tags, demands), &self.form);
+                let (verification, hash) = (core.verification(), probe.key.hash);
+                let is_hit = verification == Verification::None
+                    && core.hit(&probe, scope, |value| form.read(value, slot));
+                (!is_hit).then(|| Missed { core: core.clone(), verification, scope, hash })
             },
         )
     }
@@ -90,8 +89,10 @@ impl<'a, T> Subject<'a, T> {
     where
         T: 'static,
     {
-        let probe = self.probe(key, tags, demands);
-        self.target.in_scope(|core, scope| core.hit(&probe, scope, |it| self.form.clone_value(it)))
+        let (probe, mut slot) = (self.probe(key, tags, demands), None);
+        let take = |value: &_| self.form.read(value, &mut slot);
+        self.target.in_scope(|core, scope| core.hit(&probe, scope, take));
+        slot
     }
 
     #[inline]

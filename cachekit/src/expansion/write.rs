@@ -54,8 +54,8 @@ impl<T> Put<T> {
         }
     }
 
-    pub async fn finish(self) {
-        let _ = self.put.finish().await;
+    pub fn finish(self) -> Step<'static> {
+        self.put.finish_quietly()
     }
 }
 
@@ -118,7 +118,7 @@ impl Evict {
 
     /// Its failures are counted, and need no more.
     #[inline]
-    pub fn run(&mut self) -> Step<'static, ()> {
-        self.0.as_mut().map_or(Step::done(()), Evictor::run_quietly)
+    pub fn run(&mut self) -> Step<'static> {
+        self.0.as_mut().map_or(Step::DONE, Evictor::run_quietly)
     }
 }

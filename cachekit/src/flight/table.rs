@@ -22,7 +22,7 @@ pub(crate) type Number = u64;
 
 pub(crate) struct Flight {
     pub(crate) key: SmolStr,
-    hash: u64,
+    pub(crate) hash: u64,
     number: Number,
     pub(crate) leader: Arc<Frame>,
     /// Dies with the tags that the leader declared.
@@ -36,14 +36,21 @@ pub(crate) struct Flight {
 /// Seldom does a key have more than one.
 #[derive(Default)]
 pub(crate) struct Flights {
-    current: HashTable<Flight>,
+    current: HashTable<Box<Flight>>,
     /// The waiters of those that were voided, until their leaders end.
     void: BTreeMap<Number, Arc<Crowd>>,
     registered: Number,
 }
 
 impl Flight {
+    /// One that has yet to get its key.
+    pub(crate) fn of(leader: &Arc<Frame>) -> Box<Self> {
+        let (key, leader) = (SmolStr::default(), leader.clone());
+        Box::new(Self { key, hash: 0, number: 0, leader, guard: None, start: None, crowd: None })
+    }
+
     /// False once one of its tags has been evicted.
+    #[inline]
     pub(crate) fn is_alive(&self) -> bool {
         self.guard.as_ref().is_none_or(|guard| guard.is_alive())
     }
@@ -61,23 +68,17 @@ impl Flight {
 
 impl Flights {
     #[inline]
-    pub(crate) fn register(
-        &mut self,
-        (hash, key): (u64, SmolStr),
-        leader: Arc<Frame>,
-        guard: Option<Arc<Cell>>,
-        start: Option<Start>,
-    ) -> Number {
+    pub(crate) fn register(&mut self, mut flight: Box<Flight>) -> Number {
         self.registered += 1;
-        let number = self.registered;
-        let flight = Flight { key, hash, number, leader, guard, start, crowd: None };
-        self.current.insert_unique(hash, flight, |flight| flight.hash);
-        number
+        flight.number = self.registered;
+        self.current.insert_unique(flight.hash, flight, |flight| flight.hash);
+        self.registered
     }
 
     #[inline]
     pub(crate) fn of<'a>(&'a self, hash: u64, key: &'a str) -> impl Iterator<Item = &'a Flight> {
-        self.current.iter_hash(hash).filter(move |flight| flight.hash == hash && flight.key == key)
+        let all = self.current.iter_hash(hash).map(|flight| &**flight);
+        all.filter(move |flight| flight.hash == hash && flight.key == key)
     }
 
     #[inline]
@@ -96,7 +97,7 @@ impl Flights {
         hash: u64,
         number: Number,
         test: impl FnOnce(&Flight) -> bool,
-    ) -> Option<Flight> {
+    ) -> Option<Box<Flight>> {
         let found = self.current.find_entry(hash, |flight| flight.number == number).ok()?;
         test(found.get()).then(|| found.remove().0)
     }
@@ -105,7 +106,7 @@ impl Flights {
     pub(crate) fn newest(&mut self, hash: u64, key: &str) -> Option<&mut Flight> {
         let all = self.current.iter_hash_mut(hash).filter(|flight| flight.key == key);
         let newest = all.max_by_key(|flight| flight.number);
-        newest.filter(|flight| flight.is_alive())
+        newest.map(|flight| &mut **flight).filter(|flight| flight.is_alive())
     }
 
     pub(crate) fn start(&mut self, hash: u64, number: Number, start: Start) {
@@ -120,7 +121,7 @@ impl Flights {
         &mut self,
         hash: u64,
         number: Number,
-    ) -> (Option<Flight>, Option<Arc<Crowd>>) {
+    ) -> (Option<Box<Flight>>, Option<Arc<Crowd>>) {
         let mut flight = self.unregister_if(hash, number, |_| true);
         let crowd = flight.as_mut().map_or_else(|| self.void.remove(&number), |it| it.crowd.take());
         (flight, crowd)
@@ -131,8 +132,8 @@ impl Flights {
     pub(crate) fn void_before(&mut self, hash: u64, key: &str, number: Number) {
         while !self.current.is_empty() {
             let is_older = |flight: &Flight| flight.number < number && flight.key == key;
-            let Ok(found) = self.current.find_entry(hash, is_older) else { break };
-            let Flight { number, crowd, .. } = found.remove().0;
+            let Ok(found) = self.current.find_entry(hash, |it| is_older(it)) else { break };
+            let Flight { number, crowd, .. } = *found.remove().0;
             self.void.extend(crowd.map(|crowd| (number, crowd)));
         }
     }

@@ -33,53 +33,45 @@ pub(crate) struct Claim {
 }
 
 /// A claim that does nothing by itself, for a leader that has its tier at hand.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Ticket {
     hash: u64,
     number: Number,
 }
 
 impl Tier {
-    /// Registers a flight, unless the key has one, or an entry that is valid `now`.
+    /// Registers the flight, unless its key has one, or an entry that is valid `now`.
     #[inline]
-    pub(crate) fn claim_if_free(
-        &self,
-        key: HashedKey<'_>,
-        now: Millis,
-        leader: Arc<Frame>,
-        guard: &Option<Arc<Cell>>,
-        start: Start,
-    ) -> Option<Ticket> {
-        let (HashedKey { hash, text }, name) = (key, SmolStr::new(key.text));
+    pub(crate) fn claim_if_free(&self, flight: Box<Flight>, now: Millis) -> Option<Ticket> {
+        let (hash, text) = (flight.hash, flight.key.as_str());
         let Contents { entries, flights, .. } = &mut *self.shard(hash).write();
-        let is_taken = entries.peek(key).is_some_and(|entry| entry.is_valid(now))
+        let is_taken = entries.peek(HashedKey { hash, text }).is_some_and(|it| it.is_valid(now))
             || (!flights.is_empty() && flights.of(hash, text).next().is_some());
-        (!is_taken).then(|| Ticket {
-            hash,
-            number: flights.register((hash, name), leader, guard.clone(), Some(start)),
-        })
+        (!is_taken).then(|| Ticket { hash, number: flights.register(flight) })
     }
 
     pub(crate) fn start(&self, Ticket { hash, number }: Ticket, start: Start) {
         self.shard(hash).write().flights.start(hash, number, start);
     }
 
-    /// Ends the flight by storing `entry`, and gives its leader. It gives the entry back if that is dead
-    /// or too large, or if the flight is void or has waiters.
+    /// Ends the flight by storing `entry`, and gives the flight back. It leaves the entry if that is too
+    /// large, or if the flight is void or has waiters.
     #[inline]
-    pub(crate) fn fill_if_alone(&self, ticket: Ticket, entry: Entry) -> Result<Arc<Frame>, Entry> {
-        let (Ticket { hash, number }, mut displaced) = (ticket, Displaced::new());
-        let mut contents = self.shard(hash).write();
+    pub(crate) fn fill_if_alone(
+        &self,
+        Ticket { hash, number }: Ticket,
+        entry: &mut Option<Entry>,
+    ) -> Option<Box<Flight>> {
+        let mut displaced = Displaced::new();
+        let Contents { entries, flights, .. } = &mut *self.shard(hash).write();
         let suits = |flight: &Flight| {
-            flight.crowd.is_none()
-                && entry.is_alive()
-                && self.limits.weigh(&flight.key, &entry) <= self.limits.heaviest
+            let fits = |entry| self.limits.weigh(&flight.key, entry) <= self.limits.heaviest;
+            flight.crowd.is_none() && flight.is_alive() && entry.as_ref().is_some_and(fits)
         };
-        let Some(flight) = contents.flights.unregister_if(hash, number, suits) else {
-            return Err(entry);
-        };
-        contents.entries.insert(hash, flight.key, entry, &mut displaced);
-        Ok(flight.leader)
+        let mut flight = flights.unregister_if(hash, number, suits)?;
+        entries.insert(hash, std::mem::take(&mut flight.key), entry.take()?, &mut displaced);
+        flight.guard = None;
+        Some(flight)
     }
 
     /// With the flight's key, which is empty if it is void.
@@ -115,9 +107,11 @@ impl Locked<'_> {
         guard: Option<Arc<Cell>>,
         start: Option<Start>,
     ) -> Claim {
-        let (hash, key, leader) = (self.hash, self.key.clone(), leader.clone());
-        let number = self.contents.flights.register((hash, key), leader, guard, start);
-        Claim::new(self.shard, Ticket { hash, number })
+        let mut flight = Flight::of(leader);
+        (flight.hash, flight.key) = (self.hash, self.key.clone());
+        (flight.guard, flight.start) = (guard, start);
+        let number = self.contents.flights.register(flight);
+        Claim::new(self.shard, Ticket { hash: self.hash, number })
     }
 }
 

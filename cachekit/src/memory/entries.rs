@@ -36,6 +36,8 @@ pub(super) struct Entries {
     pub(super) next_sweep: Millis,
 }
 
+/// It fills two cache lines.
+#[repr(align(64))]
 struct Slot {
     key: SmolStr,
     entry: Option<Entry>,

@@ -66,14 +66,14 @@ impl Entry {
     #[inline]
     pub(crate) fn new(
         value: Value,
-        bytes: usize,
+        bytes: Option<usize>,
         life: Lifespan,
         version: u32,
         writer: Fingerprint,
     ) -> Self {
         let is_rare = life.kept_until != life.expires || writer != Fingerprint::default();
-        let bytes = u32::try_from(bytes.saturating_add(ENTRY_OVERHEAD)).unwrap_or(u32::MAX);
-        let bytes = if value.has_known_size() { bytes } else { 0 };
+        let bytes = bytes.map_or(0, |bytes| bytes.saturating_add(ENTRY_OVERHEAD));
+        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
         Self {
             value,
             aged_from: life.aged_from,
@@ -87,12 +87,9 @@ impl Entry {
     }
 
     /// Gives it the cell of its tags, and that of all that it was built from.
-    #[inline]
     pub(crate) fn build_on(&mut self, guard: Option<Arc<Cell>>, basis: Option<Arc<Cell>>) {
-        if guard.is_some() || basis.is_some() {
-            self.charge(guard.iter().chain(&basis).map(|cell| cell.bytes()).sum());
-            (self.guard, self.basis) = (guard, basis.map(Basis::new));
-        }
+        self.charge(guard.iter().chain(&basis).map(|cell| cell.bytes()).sum());
+        (self.guard, self.basis) = (guard, basis.map(Basis::new));
     }
 
     pub(crate) fn certify(&mut self, certificate: Certificate) {
@@ -191,6 +188,6 @@ impl Entry {
 
     /// Tells whether a key still holds the entry that a caller saw.
     pub(crate) fn address(&self) -> usize {
-        Arc::as_ptr(&self.value).addr()
+        self.value.address()
     }
 }

@@ -302,7 +302,7 @@ impl Chore for Memory {
 mod tests {
     use super::{Entry, Limits, Memory};
     use crate::clock::{Clock, Lifespan};
-    use crate::value::{self, Fingerprint};
+    use crate::value::{Fingerprint, Value};
 
     /// The room for names after 200 entries with 20 each have been stored, and after they expired.
     fn room_for_names(max_entries: u64) -> [usize; 2] {
@@ -311,7 +311,7 @@ mod tests {
         for id in 0..200 {
             let names = Vec::from_iter((0..20).map(|row| format!("row:{id}:{row}").into()));
             let life = Lifespan::new(0, 1_000, 0);
-            let entry = Entry::new(value::portable(id), 4, life, 0, Fingerprint::default());
+            let entry = Entry::new(Value::new(id), Some(4), life, 0, Fingerprint::default());
             memory.keep_copy(&format!("list:{id}").into(), entry, ([], &names), 0);
         }
         let room = || memory.main.shards().map(|shard| shard.read().names.capacity()).sum();

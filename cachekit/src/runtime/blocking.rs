@@ -59,20 +59,21 @@ pub enum Driver {
 impl Driver {
     /// `work`, if there is any: for a task to await, or for a thread done at once.
     #[inline]
-    pub(crate) fn take<T: Default>(self, work: Option<Boxed<'_, T>>) -> Step<'_, T> {
-        work.map_or_else(|| Step::done(T::default()), |work| self.run(work))
+    pub(crate) fn take(self, work: Option<Boxed<'_, ()>>) -> Step<'_> {
+        work.map_or(Step::DONE, |work| self.run(work))
     }
 
-    pub(crate) fn run<T>(self, work: Boxed<'_, T>) -> Step<'_, T> {
+    pub(crate) fn run(self, work: Boxed<'_, ()>) -> Step<'_> {
         match self {
-            Self::Task => Step::Later(work),
+            Self::Task => return Step(Some(work)),
             // Model tests own their threads.
             #[cfg(test)]
-            Self::Thread => Step::done(shuttle::future::block_on(work)),
+            Self::Thread => shuttle::future::block_on(work),
             #[cfg(not(test))]
-            Self::Thread => Step::done(block(None, work)),
-            Self::ThreadWithStore => Step::done(block(own::io(), work)),
+            Self::Thread => block(None, work),
+            Self::ThreadWithStore => block(own::io(), work),
         }
+        Step::DONE
     }
 }
 

@@ -7,4 +7,4 @@ mod remembered;
 pub use self::blocking::{Driver, block_on};
 pub(crate) use self::blocking::{Spot, block, holds_up_tasks};
 pub(crate) use self::own::{io, is_in_block_on, is_io_thread};
-pub(crate) use self::remembered::{current, enter, find, is_ending, stay};
+pub(crate) use self::remembered::{current, enter, find, is_ending};

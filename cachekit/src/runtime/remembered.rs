@@ -15,8 +15,6 @@ static KNOWN: Mutex<Vec<(Id, Weak<Handle>)>> = Mutex::new(Vec::new());
 thread_local! {
     /// Spares the lock while a thread stays with one runtime.
     static LAST: Cell<Option<Id>> = const { Cell::new(None) };
-    /// During a [`stay`], the runtime once that is known.
-    static STAYING: Cell<Option<Option<Id>>> = const { Cell::new(None) };
 }
 
 /// The runtime that this thread is in, which [`find`] then knows.
@@ -26,23 +24,13 @@ pub(crate) fn current() -> Option<Id> {
     if LAST.replace(Some(handle.id())) != Some(handle.id()) {
         register(&handle);
     }
-    STAYING.set(STAYING.get().map(|_| Some(handle.id())));
     Some(handle.id())
-}
-
-/// Says that this thread enters no other runtime while the guard lives. Each time that tokio is asked
-/// costs two atomic operations.
-#[inline]
-pub(crate) fn stay() -> impl Drop {
-    STAYING.set(Some(None));
-    scopeguard::guard((), |()| STAYING.set(None))
 }
 
 /// `None` if it has shut down, or if this thread is in it already.
 #[inline]
 pub(crate) fn find(id: Id) -> Option<Arc<Handle>> {
-    let is_current = || Handle::try_current().is_ok_and(|current| current.id() == id);
-    if STAYING.get() == Some(Some(id)) || is_current() {
+    if Handle::try_current().is_ok_and(|current| current.id() == id) {
         return None;
     }
     lock_registry(&KNOWN).iter().find(|(known, _)| *known == id)?.1.upgrade()
@@ -67,7 +55,6 @@ fn register(handle: &Handle) {
 
 /// `None` on a thread that is ending, where entering would panic.
 pub(crate) fn enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
-    STAYING.set(None);
     (!is_ending()).then(|| runtime.enter())
 }
 

@@ -12,7 +12,7 @@ use crate::call::{Call, EntryInfo, Evictor, Offer, Origin, Put, Scan};
 use crate::names::{Eviction, Pattern};
 use crate::runtime::Driver;
 use crate::stats::DIRECT;
-use crate::value::{self, Form, Surveyed, Wanted};
+use crate::value::{Form, Surveyed, Value, Wanted};
 use crate::{Error, Options};
 
 #[derive(Clone, Copy)]
@@ -143,5 +143,5 @@ impl View<'_> {
 }
 
 fn offer(value: impl Serialize + Send + Sync + 'static) -> Offer {
-    Offer::new(Surveyed::new(value::portable(value)), None)
+    Offer::new(Surveyed::new(Value::new(value)), None)
 }

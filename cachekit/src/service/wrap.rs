@@ -116,11 +116,11 @@ impl<'a> View<'a> {
     {
         let (key, options) = (self.key(key.as_ref()), self.options(options));
         let subject = self.subject(Form::portable());
-        match subject.hit(&key, &options.tags, Demands::of(&options.policy)) {
-            Break(value) => return Some(value),
-            Continue(missed) => miss.begin(&subject, &key, options, missed),
+        let (demands, mut value) = (Demands::of(&options.policy), None);
+        if let Some(missed) = subject.hit(&key, &options.tags, demands, &mut value) {
+            miss.begin(&subject, &key, options, missed);
         }
-        None
+        value
     }
 
     pub(super) async fn get_one<T>(self, key: impl AsRef<str>) -> Result<Option<T>, Error>

@@ -59,7 +59,7 @@ impl Codecs {
     #[inline]
     pub(crate) fn check_fields(&self, value: &Value, encoded: &Encoded<'_>) -> Result<(), Error> {
         let Some(written) = encoded.shape else { return Ok(()) };
-        let pairing = Pairing::of(value.as_any().type_id(), written);
+        let pairing = Pairing::of(value.content().type_id(), written);
         if pairing.is_known_to_fit() {
             return Ok(());
         }

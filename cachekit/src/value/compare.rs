@@ -1,6 +1,5 @@
 //! Whether two values are the same.
 
-use std::any::Any;
 use std::hash::{BuildHasher, Hash};
 
 use foldhash::quality::FixedState;
@@ -9,10 +8,10 @@ use super::walk::{Event, Group, Sink};
 use super::{Stored, Value};
 
 /// A type's `PartialEq`. `None` if one of the two has another type.
-pub(crate) type Equals = fn(&dyn Any, &dyn Any) -> Option<bool>;
+pub(crate) type Equals = fn(&Value, &Value) -> Option<bool>;
 
-pub(crate) fn equals<T: PartialEq + 'static>(left: &dyn Any, right: &dyn Any) -> Option<bool> {
-    Some(left.downcast_ref::<T>()? == right.downcast_ref::<T>()?)
+pub(crate) fn equals<T: PartialEq + 'static>(left: &Value, right: &Value) -> Option<bool> {
+    left.with(|left: &T| right.with(|right| left == right))?
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,10 +35,9 @@ pub(crate) fn difference(
     equals: Option<Equals>,
     order: Order,
 ) -> Option<Difference> {
-    let (one, other) = (left.as_any(), right.as_any());
     // A value with a NaN in it equals nothing, so there `PartialEq` has no say.
-    let is_equal = equals.and_then(|equals| match equals(one, other)? {
-        false if equals(one, one) == Some(false) => None,
+    let is_equal = equals.and_then(|equals| match equals(left, right)? {
+        false if equals(left, left) == Some(false) => None,
         is_equal => Some(is_equal),
     });
     let order = match is_equal {

@@ -1,12 +1,10 @@
-use std::any::{Any, type_name};
+use std::any::type_name;
 use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{
-    Decode, Equals, Opaque, Owned, Portable, Survey, Surveyed, Top, Value, Wanted, portable,
-};
+use super::{Decode, Equals, Opaque, Surveyed, Top, Value, Wanted};
 use crate::Error;
 
 /// `None` for a value that is not to be stored, through no fault.
@@ -40,7 +38,7 @@ impl<T> Form<T> {
             wanted: Wanted::of::<T>,
             copy: |value, _| Some(copy_portable(value)),
             clone: T::clone,
-            recover: recover::<T>,
+            recover: Value::into_inner,
             is_none: |_| false,
             equals: None,
         }
@@ -53,10 +51,10 @@ impl<T> Form<T> {
         T: Clone + Send + Sync + 'static,
     {
         Self {
-            wanted: || Wanted { is: |value| value.is::<T>(), decode: None, equals: None },
+            wanted: || Wanted { is: Value::is::<T>, decode: None, equals: None },
             copy: |value, top| Some(copy_opaque(value, top)),
             clone: T::clone,
-            recover: recover::<T>,
+            recover: Value::into_inner,
             is_none,
             equals: None,
         }
@@ -71,12 +69,18 @@ impl<T> Form<T> {
         Wanted { equals: self.equals, ..(self.wanted)() }
     }
 
-    #[inline]
-    pub(crate) fn clone_value(&self, value: &T) -> T {
-        (self.clone)(value)
+    /// Says whether it is a `T`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn read(&self, value: &Value, slot: &mut Option<T>) -> bool
+    where
+        T: 'static,
+    {
+        value.copy_to(slot, self.clone);
+        slot.is_some()
     }
 
     /// The cache's own copy of `value`.
+    #[inline]
     pub(crate) fn copy(&self, value: &T) -> Copied {
         let top = if (self.is_none)(value) { Top::None } else { Top::Other };
         (self.copy)(value, top)
@@ -84,6 +88,16 @@ impl<T> Form<T> {
 
     pub(crate) fn recover(&self, value: Value) -> Option<T> {
         (self.recover)(value)
+    }
+}
+
+impl<T: Serialize + Send + Sync + 'static> Form<Arc<T>> {
+    /// Has a [portable](Self::portable) form keep the caller's own `Arc`.
+    #[inline]
+    pub(crate) fn sharing(self) -> Self {
+        let copy =
+            |value: &Arc<T>, _| Some(Surveyed::copy(&**value, || Value::shared(value.clone())));
+        Self { copy, ..self }
     }
 }
 
@@ -98,8 +112,8 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
             let decode: Decode = |codecs, encoded| {
                 codecs
                     .decode::<T>(encoded)
-                    .map(portable)
-                    .or_else(|_| codecs.decode::<Option<T>>(encoded).map(portable))
+                    .map(Value::new)
+                    .or_else(|_| codecs.decode::<Option<T>>(encoded).map(Value::new))
             };
             Wanted { is: is_or_option::<T>, decode: Some(decode), equals: None }
         };
@@ -120,7 +134,7 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
             },
             clone: Option::clone,
             recover: |value| {
-                if value.as_any().is::<T>() { recover(value).map(Some) } else { recover(value) }
+                if value.is::<T>() { value.into_inner().map(Some) } else { value.into_inner() }
             },
             is_none: Option::is_none,
             equals: None,
@@ -128,17 +142,15 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
     }
 }
 
-fn is_or_option<T: 'static>(value: &dyn Any) -> bool {
+fn is_or_option<T: 'static>(value: &Value) -> bool {
     value.is::<T>() || value.is::<Option<T>>()
 }
 
-/// The survey comes first, since it refuses a value so deep that cloning it would overflow the stack.
 fn copy_portable<T>(value: &T) -> Result<Surveyed, Error>
 where
     T: Serialize + Clone + Send + Sync + 'static,
 {
-    let survey = Survey::of(value)?;
-    Ok(Surveyed { value: portable(value.clone()), survey })
+    Surveyed::copy(value, || Value::new(value.clone()))
 }
 
 fn copy_opaque<T: Clone + Send + Sync + 'static>(value: &T, top: Top) -> Result<Surveyed, Error> {
@@ -148,14 +160,5 @@ fn copy_opaque<T: Clone + Send + Sync + 'static>(value: &T, top: Top) -> Result<
         "()" => Top::Unit,
         _ => top,
     };
-    Surveyed::new(Arc::new(Opaque(Owned::new(value.clone()), top)))
-}
-
-/// Moves the value out where it was decoded for this caller alone.
-fn recover<T: Clone + Send + Sync + 'static>(value: Value) -> Option<T> {
-    match value.into_any().downcast::<Portable<T>>() {
-        Ok(value) => Arc::try_unwrap(value)
-            .map_or_else(|kept| kept.0.get().cloned(), |own| own.0.into_inner()),
-        Err(other) => other.downcast_ref::<Opaque<T>>()?.0.get().cloned(),
-    }
+    Surveyed::new(Value::new(Opaque(value.clone(), top)))
 }

@@ -46,6 +46,7 @@ impl Instance {
         if self.name.is_empty() { Fingerprint::default() } else { self.remembered() }
     }
 
+    #[inline]
     fn remembered(self) -> Fingerprint {
         let address = self.name.as_ptr().addr();
         for memo in self.memo.map_or(&[][..], |memo| memo) {

@@ -2,15 +2,12 @@
 
 mod codecs;
 mod compare;
+mod erased;
 mod fields;
 mod form;
 mod instance;
-mod owned;
 mod survey;
 pub(crate) mod walk;
-
-use std::any::Any;
-use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -18,118 +15,21 @@ use serde::de::DeserializeOwned;
 pub(crate) use self::codecs::Codecs;
 use self::compare::{Difference, Order};
 pub(crate) use self::compare::{Equals, equals};
+use self::erased::Opaque;
+pub(crate) use self::erased::{Stored, Value};
 pub use self::form::Form;
 pub use self::instance::Instance;
 pub(crate) use self::instance::{Fingerprint, Memo};
-use self::owned::Owned;
-pub(crate) use self::survey::{Survey, Top};
-use self::walk::{Sink, Walked};
+pub(crate) use self::survey::{Survey, Surveyed, Top};
 use crate::Error;
 use crate::codec::Encoded;
-
-pub(crate) type Value = Arc<dyn Stored>;
-
-pub(crate) trait Stored: Send + Sync {
-    fn as_any(&self) -> &dyn Any;
-    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync>;
-    fn as_serialize(&self) -> Option<&dyn erased_serde::Serialize>;
-    fn survey(&self) -> Result<Survey, Error>;
-    /// One without a serde form reports nothing.
-    fn walk(&self, sink: &mut dyn Sink) -> Walked;
-    fn type_name(&self) -> &'static str;
-
-    fn has_known_size(&self) -> bool {
-        true
-    }
-
-    /// The name of its format and its bytes, if it does without the service's codec.
-    fn own_encoding(&self) -> Option<(&'static str, Vec<u8>)> {
-        None
-    }
-}
-
-struct Portable<T>(Owned<T>);
-
-impl<T: Serialize + Send + Sync + 'static> Stored for Portable<T> {
-    fn as_any(&self) -> &dyn Any {
-        self.0.get().map_or(&(), |value| value)
-    }
-
-    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
-        self
-    }
-
-    fn as_serialize(&self) -> Option<&dyn erased_serde::Serialize> {
-        Some(self.0.get()?)
-    }
-
-    fn survey(&self) -> Result<Survey, Error> {
-        self.0.get().map_or(Ok(Survey::default()), Survey::of)
-    }
-
-    fn walk(&self, mut sink: &mut dyn Sink) -> Walked {
-        self.0.get().map_or(Ok(()), |value| walk::walk(value, &mut sink))
-    }
-
-    fn type_name(&self) -> &'static str {
-        std::any::type_name::<T>()
-    }
-}
-
-struct Opaque<T>(Owned<T>, Top);
-
-impl<T: Send + Sync + 'static> Stored for Opaque<T> {
-    fn as_any(&self) -> &dyn Any {
-        self.0.get().map_or(&(), |value| value)
-    }
-
-    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
-        self
-    }
-
-    fn as_serialize(&self) -> Option<&dyn erased_serde::Serialize> {
-        None
-    }
-
-    fn survey(&self) -> Result<Survey, Error> {
-        Ok(Survey { top: self.1, ..Survey::default() })
-    }
-
-    fn has_known_size(&self) -> bool {
-        false
-    }
-
-    fn walk(&self, _: &mut dyn Sink) -> Walked {
-        Ok(())
-    }
-
-    fn type_name(&self) -> &'static str {
-        std::any::type_name::<T>()
-    }
-}
-
-pub(crate) fn portable<T: Serialize + Send + Sync + 'static>(value: T) -> Value {
-    Arc::new(Portable(Owned::new(value)))
-}
-
-/// A value on its way into the cache.
-pub(crate) struct Surveyed {
-    pub(crate) value: Value,
-    pub(crate) survey: Survey,
-}
-
-impl Surveyed {
-    pub(crate) fn new(value: Value) -> Result<Self, Error> {
-        Ok(Self { survey: value.survey()?, value })
-    }
-}
 
 type Decode = fn(&Codecs, &Encoded<'_>) -> Result<Value, Error>;
 
 /// The type that a reader wants back.
 #[derive(Clone, Copy)]
 pub(crate) struct Wanted {
-    is: fn(&dyn Any) -> bool,
+    is: fn(&Value) -> bool,
     decode: Option<Decode>,
     /// Where an attribute has seen that the type has `PartialEq`.
     equals: Option<Equals>,
@@ -137,14 +37,14 @@ pub(crate) struct Wanted {
 
 impl Wanted {
     pub(crate) fn of<T: Serialize + DeserializeOwned + Send + Sync + 'static>() -> Self {
-        let decode: Decode = |codecs, encoded| codecs.decode::<T>(encoded).map(portable);
-        Self { is: |value| value.is::<T>(), decode: Some(decode), equals: None }
+        let decode: Decode = |codecs, encoded| codecs.decode::<T>(encoded).map(Value::new);
+        Self { is: Value::is::<T>, decode: Some(decode), equals: None }
     }
 
     /// For a type that has [its own encoding](Stored::own_encoding).
     #[cfg(feature = "http")]
     pub(crate) fn decoded_by<T: 'static>(decode: Decode) -> Self {
-        Self { is: |value| value.is::<T>(), decode: Some(decode), equals: None }
+        Self { is: Value::is::<T>, decode: Some(decode), equals: None }
     }
 
     /// For callers that only write.
@@ -202,7 +102,7 @@ impl Wanted {
 
     /// Gives a value of another type the round trip that it would make through a store.
     pub(crate) fn convert(self, codecs: &Codecs, value: Value) -> Result<Value, Error> {
-        if (self.is)(value.as_any()) {
+        if (self.is)(&value) {
             return Ok(value);
         }
         self.decode(codecs, &codecs.encode(&value, &value.survey()?)?)

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::Value;
 use super::walk::{self, Event, Group, Sink};
 use crate::Error;
 
@@ -9,6 +10,8 @@ use crate::Error;
 pub(crate) struct Survey {
     /// The serialized content plus what its strings and collections cost in memory.
     pub(crate) bytes: usize,
+    /// It has no serde form, so `bytes` says nothing.
+    pub(crate) has_unknown_size: bool,
     pub(crate) top: Top,
     /// Holds a `NaN` or an infinity.
     pub(crate) non_finite: bool,
@@ -34,10 +37,35 @@ pub(crate) enum Top {
 const ALLOCATION: usize = 40;
 
 impl Survey {
+    #[inline]
+    pub(crate) fn known_bytes(&self) -> Option<usize> {
+        (!self.has_unknown_size).then_some(self.bytes)
+    }
+
     pub(crate) fn of(value: &(impl Serialize + ?Sized)) -> Result<Self, Error> {
         let mut surveyor = Surveyor::default();
         walk::walk(value, &mut surveyor)?;
         Ok(surveyor.survey)
+    }
+}
+
+/// A value on its way into the cache.
+pub(crate) struct Surveyed {
+    pub(crate) value: Value,
+    pub(crate) survey: Survey,
+}
+
+impl Surveyed {
+    pub(crate) fn new(value: Value) -> Result<Self, Error> {
+        Ok(Self { survey: value.survey()?, value })
+    }
+
+    /// The survey comes first, since it refuses a value so deep that cloning it would overflow the stack.
+    #[inline]
+    pub(super) fn copy<T: Serialize>(of: &T, copy: impl FnOnce() -> Value) -> Result<Self, Error> {
+        let mut surveyor = Surveyor::default();
+        walk::walk(of, &mut surveyor)?;
+        Ok(Self { value: copy(), survey: surveyor.survey })
     }
 }
 

@@ -168,8 +168,13 @@ impl Call {
         if let Some((since, asked)) = copying.filter(|_| age == Age::Fresh) {
             if let Ok(survey) = value.survey() {
                 let life = self.copy_life(content.life, wall, asked);
-                let entry =
-                    Entry::new(value.clone(), survey.bytes, life, content.version, content.writer);
+                let entry = Entry::new(
+                    value.clone(),
+                    survey.known_bytes(),
+                    life,
+                    content.version,
+                    content.writer,
+                );
                 let names = (content.tag_names(), content.dependencies());
                 self.core.memory.keep_copy(&key.into(), entry, names, since);
             }

@@ -217,7 +217,7 @@ impl Settings {
             self.refusals.contains(subject).then_some(Detail::Remembered)
         };
 
-        let page = |value: Option<Value>| Page::of(&value?).cloned().map(Found::Page);
+        let page = |value: Option<Value>| Page::of(&value?).map(Found::Page);
         if let Some(obstacle) = obstacle {
             let values = call.get(std::slice::from_ref(&key), &tags).await.unwrap_or_default();
             let found = page(values.into_iter().flatten().next());

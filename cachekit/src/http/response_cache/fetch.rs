@@ -62,7 +62,7 @@ impl Fetch {
     fn expired(&self) -> Option<(Arc<Page>, Age)> {
         let load = self.load.as_ref().ok().filter(|load| !load.call().is_forced())?;
         let (value, age) = load.old().filter(|&(_, age)| age != Age::Fresh)?;
-        Some((Page::of(value)?.clone(), age))
+        Some((Page::of(value)?, age))
     }
 
     async fn run<O: Origin>(mut self, request: Parts, origin: O) -> Answer<O> {
@@ -150,7 +150,7 @@ impl Fetch {
         let load = self.load.as_mut().ok()?;
         load.fall_back().await;
         let value = load.take(0)?;
-        Page::of(&value).filter(|page| page.other_variant(asked).is_none()).cloned()
+        Page::of(&value).filter(|page| page.other_variant(asked).is_none())
     }
 }
 

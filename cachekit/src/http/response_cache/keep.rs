@@ -16,12 +16,12 @@ use super::plain::PlainRequest;
 use super::policy::{self, Lifetime};
 use super::refusals::Refusal;
 use super::status::Detail;
-use super::{InnerBody, Origin, Reply, stored};
+use super::{InnerBody, Origin, Reply};
 use crate::call::Offer;
 use crate::clock::{self, Millis, NEVER};
 use crate::http::body::Unbuffered;
 use crate::task::if_ready;
-use crate::value::Surveyed;
+use crate::value::{Surveyed, Value};
 
 /// How long a body may take. It may stall or be endless, and other requests wait for it.
 const LONGEST_BODY: Duration = Duration::from_secs(5);
@@ -143,7 +143,7 @@ impl Fetch {
             }
             load.add_tags(&draft.head.tags);
             let Lifetime { fresh, grace, .. } = draft.lifetime;
-            let value = Surveyed::new(stored::erase(Page::new(draft.head, &body)));
+            let value = Surveyed::new(Value::new(Page::new(draft.head, &body)));
             load.offer(0, Some(Offer { value, ttl: Some(fresh), grace: Some(grace) }));
         }
         self.layer.refusals.forget(self.subject);

@@ -89,8 +89,8 @@ impl Page {
         Self { head, body: Bytes::copy_from_slice(body) }
     }
 
-    pub(super) fn of(value: &Value) -> Option<&Arc<Self>> {
-        value.as_any().downcast_ref()
+    pub(super) fn of(value: &Value) -> Option<Arc<Self>> {
+        value.own_arc()
     }
 
     /// The variant that `request` needs, unless this is it.

@@ -1,6 +1,5 @@
 //! A page's form in a store; see docs/format.md.
 
-use std::any::Any;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -12,7 +11,6 @@ use super::policy::Stale;
 use crate::Error;
 use crate::clock::{Millis, NEVER};
 use crate::codec::{Encoded, page};
-use crate::value::walk::{Sink, Walked};
 use crate::value::{Codecs, Stored, Survey, Value, Wanted};
 
 /// What a header takes in memory beside its name and its value.
@@ -27,29 +25,13 @@ type StoredHead = (u16, Fields, Millis, Option<String>, Millis, Millis, Millis, 
 /// The first release's page: status, headers, birth, variant, the body's encoding, and the body.
 type FirstPage = (u16, Fields, Millis, Option<String>, String, String);
 
-impl Stored for Arc<Page> {
-    fn as_any(&self) -> &dyn Any {
-        self
-    }
-
-    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
-        self
-    }
-
-    fn as_serialize(&self) -> Option<&dyn erased_serde::Serialize> {
-        None
-    }
-
+impl Stored for Page {
     fn survey(&self) -> Result<Survey, Error> {
         let fields =
             self.head.headers.iter().map(|(name, value)| name.as_str().len() + value.len());
         let tags = self.head.tags.iter().map(|tag| size_of_val(tag) + tag.len());
         let head = fields.map(|bytes| FIELD_BYTES + bytes).chain(tags).sum::<usize>();
         Ok(Survey { bytes: size_of::<Page>() + head + self.body.len(), ..Survey::default() })
-    }
-
-    fn walk(&self, _: &mut dyn Sink) -> Walked {
-        Ok(())
     }
 
     fn type_name(&self) -> &'static str {
@@ -78,16 +60,12 @@ pub(super) fn wanted() -> Wanted {
     Wanted::decoded_by::<Arc<Page>>(decode)
 }
 
-pub(super) fn erase(page: Page) -> Value {
-    Arc::new(Arc::new(page))
-}
-
 fn decode(codecs: &Codecs, encoded: &Encoded<'_>) -> Result<Value, Error> {
     let page = match encoded.codec {
         page::NAME => parse(&encoded.compression.undo(&encoded.bytes)?),
         _ => from_first_release(codecs.decode(encoded)?),
     };
-    page.map(erase).ok_or_else(|| Error::codec("it is not a stored response"))
+    page.map(Value::new).ok_or_else(|| Error::codec("it is not a stored response"))
 }
 
 fn parse(bytes: &[u8]) -> Option<Page> {
