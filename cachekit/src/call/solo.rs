@@ -117,7 +117,6 @@ impl Solo {
         if tags.iter().map(|tag| tag.len()).fold(key.text.len(), usize::max) > key::MAX_BYTES {
             return None;
         }
-        let name = SmolStr::new(key.text);
         let spare = SPARE.try_with(std::cell::Cell::take).ok().flatten();
         let spare =
             spare.filter(|it| it.frame.service == core.id() && it.origin.driver == origin.driver);
@@ -136,7 +135,8 @@ impl Solo {
             ..TIMED_EXACTLY => Some(solo.start(Moment::exact())),
             _ => Some(solo.start(Moment::Coarse(uptime))),
         };
-        (flight.hash, flight.key) = (key.hash, name);
+        flight.hash = key.hash;
+        flight.key.set(key.text);
         solo.ticket = memory.main.claim_if_free(flight, core.settings.clock.at(uptime))?;
         std::mem::swap(&mut solo.tags, tags);
         tally.add(Count::Miss, 1);

@@ -66,10 +66,7 @@ impl<'a, T> Subject<'a, T> {
         tags: &[impl AsRef<str>],
         demands: Demands,
         slot: &mut Option<T>,
-    ) -> Option<Missed>
-    where
-        T: 'static,
-    {
+    ) -> Option<Missed> {
         self.target.in_scope(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |core, scope| {
@@ -85,10 +82,7 @@ impl<'a, T> Subject<'a, T> {
 
     /// [`hit`](Self::hit), for a caller that verifies nothing.
     #[inline]
-    pub(crate) fn get(&self, key: &str, tags: &[impl AsRef<str>], demands: Demands) -> Option<T>
-    where
-        T: 'static,
-    {
+    pub(crate) fn get(&self, key: &str, tags: &[impl AsRef<str>], demands: Demands) -> Option<T> {
         let (probe, mut slot) = (self.probe(key, tags, demands), None);
         let take = |value: &_| self.form.read(value, &mut slot);
         self.target.in_scope(|core, scope| core.hit(&probe, scope, take));

@@ -11,17 +11,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashTable;
-use smol_str::SmolStr;
 use tokio::time::Instant;
 
 use super::{Crowd, Frame, Start, Waiter, waiter};
+use crate::key::KeptKey;
 use crate::names::Cell;
 
 /// A flight's place among those of its shard, from the oldest.
 pub(crate) type Number = u64;
 
 pub(crate) struct Flight {
-    pub(crate) key: SmolStr,
+    pub(crate) key: KeptKey,
     pub(crate) hash: u64,
     number: Number,
     pub(crate) leader: Arc<Frame>,
@@ -45,7 +45,7 @@ pub(crate) struct Flights {
 impl Flight {
     /// One that has yet to get its key.
     pub(crate) fn of(leader: &Arc<Frame>) -> Box<Self> {
-        let (key, leader) = (SmolStr::default(), leader.clone());
+        let (key, leader) = (KeptKey::default(), leader.clone());
         Box::new(Self { key, hash: 0, number: 0, leader, guard: None, start: None, crowd: None })
     }
 
@@ -78,7 +78,7 @@ impl Flights {
     #[inline]
     pub(crate) fn of<'a>(&'a self, hash: u64, key: &'a str) -> impl Iterator<Item = &'a Flight> {
         let all = self.current.iter_hash(hash).map(|flight| &**flight);
-        all.filter(move |flight| flight.hash == hash && flight.key == key)
+        all.filter(move |flight| flight.hash == hash && *flight.key == *key)
     }
 
     #[inline]
@@ -86,7 +86,7 @@ impl Flights {
         self.current.is_empty()
     }
 
-    pub(crate) fn key_of(&self, hash: u64, number: Number) -> Option<&SmolStr> {
+    pub(crate) fn key_of(&self, hash: u64, number: Number) -> Option<&KeptKey> {
         self.current.find(hash, |flight| flight.number == number).map(|flight| &flight.key)
     }
 
@@ -104,7 +104,7 @@ impl Flights {
 
     /// The one to join, unless it is void.
     pub(crate) fn newest(&mut self, hash: u64, key: &str) -> Option<&mut Flight> {
-        let all = self.current.iter_hash_mut(hash).filter(|flight| flight.key == key);
+        let all = self.current.iter_hash_mut(hash).filter(|flight| *flight.key == *key);
         let newest = all.max_by_key(|flight| flight.number);
         newest.map(|flight| &mut **flight).filter(|flight| flight.is_alive())
     }
@@ -131,7 +131,7 @@ impl Flights {
     #[inline]
     pub(crate) fn void_before(&mut self, hash: u64, key: &str, number: Number) {
         while !self.current.is_empty() {
-            let is_older = |flight: &Flight| flight.number < number && flight.key == key;
+            let is_older = |flight: &Flight| flight.number < number && *flight.key == *key;
             let Ok(found) = self.current.find_entry(hash, |it| is_older(it)) else { break };
             let Flight { number, crowd, .. } = *found.remove().0;
             self.void.extend(crowd.map(|crowd| (number, crowd)));

@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "public only for expansions")]
 
 mod digest;
+mod kept;
 mod part;
 mod set;
 #[cfg(any(feature = "postgres", feature = "testing"))]
@@ -13,6 +14,7 @@ use std::fmt::{self, Write};
 use arrayvec::ArrayString;
 use serde::Serialize;
 
+pub(crate) use self::kept::KeptKey;
 pub(crate) use self::part::Integer;
 pub use self::part::{Argument, RenderAny, RenderFast};
 pub use self::set::{KeySet, NotOptional, Reach};

@@ -43,7 +43,7 @@ impl Tier {
     /// Registers the flight, unless its key has one, or an entry that is valid `now`.
     #[inline]
     pub(crate) fn claim_if_free(&self, flight: Box<Flight>, now: Millis) -> Option<Ticket> {
-        let (hash, text) = (flight.hash, flight.key.as_str());
+        let (hash, text) = (flight.hash, &*flight.key);
         let Contents { entries, flights, .. } = &mut *self.shard(hash).write();
         let is_taken = entries.peek(HashedKey { hash, text }).is_some_and(|it| it.is_valid(now))
             || (!flights.is_empty() && flights.of(hash, text).next().is_some());
@@ -77,7 +77,8 @@ impl Tier {
     /// With the flight's key, which is empty if it is void.
     pub(crate) fn claim_of(&self, ticket: Ticket) -> (Claim, SmolStr) {
         let shard = self.shard(ticket.hash);
-        let key = shard.read().flights.key_of(ticket.hash, ticket.number).cloned();
+        let key =
+            shard.read().flights.key_of(ticket.hash, ticket.number).map(|key| SmolStr::new(&**key));
         (Claim::new(shard, ticket), key.unwrap_or_default())
     }
 
@@ -108,8 +109,8 @@ impl Locked<'_> {
         start: Option<Start>,
     ) -> Claim {
         let mut flight = Flight::of(leader);
-        (flight.hash, flight.key) = (self.hash, self.key.clone());
-        (flight.guard, flight.start) = (guard, start);
+        flight.key.set(self.key);
+        (flight.hash, flight.guard, flight.start) = (self.hash, guard, start);
         let number = self.contents.flights.register(flight);
         Claim::new(self.shard, Ticket { hash: self.hash, number })
     }

@@ -9,13 +9,13 @@ use std::sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed};
 
 use hashbrown::HashTable;
 use smallvec::SmallVec;
-use smol_str::SmolStr;
 
 use super::entry::Entry;
 use super::hashed::HashedKey;
 use super::limits::ShardLimits;
 use super::returns::{Returns, Tick};
 use crate::clock::{Millis, NEVER};
+use crate::key::KeptKey;
 
 const MOST_CREDITS: u8 = 2;
 
@@ -39,7 +39,7 @@ pub(super) struct Entries {
 /// It fills two cache lines.
 #[repr(align(64))]
 struct Slot {
-    key: SmolStr,
+    key: KeptKey,
     entry: Option<Entry>,
     hash: u64,
     used: AtomicU32,
@@ -62,7 +62,7 @@ pub(super) type Displaced = SmallVec<[Entry; 1]>;
 impl Slot {
     #[inline]
     fn has(&self, key: HashedKey<'_>) -> bool {
-        self.hash == key.hash && self.key == key.text
+        self.hash == key.hash && *self.key == *key.text
     }
 }
 
@@ -119,7 +119,7 @@ impl Entries {
     pub(super) fn insert(
         &mut self,
         hash: u64,
-        key: SmolStr,
+        key: KeptKey,
         entry: Entry,
         displaced: &mut Displaced,
     ) {
@@ -254,7 +254,7 @@ impl Entries {
         self.unlink(index);
         let next_free = self.free.replace(index).unwrap_or(index);
         let slot = self.slot(index);
-        (slot.key, slot.next) = (SmolStr::new_static(""), next_free);
+        (slot.key, slot.next) = (KeptKey::default(), next_free);
         slot.entry.take()
     }
 
@@ -315,7 +315,7 @@ impl Entries {
         std::mem::replace(self, Self::new(self.limits))
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&SmolStr, &Entry)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&KeptKey, &Entry)> {
         self.slots.iter().filter_map(|slot| Some((&slot.key, slot.entry.as_ref()?)))
     }
 

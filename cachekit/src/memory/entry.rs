@@ -1,3 +1,4 @@
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use smol_str::SmolStr;
@@ -9,7 +10,10 @@ use crate::remote::Certificate;
 use crate::value::{Fingerprint, Instance, Value};
 
 /// An entry's share of the tables, and the allocator's header on its value.
-const ENTRY_OVERHEAD: usize = 256;
+const ENTRY_OVERHEAD: NonZeroU32 = NonZeroU32::new(256).unwrap();
+
+/// Stands for the bytes of a value whose size is not known.
+const UNKNOWN: NonZeroU32 = NonZeroU32::MIN;
 
 /// A value in process. What few entries need is boxed, so that a hit reads little memory.
 pub(crate) struct Entry {
@@ -21,8 +25,8 @@ pub(crate) struct Entry {
     basis: Option<Basis>,
     rare: Option<Box<Rare>>,
     pub(crate) version: u32,
-    /// Zero for a value whose size is not known.
-    pub(super) bytes: u32,
+    /// Never zero, so that an `Option` of an entry takes no more room.
+    bytes: NonZeroU32,
 }
 
 struct Rare {
@@ -72,8 +76,7 @@ impl Entry {
         writer: Fingerprint,
     ) -> Self {
         let is_rare = life.kept_until != life.expires || writer != Fingerprint::default();
-        let bytes = bytes.map_or(0, |bytes| bytes.saturating_add(ENTRY_OVERHEAD));
-        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
+        let bytes = bytes.map_or(UNKNOWN, |bytes| add(ENTRY_OVERHEAD, bytes));
         Self {
             value,
             aged_from: life.aged_from,
@@ -99,9 +102,14 @@ impl Entry {
     }
 
     fn charge(&mut self, bytes: usize) {
-        if self.bytes > 0 {
-            self.bytes = self.bytes.saturating_add(u32::try_from(bytes).unwrap_or(u32::MAX));
+        if self.bytes != UNKNOWN {
+            self.bytes = add(self.bytes, bytes);
         }
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> Option<u64> {
+        (self.bytes != UNKNOWN).then_some(self.bytes.get().into())
     }
 
     #[inline]
@@ -190,4 +198,9 @@ impl Entry {
     pub(crate) fn address(&self) -> usize {
         self.value.address()
     }
+}
+
+#[inline]
+fn add(bytes: NonZeroU32, more: usize) -> NonZeroU32 {
+    bytes.saturating_add(u32::try_from(more).unwrap_or(u32::MAX))
 }

@@ -67,9 +67,6 @@ impl ShardLimits {
 
     #[inline]
     pub(super) fn weigh(&self, key: &str, entry: &Entry) -> u64 {
-        match entry.bytes {
-            0 => self.least_weight,
-            bytes => (u64::from(bytes) + key.len() as u64).max(self.least_weight),
-        }
+        entry.bytes().map_or(0, |bytes| bytes + key.len() as u64).max(self.least_weight)
     }
 }

@@ -33,6 +33,7 @@ use self::tier::Contents;
 pub(crate) use self::tier::Tier;
 use crate::clock::{Clock, Millis, NEVER};
 use crate::janitor::{Chore, Round};
+use crate::key::KeptKey;
 use crate::names::{Cell, Eviction, Graph, Pattern, Role, Sequence};
 use crate::remote::Mirror;
 use crate::sync::AtomicU64;
@@ -229,9 +230,9 @@ impl Memory {
             let tags = entry.guard.iter().flat_map(Cell::parts);
             entry.guard = self.bundle(tags.chain([main.names.cell(key, Role::Key, name)]));
             displaced.extend(main.entries.remove(key));
-            request.entries.insert(key.hash, name.clone(), entry, &mut displaced);
+            request.entries.insert(key.hash, KeptKey::new(name), entry, &mut displaced);
         } else {
-            main.entries.insert(key.hash, name.clone(), entry, &mut displaced);
+            main.entries.insert(key.hash, KeptKey::new(name), entry, &mut displaced);
         }
         drop((main, request));
         self.outage.iter().for_each(|outage| outage.change(name, Change::Key));
@@ -257,7 +258,7 @@ impl Memory {
         let is_overtaken =
             self.changed_at(&contents, key, Role::Key, &[Change::Copy], since).is_some();
         if entry.is_alive() && !is_overtaken {
-            contents.entries.insert(key.hash, name.clone(), entry, &mut displaced);
+            contents.entries.insert(key.hash, KeptKey::new(name), entry, &mut displaced);
         }
     }
 }

@@ -141,7 +141,7 @@ impl Shard {
     fn keys(&self, test: impl Fn(&str, &Entry) -> bool) -> Vec<SmolStr> {
         let contents = self.read();
         let chosen = contents.entries.iter().filter(|(key, entry)| test(key, entry));
-        chosen.map(|(key, _)| key.clone()).collect()
+        chosen.map(|(key, _)| SmolStr::new(&**key)).collect()
     }
 
     /// Voids the flights and removes the entries whose keys match.

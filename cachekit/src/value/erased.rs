@@ -130,14 +130,28 @@ impl Value {
         Self { stored: Some(value), runtime }
     }
 
-    /// Puts it into `slot`, by `clone` or as its own `Arc`, if it is a `T`. A value that was returned
+    /// Puts it into `slot`, as a clone or as its own `Arc`, if it is a `T`. A value that was returned
     /// instead would be copied once for each function that it passed through.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn copy_to<T: 'static>(&self, slot: &mut Option<T>, clone: impl FnOnce(&T) -> T) {
-        match self.content().downcast_ref() {
-            Some(value) => *slot = Some(clone(value)),
-            None => self.stored.iter().for_each(|stored| Pointee::give(stored.clone(), slot)),
+    pub(super) fn copy_to<T: Clone + 'static>(&self, slot: &mut Option<T>) {
+        match self.content().downcast_ref::<T>() {
+            Some(value) => *slot = Some(value.clone()),
+            None => self.give_arc(slot),
         }
+    }
+
+    /// The same where its own `Arc` is the likelier.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn share_to<T: 'static>(&self, slot: &mut Option<Arc<T>>) {
+        self.give_arc(slot);
+        if slot.is_none() {
+            *slot = self.content().downcast_ref().cloned();
+        }
+    }
+
+    #[inline]
+    fn give_arc(&self, slot: &mut dyn Any) {
+        self.stored.iter().for_each(|stored| Pointee::give(stored.clone(), slot));
     }
 
     /// Shows `read` it as a `T`.
@@ -155,7 +169,7 @@ impl Value {
     #[inline]
     pub(crate) fn own_arc<T: 'static>(&self) -> Option<T> {
         let mut slot = None;
-        Pointee::give(self.stored.clone()?, &mut slot);
+        self.give_arc(&mut slot);
         slot
     }
 

@@ -14,7 +14,7 @@ type Copied = Option<Result<Surveyed, Error>>;
 pub struct Form<T> {
     wanted: fn() -> Wanted,
     copy: fn(&T, Top) -> Copied,
-    clone: fn(&T) -> T,
+    read: fn(&Value, &mut Option<T>),
     recover: fn(Value) -> Option<T>,
     is_none: fn(&T) -> bool,
     equals: Option<Equals>,
@@ -37,7 +37,7 @@ impl<T> Form<T> {
         Self {
             wanted: Wanted::of::<T>,
             copy: |value, _| Some(copy_portable(value)),
-            clone: T::clone,
+            read: Value::copy_to,
             recover: Value::into_inner,
             is_none: |_| false,
             equals: None,
@@ -53,7 +53,7 @@ impl<T> Form<T> {
         Self {
             wanted: || Wanted { is: Value::is::<T>, decode: None, equals: None },
             copy: |value, top| Some(copy_opaque(value, top)),
-            clone: T::clone,
+            read: Value::copy_to,
             recover: Value::into_inner,
             is_none,
             equals: None,
@@ -71,11 +71,8 @@ impl<T> Form<T> {
 
     /// Says whether it is a `T`.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn read(&self, value: &Value, slot: &mut Option<T>) -> bool
-    where
-        T: 'static,
-    {
-        value.copy_to(slot, self.clone);
+    pub(crate) fn read(&self, value: &Value, slot: &mut Option<T>) -> bool {
+        (self.read)(value, slot);
         slot.is_some()
     }
 
@@ -97,7 +94,7 @@ impl<T: Serialize + Send + Sync + 'static> Form<Arc<T>> {
     pub(crate) fn sharing(self) -> Self {
         let copy =
             |value: &Arc<T>, _| Some(Surveyed::copy(&**value, || Value::shared(value.clone())));
-        Self { copy, ..self }
+        Self { copy, read: Value::share_to, ..self }
     }
 }
 
@@ -132,7 +129,7 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
                 Some(value) => Some(copy_opaque(value, top)),
                 None => Some(copy_opaque(value, top)),
             },
-            clone: Option::clone,
+            read: Value::copy_to,
             recover: |value| {
                 if value.is::<T>() { value.into_inner().map(Some) } else { value.into_inner() }
             },
