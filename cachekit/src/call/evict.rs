@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::repeats::{AFTER_CANCELLATION, Extent};
+use super::repeats::AFTER_CANCELLATION;
 use super::{Context, Core, Transaction};
 use crate::Error;
 use crate::names::Eviction;
-use crate::remote::Lane;
+use crate::remote::{Lane, Stage};
 use crate::runtime::Driver;
 use crate::stats::{Count, Site};
 use crate::task::Step;
@@ -140,7 +140,7 @@ impl Evictor {
             if self.driver == Driver::Thread {
                 self.core.warn_of_plain_function(self.site);
             }
-            remote.evict_soon(evictions);
+            remote.evict_soon(evictions, Stage::Delete);
         }
     }
 
@@ -171,7 +171,7 @@ impl Evictor {
     fn repeat_if_cancelled(&mut self) {
         if std::mem::take(&mut self.is_writing) && !self.evictions.is_empty() {
             for delay in AFTER_CANCELLATION {
-                self.core.repeats.add(&self.evictions, Extent::Whole, delay);
+                self.core.repeats.add(&self.evictions, Stage::Delete, delay);
             }
         }
     }
@@ -181,7 +181,7 @@ impl Evictor {
         if let Some(delay) =
             self.core.settings.evict_again_after.filter(|_| !self.evictions.is_empty())
         {
-            self.core.repeats.add(&self.evictions, Extent::Whole, delay);
+            self.core.repeats.add(&self.evictions, Stage::Delete, delay);
         }
     }
 

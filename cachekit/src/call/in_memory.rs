@@ -33,13 +33,14 @@ impl Key {
         self.cached = None;
         let mut locked = tier.lock(&self.name);
         // An entry is examined outside the lock, since that may run the user's code.
-        while locked.entry().map(Entry::address) != seen && (seen.is_none() || caller.tries_again())
+        while locked.entry().map(Entry::identity) != seen
+            && (seen.is_none() || caller.tries_again())
         {
             drop(locked);
             let mut after_failure = false;
             seen = None;
             let cached = tier.read(HashedKey::new(&self.name), |entry| {
-                (seen, after_failure) = (Some(entry.address()), entry.is_after_failure());
+                (seen, after_failure) = (Some(entry.identity()), entry.is_after_failure());
                 call.cached_in(entry, &self.tags)
             });
             self.cached = cached.and_then(|cached| call.converted(cached));

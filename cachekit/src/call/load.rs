@@ -1,7 +1,7 @@
 //! One miss, or one batch of them, from the first look to the fill.
 //!
 //! Its owner calls [`resolve`](Load::resolve) and [`take`](Load::take)s the values that were found. For
-//! the other keys it [`run`](Load::run)s the body, [`offer`](Load::offer)s the values and calls
+//! the other keys it [`poll`](Load::poll)s the body, [`offer`](Load::offer)s the values and calls
 //! [`fill`](Load::fill), or else [`fail`](Load::fail). Dropping it at any point is safe.
 
 use std::pin::{Pin, pin};
@@ -129,16 +129,7 @@ impl Load {
         Some(permit)
     }
 
-    /// Awaits the body, or more of it.
-    #[cfg(feature = "http")]
-    pub(crate) fn run<F: Future>(
-        &mut self,
-        mut body: Pin<&mut F>,
-    ) -> impl Future<Output = F::Output> {
-        std::future::poll_fn(move |task| self.poll(body.as_mut(), task.waker()))
-    }
-
-    /// Polls the body in place. The cached calls inside then know of this load.
+    /// Polls the body, or more of it, in place. The cached calls inside then know of this load.
     pub(crate) fn poll<F: Future>(&mut self, body: Pin<&mut F>, task: &Waker) -> Poll<F::Output> {
         let waker = self.begin_poll();
         let polled = {
@@ -208,9 +199,11 @@ impl Load {
 
     /// Tags that the body has added.
     #[cfg(feature = "http")]
-    pub(crate) fn add_tags(&mut self, tags: &[SmolStr]) {
+    pub(crate) fn add_tags(&mut self, tags: &[SmolStr]) -> Result<(), crate::Error> {
+        self.call.check("", tags)?;
         self.call.context.depend_on(tags);
         self.keys.iter_mut().for_each(|key| tags.iter().for_each(|tag| key.add_late_tag(tag)));
+        Ok(())
     }
 
     /// Makes the new value of a single key depend on all that its [`old`](Self::old) one does, and

@@ -3,6 +3,8 @@
 //! A [`Call`] decides once where its values live: its [`Home`]. A miss is then a [`Load`], a write a
 //! [`Put`], and an eviction an [`Evictor`]. The attributes, `wrap`, HTTP and the feed use only these.
 
+#[cfg(feature = "postgres")]
+mod bookmark;
 mod cached;
 mod context;
 mod core;

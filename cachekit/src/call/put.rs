@@ -357,40 +357,34 @@ impl Put {
         }
         let Some(position) = *position else { return Ok(None) };
 
-        // Whatever was not guarded from the start is held now, and then the journal is asked.
-        let mut names =
-            Names::default().tags(&self.late_tags).dependencies(self.reads.names.names());
-        let (held, conditions) = match pinned {
-            Some((mut held, conditions)) => {
-                held.add(store.hold_late(&self.late_tags, self.reads.names.names(), until).await?);
-                (held, conditions)
-            }
-            None => {
-                names = names.keys(self.items.iter().map(|item| &item.key)).tags(&self.tags);
-                let holding = store.hold_late(&self.tags, self.reads.names.names(), until);
-                let (conditions, held) = task::join(self.pin_all(store), holding).await;
-                let Some(conditions) = conditions? else { return Ok(None) };
-                (held?, conditions)
-            }
+        // Without a pin, its keys and all its tags are late too.
+        let (items, tags) = match pinned {
+            Some(_) => (&[][..], &self.late_tags),
+            None => (&self.items[..], &self.tags),
         };
-        let is_unchanged = names.are_untouched_by(&store.changes_since(position).await?);
-        Ok((is_unchanged && held.agree_with(&self.reads.names)).then_some((held, conditions)))
-    }
-
-    async fn pin_all(&self, store: Session<'_>) -> Result<Option<Vec<Condition>>, Error> {
-        let mut stamps = Vec::new();
-        for items in self.items.chunks(PINS_AT_ONCE) {
-            for stamp in
-                task::join_all(items.iter().map(|item| store.pin(&item.key)).collect()).await
-            {
-                stamps.push(stamp?.map(Condition::Stamp));
-            }
-        }
-        Ok(stamps.into_iter().collect())
+        let (mut held, mut conditions) = pinned.unwrap_or_default();
+        let names = Vec::from_iter(self.reads.names.names());
+        let (pins, late) =
+            task::join(pin_all(store, items), store.hold_late(tags, &names, until)).await;
+        let Some(pins) = pins? else { return Ok(None) };
+        conditions.extend(pins);
+        held.add(late?);
+        let changes = store.audit(names).await?(position);
+        let late = Names::default().keys(items.iter().map(|item| &item.key)).tags(tags);
+        Ok(held.pass(late, &self.reads.names, &changes).then_some((held, conditions)))
     }
 
     fn refused(&self) -> bool {
         self.call.count(Count::RefusedFill);
         false
     }
+}
+
+/// `None` if a key changed meanwhile.
+async fn pin_all(store: Session<'_>, items: &[Item]) -> Result<Option<Vec<Condition>>, Error> {
+    let mut stamps = Vec::new();
+    for items in items.chunks(PINS_AT_ONCE) {
+        stamps.extend(task::join_all(items.iter().map(|it| store.pin(&it.key)).collect()).await);
+    }
+    stamps.into_iter().map(|stamp| Ok(stamp?.map(Condition::Stamp))).collect()
 }

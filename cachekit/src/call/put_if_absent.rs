@@ -4,11 +4,11 @@ use scopeguard::{ScopeGuard, guard};
 use smol_str::SmolStr;
 
 use super::offer::Storable;
-use super::repeats::{AFTER_CANCELLATION, Extent};
+use super::repeats::AFTER_CANCELLATION;
 use super::{Call, Core, Offer, Put};
 use crate::memory::Precondition;
 use crate::names::{Eviction, Role};
-use crate::remote::{Lane, Session};
+use crate::remote::{Lane, Session, Stage};
 use crate::{Error, ErrorKind};
 
 const ATTEMPTS: usize = 8;
@@ -79,9 +79,9 @@ impl Core {
     /// A write that failed or was cancelled may have landed, or may yet. What was built on its key's
     /// absence must then go. The key itself must not, since it may hold another caller's value.
     fn doubt(&self, keys: &[Eviction]) {
-        self.repeats.evict_now(keys, Extent::Dependents);
+        self.repeats.evict_now(keys, Stage::Dependents);
         for delay in AFTER_CANCELLATION {
-            self.repeats.add(keys, Extent::Dependents, delay);
+            self.repeats.add(keys, Stage::Dependents, delay);
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::clock::{self, Clock, Millis};
 use crate::janitor::{Chore, Round};
 use crate::memory::Memory;
 use crate::names::Eviction;
-use crate::remote::Remote;
+use crate::remote::{Remote, Stage};
 use crate::sync::lock_registry;
 use crate::task::{self, OwnedTask};
 
@@ -46,14 +46,7 @@ struct Queue {
 struct Repeat {
     /// When it is due on the service's own clock, which a test may move by hand.
     due: Millis,
-    evictions: Vec<(Extent, Eviction)>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Extent {
-    Whole,
-    /// In the store, only what was built from the key.
-    Dependents,
+    evictions: Vec<(Stage, Eviction)>,
 }
 
 impl Repeats {
@@ -67,7 +60,7 @@ impl Repeats {
         })
     }
 
-    pub(super) fn add(self: &Arc<Self>, evictions: &[Eviction], extent: Extent, delay: Duration) {
+    pub(super) fn add(self: &Arc<Self>, evictions: &[Eviction], stage: Stage, delay: Duration) {
         let (at, due) = (Instant::now() + delay, self.clock.now() + clock::millis(delay));
         let mut queue = lock_registry(&self.queue);
         queue
@@ -75,7 +68,7 @@ impl Repeats {
             .entry(at)
             .or_insert(Repeat { due, evictions: Vec::new() })
             .evictions
-            .extend(evictions.iter().map(|eviction| (extent, eviction.clone())));
+            .extend(evictions.iter().map(|eviction| (stage, eviction.clone())));
         queue.evictions += evictions.len();
         let (is_first, is_full) =
             (queue.due.keys().next() == Some(&at), queue.evictions > MOST_EVICTIONS);
@@ -108,30 +101,24 @@ impl Repeats {
 
     /// `is_due` gets the number of evictions that wait, and the next repeat with its time.
     fn evict_while(&self, is_due: impl Fn(usize, Instant, &Repeat) -> bool) {
-        let (mut guard, mut evictions) = (lock_registry(&self.queue), Vec::new());
+        let (mut guard, mut evictions) = (lock_registry(&self.queue), BTreeMap::<_, Vec<_>>::new());
         let queue = &mut *guard;
         while let Some(next) =
             queue.due.first_entry().filter(|next| is_due(queue.evictions, *next.key(), next.get()))
         {
             queue.evictions -= next.get().evictions.len();
-            evictions.append(&mut next.remove().evictions);
+            for (stage, eviction) in next.remove().evictions {
+                evictions.entry(stage).or_default().push(eviction);
+            }
         }
         drop(guard);
-        for extent in [Extent::Whole, Extent::Dependents] {
-            let alike = evictions.iter().filter(|(own, _)| *own == extent);
-            self.evict_now(&Vec::from_iter(alike.map(|(_, eviction)| eviction.clone())), extent);
+        for (stage, evictions) in evictions {
+            self.evict_now(&evictions, stage);
         }
     }
 
-    pub(super) fn evict_now(&self, evictions: &[Eviction], extent: Extent) {
-        if evictions.is_empty() {
-            return;
-        }
-        match (self.remote.upgrade(), extent) {
-            (Some(remote), Extent::Whole) => remote.evict_soon(evictions),
-            (Some(remote), Extent::Dependents) => remote.evict_dependents_soon(evictions),
-            (None, _) => {}
-        }
+    pub(super) fn evict_now(&self, evictions: &[Eviction], stage: Stage) {
+        self.remote.upgrade().iter().for_each(|remote| remote.evict_soon(evictions, stage));
         self.memory.evict(evictions);
     }
 }

@@ -11,8 +11,6 @@ use super::rule::Rule;
 use crate::Error;
 use crate::call::Core;
 use crate::key::{Hex, sha256};
-use crate::remote::{Lane, Session};
-use crate::stats::CHANGES;
 
 const KEPT: Duration = Duration::from_secs(7 * 86_400);
 
@@ -32,22 +30,16 @@ impl Bookmark {
     }
 
     pub(super) async fn load(&self, core: &Core) -> Result<Option<Position>, Error> {
-        let Some(store) = store(core) else { return Ok(None) };
         let decode = |bytes: Vec<u8>| {
             let (snapshot, fingerprints): (String, _) = serde_json::from_slice(&bytes).ok()?;
             Some(Position { snapshot: snapshot.parse().ok()?, fingerprints })
         };
-        Ok(store.read_bookmark(&self.0).await?.and_then(decode))
+        Ok(core.read_bookmark(&self.0).await?.and_then(decode))
     }
 
     /// A failure is counted. It costs the next follower some evictions that were already made.
     pub(super) async fn save(&self, core: &Core, position: &Position) {
-        let Some(store) = store(core) else { return };
         let json = serde_json::json!([position.snapshot.to_string(), position.fingerprints]);
-        let _ = store.write_bookmark(&self.0, json.to_string().as_bytes(), KEPT).await;
+        let _ = core.write_bookmark(&self.0, json.to_string().as_bytes(), KEPT).await;
     }
-}
-
-fn store(core: &Core) -> Option<Session<'_>> {
-    core.remote.as_ref().map(|remote| remote.session(&CHANGES, Lane::Change))
 }

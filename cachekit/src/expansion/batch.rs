@@ -194,7 +194,7 @@ impl<Id: Clone, T> Batch<Id, T> {
         if self.missing().next().is_none() {
             return Ok(S::Value::default());
         }
-        shape.split(Run { solo: None, load: self.load.as_deref_mut(), body: pin!(body) }.await)
+        shape.split(Run::new(self.load.as_deref_mut(), pin!(body)).await)
     }
 
     /// [`load`](Self::load), answering a failure with cached values if every id has one.

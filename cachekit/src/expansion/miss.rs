@@ -212,9 +212,15 @@ pub(super) fn reject(load: Option<Box<Load>>) -> Step<'static> {
 /// A body, polled as part of its load if it has one. A recursion has one of these on the stack for
 /// each level, so it is no `async fn`.
 pub struct Run<'a, F> {
-    pub(super) solo: Option<&'a mut Solo>,
-    pub(super) load: Option<&'a mut Load>,
-    pub(super) body: Pin<&'a mut F>,
+    solo: Option<&'a mut Solo>,
+    load: Option<&'a mut Load>,
+    body: Pin<&'a mut F>,
+}
+
+impl<'a, F> Run<'a, F> {
+    pub(crate) fn new(load: Option<&'a mut Load>, body: Pin<&'a mut F>) -> Self {
+        Self { solo: None, load, body }
+    }
 }
 
 impl<F: Future> Future for Run<'_, F> {

@@ -28,6 +28,10 @@ const MOST_RACES: u32 = 8;
 const MOST_BRIEF_WAITS: u32 = 32;
 const BRIEF: Duration = Duration::from_millis(25);
 
+/// A batch that loses one of its keys gives the leases of the others back a few round trips later,
+/// without having run its body. So a lease that ends within a caller's first polls is no setback.
+const EARLY_POLLS: u32 = 8;
+
 pub(crate) struct Caller {
     /// In which it would run the body.
     pub(crate) frame: Arc<Frame>,
@@ -40,6 +44,8 @@ pub(crate) struct Caller {
     /// False once another node's lease has let it down. It then loads on this node.
     pub(crate) waits_for_other_nodes: bool,
     pub(crate) races: u32,
+    /// Of other nodes' leases.
+    pub(crate) polls: u32,
     max_wait: Millis,
     /// Read when first needed, since most calls never wait.
     since: Option<Instant>,
@@ -67,6 +73,7 @@ impl Caller {
             was_refused: false,
             waits_for_other_nodes: true,
             races: 0,
+            polls: 0,
             max_wait,
             since: (keys > 1).then(Instant::now),
             set_back_at: None,
@@ -130,6 +137,15 @@ impl Caller {
         }
         let time_lost = *self.set_back_at.insert(Instant::now()) - self.since();
         self.frame.set_back(time_lost);
+    }
+
+    /// Another node's lease has ended, and left neither a value nor a failure.
+    pub(crate) fn lose_lease(&mut self, was_evicted: bool) {
+        if was_evicted || self.polls > EARLY_POLLS {
+            self.set_back();
+        }
+        // On a key that is evicted often, the next load would be too.
+        self.waits_for_other_nodes &= !was_evicted;
     }
 
     /// It waits for nothing more.

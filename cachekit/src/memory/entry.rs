@@ -194,9 +194,9 @@ impl Entry {
         self.basis().into_iter().for_each(|basis| reads.add_cell(basis));
     }
 
-    /// Tells whether a key still holds the entry that a caller saw.
-    pub(crate) fn address(&self) -> usize {
-        self.value.address()
+    /// Tells whether a key still holds the entry that a caller saw. A body may return one `Arc` each time.
+    pub(crate) fn identity(&self) -> (usize, Millis, bool) {
+        (self.value.address(), self.expires, self.is_alive())
     }
 }
 

@@ -28,15 +28,14 @@ pub(super) struct ShardLimits {
 }
 
 impl Limits {
-    pub(super) fn bytes(self) -> u64 {
+    fn bytes(self) -> u64 {
         let roomy = |entries: u64| entries.saturating_mul(4096).max(DEFAULT_BYTES);
         let bytes = self.max_bytes.or(self.max_entries.map(roomy)).unwrap_or(DEFAULT_BYTES);
         bytes.clamp(1, MOST_BYTES)
     }
 
-    /// The bytes that the names of departed entries may take, for the sake of what was built on those.
-    pub(super) fn for_orphans(self) -> usize {
-        usize::try_from(self.bytes() / 2).unwrap_or(usize::MAX)
+    pub(super) fn room(self) -> usize {
+        usize::try_from(self.bytes()).unwrap_or(usize::MAX)
     }
 
     /// The number of shards, a power of two, and the limits of each.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::backlog::Step;
+use super::backlog::Stage;
 use super::session::within;
 use super::{Message, Session};
 use crate::names::Eviction;
@@ -27,7 +27,7 @@ impl Session<'_> {
     async fn publish_or_retry(self, wording: Wording, evictions: &[Eviction]) {
         let is_down = self.remote.retries.messages.is_failing.load(SeqCst);
         if is_down || self.publish_as(wording, evictions).await.is_err() {
-            self.remote.retry_later(evictions, Step::Announce);
+            self.remote.evict_soon(evictions, Stage::Announce);
         }
     }
 

@@ -1,4 +1,4 @@
-//! Evictions that are not finished, each with the step that it still lacks.
+//! Evictions that are not finished, each with the stage that it still lacks.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -12,9 +12,9 @@ use crate::sync::lock_registry;
 const MAX_EVICTIONS: usize = 10_000;
 const MAX_PATTERNS: usize = 64;
 
-/// The first step that an eviction lacks. It lacks the later ones too.
+/// The first stage that an eviction lacks. It lacks the later ones too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Step {
+pub(crate) enum Stage {
     /// Its records may still be in the store, so this node serves nothing that it covers.
     Delete,
     /// Its records were deleted, but the journal was not told. A load that learns its names late
@@ -29,7 +29,7 @@ pub(super) enum Step {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Progress {
     pub(super) failures: u32,
-    pub(super) lacks: Step,
+    pub(super) lacks: Stage,
     /// The number of the latest request for this eviction.
     request: u64,
 }
@@ -44,7 +44,7 @@ pub(super) struct Backlog {
 #[derive(Default)]
 struct Queue {
     progress: HashMap<Eviction, Progress>,
-    /// What those cover that lack [`Step::Delete`] or [`Step::Dependents`].
+    /// What those cover that lack [`Stage::Delete`] or [`Stage::Dependents`].
     undeleted: EvictionSet,
     requests: u64,
 }
@@ -59,7 +59,7 @@ impl Backlog {
         (self.len() > 0).then(|| ask(&lock_registry(&self.queue).undeleted))
     }
 
-    pub(super) fn push(&self, evictions: &[Eviction], lacks: Step) {
+    pub(super) fn push(&self, evictions: &[Eviction], lacks: Stage) {
         self.change(|queue| {
             for eviction in evictions {
                 queue.request(eviction, lacks);
@@ -75,7 +75,7 @@ impl Backlog {
             }
             let lacks = queue.progress.values().map(|progress| progress.lacks).min();
             *queue = Queue { requests: queue.requests, ..Queue::default() };
-            queue.request(&Eviction::all(), lacks.unwrap_or(Step::Delete));
+            queue.request(&Eviction::all(), lacks.unwrap_or(Stage::Delete));
         });
     }
 
@@ -88,7 +88,7 @@ impl Backlog {
 
     /// Notes what an attempt left lacking. An eviction that was requested again meanwhile stays as
     /// it is, since the attempt may have come before the write that the new request follows.
-    pub(super) fn attempted(&self, batch: &[(Eviction, Progress)], lacks: Option<Step>) {
+    pub(super) fn attempted(&self, batch: &[(Eviction, Progress)], lacks: Option<Stage>) {
         self.change(|queue| {
             for (eviction, attempted) in batch {
                 let Some(progress) = queue.progress.get_mut(eviction) else { continue };
@@ -114,7 +114,7 @@ impl Backlog {
 }
 
 impl Queue {
-    fn request(&mut self, eviction: &Eviction, lacks: Step) {
+    fn request(&mut self, eviction: &Eviction, lacks: Stage) {
         self.requests += 1;
         let new = Progress { failures: 0, lacks, request: self.requests };
         let progress = self.progress.entry(eviction.clone()).or_insert(new);
@@ -123,11 +123,11 @@ impl Queue {
         self.stop_serving(eviction, lacks);
     }
 
-    fn stop_serving(&mut self, eviction: &Eviction, lacks: Step) {
+    fn stop_serving(&mut self, eviction: &Eviction, lacks: Stage) {
         match lacks {
-            Step::Delete => self.undeleted.insert(eviction),
-            Step::Dependents => self.undeleted.insert_dependents(eviction),
-            Step::Journal | Step::Announce => {}
+            Stage::Delete => self.undeleted.insert(eviction),
+            Stage::Dependents => self.undeleted.insert_dependents(eviction),
+            Stage::Journal | Stage::Announce => {}
         }
     }
 }

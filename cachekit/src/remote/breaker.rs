@@ -118,8 +118,10 @@ impl Remote {
             Ok(_) => clock::within(timeout, store.write(&deletes)).await?.err(),
             Err(error) => Some(error),
         };
-        let is_down =
-            |error: &Error| matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth);
         Some(error.filter(is_down).map_or(Ok(()), Err))
     }
+}
+
+pub(super) fn is_down(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth)
 }

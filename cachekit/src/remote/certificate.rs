@@ -5,7 +5,7 @@
 //!
 //! So an entry that is loaded inside a load for the store gets a *certificate*, and other such loads
 //! use it only while the store vouches for that. The first time, it takes the steps of a load for the
-//! store: it holds the versions of the entry's names, and asks the journal. From then on it takes one
+//! store: it has the entry's names [audited](super::audit). From then on it takes one
 //! read, to see that those versions are current.
 
 use std::sync::{Arc, Mutex};
@@ -102,20 +102,11 @@ impl Session<'_> {
 
         let Some(until) = claimed.iter().map(|&(.., until)| until).max() else { return Ok(()) };
         let all = Vec::from_iter(claimed.iter().flat_map(|(_, names, ..)| names.names()));
-        let held = self.hold_late(&[], all.into_iter(), until).await?;
-        let mut changes = Vec::new();
+        let held = self.hold_late(&[], &all, until).await?;
+        let changes_since = self.audit(all).await?;
         for (certificate, names, since, _) in &claimed {
-            let mut is_current = held.agree_with(names);
-            for &position in since {
-                if !changes.iter().any(|&(asked, _)| asked == position) {
-                    changes.push((position, self.changes_since(position).await?));
-                }
-                for (_, marks) in changes.iter().filter(|(asked, _)| *asked == position) {
-                    is_current &=
-                        Names::default().dependencies(names.names()).are_untouched_by(marks);
-                }
-            }
-            certificate.advance(match is_current {
+            let changes = Vec::from_iter(since.iter().copied().flat_map(&changes_since));
+            certificate.advance(match held.pass(Names::default(), names, &changes) {
                 true => Status::Held(held.versions_with(&[], names).into()),
                 false => Status::Void,
             });

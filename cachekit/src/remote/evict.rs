@@ -10,7 +10,7 @@
 //!
 //! Where the store can do it all at once, nothing comes in between and one round is enough.
 
-use super::backlog::Step;
+use super::backlog::Stage;
 use super::{Message, Remote, Session};
 use crate::Error;
 use crate::names::{Covers, Eviction, Mark, Pattern};
@@ -32,12 +32,12 @@ enum Records {
 
 /// An eviction that failed part of the way.
 pub(super) struct Unfinished {
-    pub(super) lacks: Step,
+    pub(super) lacks: Stage,
     pub(super) error: Error,
 }
 
 impl Unfinished {
-    pub(super) fn at(lacks: Step) -> impl Fn(Error) -> Self {
+    pub(super) fn at(lacks: Stage) -> impl Fn(Error) -> Self {
         move |error| Self { lacks, error }
     }
 }
@@ -48,16 +48,16 @@ impl Session<'_> {
         let _errand = self.remote.errand();
         let mut remaining = scopeguard::guard(evictions, |remaining| {
             if !remaining.is_empty() {
-                self.remote.evict_soon(remaining);
+                self.remote.evict_soon(remaining, Stage::Delete);
             }
         });
         let mut outcome = Ok(());
         for batch in evictions.chunks(EVICTIONS_AT_ONCE) {
             match self.apply(batch).await {
                 Ok(()) => {}
-                Err(Unfinished { lacks: Step::Delete, error }) => return Err(error),
+                Err(Unfinished { lacks: Stage::Delete, error }) => return Err(error),
                 Err(Unfinished { lacks, error }) => {
-                    self.remote.retry_later(batch, lacks);
+                    self.remote.evict_soon(batch, lacks);
                     outcome = Err(error);
                 }
             }
@@ -71,7 +71,7 @@ impl Session<'_> {
             let mut deletes = self.deletes(evictions, Records::All);
             deletes.extend(self.tag_epoch_for(evictions).map(Write::delete));
             if let Some(committed) = self.commit(evictions, &deletes, evictions).await {
-                return committed.map(drop).map_err(Unfinished::at(Step::Delete));
+                return committed.map(drop).map_err(Unfinished::at(Stage::Delete));
             }
         }
         Box::pin(self.apply_step_by_step(evictions)).await
@@ -82,14 +82,14 @@ impl Session<'_> {
         if let Err(error) = self.note(evictions).await {
             self.delete(evictions, Records::All).await?;
             self.announce(evictions).await;
-            return Err(Unfinished { lacks: Step::Journal, error });
+            return Err(Unfinished { lacks: Stage::Journal, error });
         }
         self.finish(evictions).await
     }
 
-    /// Finishes evictions that lack [`Step::Journal`], and deletes nothing while they still do.
+    /// Finishes evictions that lack [`Stage::Journal`], and deletes nothing while they still do.
     pub(super) async fn apply_from_journal(self, evictions: &[Eviction]) -> Result<(), Unfinished> {
-        self.note(evictions).await.map_err(Unfinished::at(Step::Journal))?;
+        self.note(evictions).await.map_err(Unfinished::at(Stage::Journal))?;
         self.finish(evictions).await
     }
 
@@ -111,7 +111,7 @@ impl Session<'_> {
         self.delete(evictions, if is_one_key { Records::Dependencies } else { Records::All })
             .await?;
         self.announce(evictions).await;
-        noted.map_err(Unfinished::at(Step::Journal))
+        noted.map_err(Unfinished::at(Stage::Journal))
     }
 
     /// Tells the journal of `noted`, applies `writes` and announces `announced` in one round trip.
@@ -181,7 +181,7 @@ impl Session<'_> {
             }
             Ok(())
         };
-        pass.await.map_err(Unfinished::at(Step::Delete))
+        pass.await.map_err(Unfinished::at(Stage::Delete))
     }
 
     async fn delete_matching(self, pattern: &Pattern, records: Records) -> Result<(), Error> {

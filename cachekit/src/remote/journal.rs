@@ -2,7 +2,7 @@
 //!
 //! A lease guards the names that a load knows beforehand. Its dependencies it learns only while
 //! the body runs, or from the result. So it notes the journal's position before the body.
-//! Afterwards it holds the versions of those names, and then reads on from that position.
+//! Afterwards its [audit](super::audit) reads on from there.
 //!
 //! Loads and puts create the journal and keep it alive; without one, an eviction has nothing to
 //! tell. A journal that is missing, new or overrun says that everything has changed. So the store
@@ -11,7 +11,6 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
 
-use smol_str::SmolStr;
 use tokio::time::Instant;
 
 use super::{LEASE, Session};
@@ -112,23 +111,6 @@ impl Session<'_> {
         }
         let (applied, position) = task::join(self.write(writes), read_whole).await;
         Ok((applied?, position))
-    }
-
-    /// What was evicted or written since `position`, which is anything if that cannot be told. Hold
-    /// the records of the names in question first.
-    pub(crate) async fn changes_since(self, position: Position) -> Result<Vec<Mark>, Error> {
-        let bytes = self.read_one(self.keyspace().journal()).await?;
-        let journal = bytes.as_deref().and_then(Journal::decode);
-        let marks = journal.and_then(|journal| self.remote.history.since(position, &journal));
-        Ok(marks.unwrap_or_else(|| vec![Mark::of_anything()]))
-    }
-
-    /// Marks for those of `names` that this node has yet to evict. Ask before reading the journal.
-    pub(crate) fn pending_among(self, names: &[&SmolStr]) -> Vec<Mark> {
-        let pending = self.ask_backlog(names, |undeleted, name| undeleted.covers_dependency(name));
-        let names = names.iter().zip(pending).filter(|&(_, is_pending)| is_pending);
-        // A tag's mark touches the name both as a tag and as a dependency.
-        names.map(|(&name, _)| Mark::of(&Eviction::Tag(name.clone()))).collect()
     }
 
     /// The record that nodes of the first release watch for tags, if `evictions` must delete it.

@@ -5,9 +5,8 @@
 //! which other nodes' evictions are passed on.
 
 mod announce;
+mod audit;
 mod backlog;
-#[cfg(feature = "postgres")]
-mod bookmark;
 mod breaker;
 mod certificate;
 mod evict;
@@ -36,6 +35,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
+pub(crate) use self::backlog::Stage;
 use self::breaker::Breaker;
 pub(crate) use self::certificate::Certificate;
 use self::gate::Gates;

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use tokio::sync::Notify;
 
-use super::backlog::{Backlog, Progress, Step};
+use super::backlog::{Backlog, Progress, Stage};
 use super::evict::Unfinished;
 use super::session::WRITES_PER_CALL;
 use super::worker::Worker;
@@ -58,7 +58,7 @@ impl Retries {
 
     pub(crate) fn describe_pending(&self) -> Vec<String> {
         let describe = |(eviction, progress): (Eviction, Progress)| match progress.lacks {
-            Step::Dependents => format!("dependents of {eviction}"),
+            Stage::Dependents => format!("dependents of {eviction}"),
             _ => eviction.to_string(),
         };
         self.evictions.backlog.in_order().into_iter().map(describe).collect()
@@ -71,20 +71,11 @@ impl Remote {
         Errand(self.clone())
     }
 
-    /// Has the evictions carried out in the background. Until then, this node serves nothing from
+    /// Has the evictions carried out in the background, from the stage that they lack. Until then, this node serves nothing from
     /// the store that they cover.
-    pub(crate) fn evict_soon(self: &Arc<Self>, evictions: &[Eviction]) {
-        self.retry_later(evictions, Step::Delete);
-    }
-
-    /// As [`evict_soon`](Self::evict_soon), for only what was built from these keys.
-    pub(crate) fn evict_dependents_soon(self: &Arc<Self>, keys: &[Eviction]) {
-        self.retry_later(keys, Step::Dependents);
-    }
-
-    pub(super) fn retry_later(self: &Arc<Self>, evictions: &[Eviction], lacks: Step) {
+    pub(crate) fn evict_soon(self: &Arc<Self>, evictions: &[Eviction], lacks: Stage) {
         let Retries { evictions: unapplied, messages, .. } = &self.retries;
-        let queue = if lacks == Step::Announce { messages } else { unapplied };
+        let queue = if lacks == Stage::Announce { messages } else { unapplied };
         queue.backlog.push(evictions, lacks);
         if queue.is_failing.load(SeqCst) || self.breaker.is_open() {
             queue.backlog.bound();
@@ -126,7 +117,7 @@ impl Remote {
         // Each attempt at a pattern empties the healthy shards again, so wait for the dead one.
         let is_repeated_pattern = |(eviction, progress): &(Eviction, Progress)| {
             matches!(eviction, Eviction::Matching(_))
-                && progress.lacks == Step::Delete
+                && progress.lacks == Stage::Delete
                 && progress.failures > 0
         };
         if due.iter().any(is_repeated_pattern) && !self.seems_whole().await {
@@ -159,7 +150,7 @@ impl Remote {
         batch: Batch<'_>,
     ) -> Vec<Result<(), Error>> {
         let outcome = self.attempt(batch).await;
-        let may_differ = matches!(outcome, Err(Unfinished { lacks: Step::Delete, .. }));
+        let may_differ = matches!(outcome, Err(Unfinished { lacks: Stage::Delete, .. }));
         if !may_differ || batch.len() == 1 || self.breaker.is_open() {
             return vec![note_attempt(queue, batch, outcome)];
         }
@@ -171,13 +162,14 @@ impl Remote {
         let session = self.session(&UPKEEP, Lane::Change);
         let evictions: Vec<_> = batch.iter().map(|(eviction, _)| eviction.clone()).collect();
         match batch[0].1.lacks {
-            Step::Delete => session.apply(&evictions).await,
-            Step::Journal => session.apply_from_journal(&evictions).await,
-            Step::Dependents => {
-                session.evict_dependents(&evictions).await.map_err(Unfinished::at(Step::Dependents))
-            }
-            Step::Announce => {
-                session.publish_all(&evictions).await.map_err(Unfinished::at(Step::Announce))
+            Stage::Delete => session.apply(&evictions).await,
+            Stage::Journal => session.apply_from_journal(&evictions).await,
+            Stage::Dependents => session
+                .evict_dependents(&evictions)
+                .await
+                .map_err(Unfinished::at(Stage::Dependents)),
+            Stage::Announce => {
+                session.publish_all(&evictions).await.map_err(Unfinished::at(Stage::Announce))
             }
         }
     }

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use tracing::Instrument;
 
+use super::breaker::is_down;
 use super::{Lane, Remote};
 use crate::clock::{self, Millis, Timed};
 use crate::stats::Site;
 use crate::store::{self, Keyspace, Page, Sealed, StoreFuture, Write};
-use crate::{Error, ErrorKind, task};
+use crate::{Error, task};
 
 /// Batches are cut to what even a store without pipelining does within one deadline.
 const READS_PER_CALL: usize = 10_240;
@@ -65,7 +66,7 @@ impl<'a> Session<'a> {
         Ok(records)
     }
 
-    pub(super) async fn read_one(self, key: &String) -> Result<Option<Vec<u8>>, Error> {
+    pub(crate) async fn read_one(self, key: &String) -> Result<Option<Vec<u8>>, Error> {
         let read = self.call("read", 1, || self.start_read(std::slice::from_ref(key))).await?;
         Ok(self.counted(store::one_each(read, 1))?.pop().flatten())
     }
@@ -80,7 +81,7 @@ impl<'a> Session<'a> {
         Ok(applied)
     }
 
-    pub(super) async fn write_one(self, write: Write) -> Result<bool, Error> {
+    pub(crate) async fn write_one(self, write: Write) -> Result<bool, Error> {
         Ok(self.write(&[write]).await? == [true])
     }
 
@@ -151,7 +152,7 @@ impl<'a> Session<'a> {
                 no_answer(timeout)
             }
         };
-        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Auth) {
+        if is_down(&error) {
             self.remote.suspect();
         }
         self.counted(Err(error))

@@ -68,20 +68,13 @@ impl HeldTags {
         versions
     }
 
-    /// Whether the entries that `dependencies` came from had the versions that are held now.
-    pub(crate) fn agree_with(&self, dependencies: &Dependencies) -> bool {
-        dependencies.agree_with(|name, version| {
-            self.has(&TagVersion { tag: Tag::Dependency(name.clone()), version })
-        })
-    }
-
     fn versions_of(&self, tags: impl Iterator<Item = Tag>) -> Vec<TagVersion> {
         let held = |tag| Some(TagVersion { version: self.0.get(&tag)?.counter?.value, tag });
         tags.filter_map(held).collect()
     }
 
-    pub(super) fn has(&self, tagged: &TagVersion) -> bool {
-        self.0.get(&tagged.tag).is_some_and(|record| record.has_version(tagged.version))
+    pub(super) fn has(&self, tag: &Tag, version: u128) -> bool {
+        self.0.get(tag).is_some_and(|record| record.has_version(version))
     }
 
     /// Keeps the versions that it has, which are the older.
@@ -116,14 +109,14 @@ impl Session<'_> {
 
     /// [`hold_tags`](Self::hold_tags), for names that were learnt late. There may be many, and most
     /// have a version already, so they are read first.
-    pub(crate) async fn hold_late<'n>(
+    pub(crate) async fn hold_late(
         self,
         tags: &[SmolStr],
-        dependencies: impl Iterator<Item = &'n SmolStr>,
+        dependencies: &[&SmolStr],
         until: Millis,
     ) -> Result<HeldTags, Error> {
         let mut tags = self.with_implied(tags);
-        tags.extend(dependencies.cloned().map(Tag::Dependency));
+        tags.extend(dependencies.iter().map(|&name| Tag::Dependency(name.clone())));
         tags.sort_unstable();
         tags.dedup();
         let found = self.read_tags(&tags).await?;
@@ -204,11 +197,11 @@ impl Session<'_> {
             }
 
             // Somebody else has extended or invalidated these.
-            let keys: Vec<_> = short.iter().map(|(tag, _)| self.keyspace().tag(tag)).collect();
-            let mut found = self.read(&keys).await?.into_iter();
+            let tags = Vec::from_iter(short.iter().map(|&(tag, _)| tag.clone()));
+            let mut found = self.read_tags(&tags).await?.into_iter();
             short.retain_mut(|(_, record)| {
                 let held = record.counter.map(|counter| counter.value);
-                *record = TagRecord::of(found.next().flatten().as_deref());
+                *record = found.next().unwrap_or(TagRecord::ABSENT);
                 held.is_some_and(|version| record.has_version(version))
             });
         }

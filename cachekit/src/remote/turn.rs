@@ -241,6 +241,7 @@ impl Session<'_> {
 
 /// Whether a record seemed invalidated only because its tag was read before it was created.
 fn was_misread(seen: &Fetched, held: &HeldTags) -> bool {
-    let is_whole = |record: Record<'_>| record.tags().all(|tagged| held.has(tagged));
+    let is_whole =
+        |record: Record<'_>| record.tags().all(|tagged| held.has(&tagged.tag, tagged.version));
     seen.latest_turn().is_none() && seen.record().is_some_and(is_whole)
 }

@@ -109,8 +109,6 @@ pub(super) struct EntryLog {
     pub(super) troubles: Vec<Span>,
     /// The loads and writes of a value that the store would alter.
     pub(super) unstorable: Vec<Span>,
-    /// When the store saw an item's lease end without a value, as when a batch gives way to another.
-    pub(super) given_back: Vec<Span>,
 }
 
 #[derive(Default, Hash)]

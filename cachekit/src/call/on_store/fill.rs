@@ -18,7 +18,7 @@ use crate::call::key::{Key, Leader, State};
 use crate::call::{Call, Load};
 use crate::clock::{Lifespan, Millis};
 use crate::flight::{Handover, Outcome, Reads};
-use crate::names::{Eviction, Mark, Names, Sequence};
+use crate::names::{Dependencies, Eviction, Mark, Names, Sequence};
 use crate::remote::{Filled, HeldTags, Lane, Mirror, Release, Session};
 use crate::stats::Count;
 use crate::store::record;
@@ -181,22 +181,19 @@ impl Load {
         if let Some(position) = self.store_position {
             let late = self.keys.iter().filter(|key| is_late(key));
             let tags = Vec::from_iter(late.clone().flat_map(Key::late_tags).cloned());
-            let mut names =
-                Vec::from_iter(late.filter_map(Key::as_leader).flat_map(Leader::dependencies));
-            held.add(store.hold_late(&tags, names.iter().copied(), until).await?);
+            let late = late.filter_map(Key::as_leader);
+            let mut names = Vec::from_iter(late.flat_map(Leader::dependencies));
+            held.add(store.hold_late(&tags, &names, until).await?);
             checked_at = self.call.core.next_sequence();
             names.extend(&tags);
-            changes = store.pending_among(&names);
-            changes.extend(store.changes_since(position).await?);
+            changes = store.audit(names).await?(position);
         }
 
-        let mut are_refused = Vec::new();
+        let (mut are_refused, none) = (Vec::new(), Dependencies::default());
         for (index, key) in self.keys.iter_mut().enumerate().filter(|(_, key)| is_late(key)) {
-            let names = Names::default().tags(key.late_tags());
+            let tags = Names::default().tags(key.late_tags());
             let State::Loading(leader) = &mut key.state else { continue };
-            let names = names.dependencies(leader.dependencies());
-            let agrees = leader.reads.as_ref().is_none_or(|reads| held.agree_with(&reads.names));
-            if !(agrees && names.are_untouched_by(&changes)) {
+            if !held.pass(tags, leader.reads.as_ref().map_or(&none, |it| &it.names), &changes) {
                 are_refused.push(index);
             } else if let Some(Outcome::Value(handover)) = leader.claim.outcome() {
                 // A waiter that began during the body builds on this as on a stored entry.

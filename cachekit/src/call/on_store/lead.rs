@@ -122,10 +122,7 @@ impl Key {
                 caller.note_failure();
                 claim.take().iter_mut().for_each(|claim| claim.ends_with(Outcome::Failed));
             } else if !is_same_lease {
-                caller.set_back();
-                // On a key that is evicted often, the next load would be too.
-                caller.waits_for_other_nodes &=
-                    seen.as_ref().is_none_or(|it| it.confirms(&versions));
+                caller.lose_lease(seen.as_ref().is_some_and(|it| !it.confirms(&versions)));
             }
         }
 
@@ -308,6 +305,7 @@ impl Load {
     }
 
     pub(in crate::call) async fn pause_between_polls(&mut self) {
+        self.caller.polls = self.caller.polls.saturating_add(1);
         let pause = (self.caller.waited() / 8).clamp(QUICKEST_POLL, SLOWEST_POLL);
         let poll = Instant::now() + pause.mul_f64(0.75 + random::fraction() / 2.0);
         tokio::time::sleep_until(poll.min(self.caller.deadline())).await;

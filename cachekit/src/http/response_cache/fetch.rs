@@ -15,6 +15,7 @@ use super::refusals::Subject;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Reply, Settings, policy};
 use crate::call::{Age, Load};
+use crate::expansion::Run;
 use crate::http::ResponseBody;
 use crate::http::conditions::CONDITIONS;
 use crate::{clock, random};
@@ -113,11 +114,11 @@ impl Fetch {
         let Some((page, conditional)) =
             expired.and_then(|page| Some((page, page.if_changed(&request)?)))
         else {
-            return load.run(pin!(origin.ask(request))).await.map(with_status);
+            return Run::new(Some(load), pin!(origin.ask(request))).await.map(with_status);
         };
 
         let spare = origin.spare();
-        let mut response = load.run(pin!(origin.ask(conditional))).await?;
+        let mut response = Run::new(Some(load), pin!(origin.ask(conditional))).await?;
         if response.status() != StatusCode::NOT_MODIFIED {
             return Ok(with_status(response));
         }
@@ -127,7 +128,9 @@ impl Fetch {
         let is_current = current.as_ref().and_then(Page::of).is_some_and(|it| it.is_same_as(page));
         match spare {
             _ if is_current => {}
-            Some(spare) => return load.run(pin!(spare.ask(request))).await.map(with_status),
+            Some(spare) => {
+                return Run::new(Some(load), pin!(spare.ask(request))).await.map(with_status);
+            }
             None => self.end(Detail::Validator).await,
         }
         if !is_confirmed {

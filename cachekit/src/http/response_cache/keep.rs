@@ -19,6 +19,7 @@ use super::status::Detail;
 use super::{InnerBody, Origin, Reply};
 use crate::call::Offer;
 use crate::clock::{self, Millis, NEVER};
+use crate::expansion::Run;
 use crate::http::body::Unbuffered;
 use crate::task::if_ready;
 use crate::value::{Surveyed, Value};
@@ -121,10 +122,7 @@ impl Fetch {
 
     /// The cached calls that a body makes are the page's dependencies too.
     async fn read<T>(&mut self, reading: impl Future<Output = T>) -> T {
-        match &mut self.load {
-            Ok(load) => load.run(pin!(reading)).await,
-            Err(_) => reading.await,
-        }
+        Run::new(self.load.as_deref_mut().ok(), pin!(reading)).await
     }
 
     async fn store(mut self, draft: Draft, body: Result<Bytes, Unbuffered>) -> Result<(), Detail> {
@@ -138,10 +136,9 @@ impl Fetch {
             }
         };
         if let Ok(load) = &mut self.load {
-            if load.call().check("", &draft.head.tags).is_err() {
+            if load.add_tags(&draft.head.tags).is_err() {
                 return Err(self.refuse(Detail::TooLarge, Some(Refusal::Lasting)).await);
             }
-            load.add_tags(&draft.head.tags);
             let Lifetime { fresh, grace, .. } = draft.lifetime;
             let value = Surveyed::new(Value::new(Page::new(draft.head, &body)));
             load.offer(0, Some(Offer { value, ttl: Some(fresh), grace: Some(grace) }));

@@ -79,7 +79,7 @@ pub(super) fn loads_have_a_cause(
 
 #[derive(Clone, Copy, PartialEq)]
 enum Setback {
-    /// Or a refresh, or a batch that gives its leases back. The load counts among those that each eviction allows.
+    /// Or a refresh. The load counts among those that each eviction allows.
     Eviction,
     /// Or a value that could not be stored.
     Trouble,
@@ -112,10 +112,8 @@ fn setback_beneath(
     let is_refresh = |it: &Load| {
         it.manner == Manner::Forced && Span { from: it.asked, ..it.span }.touches(so_far)
     };
-    let is_in_vain = |it: &&History<'_>| {
-        it.evictions.touches(so_far) || it.log.given_back.iter().any(|at| at.touches(so_far))
-    };
-    (beneath.iter().any(is_in_vain) || loads().any(is_refresh)).then_some(Setback::Eviction)
+    let is_evicted = beneath.iter().any(|it| it.evictions.touches(so_far));
+    (is_evicted || loads().any(is_refresh)).then_some(Setback::Eviction)
 }
 
 /// A hit is possible if an earlier read has ended, and nothing has happened to the entry since

@@ -13,18 +13,11 @@ use fastrand::Rng;
 
 pub(super) use self::connection::Connection;
 use self::subscriber::Inbox;
-use super::database::View;
-use super::log::Span;
 use super::scenario::{STORE_TIMEOUT, StoreShape};
 use super::world::Recorder;
 
 /// How long after it was sent a late write takes effect.
 pub(super) const LATE: u64 = STORE_TIMEOUT + 100;
-
-/// Where a record has its flags, and two of those.
-const FLAGS_AT: usize = 16;
-const LEASE: u8 = 1;
-const VALUE: u8 = 2;
 
 /// A way to break the contract of [`Store`](cachekit::Store).
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -109,12 +102,10 @@ impl Cluster {
     }
 
     fn apply(&self, write: &Write) -> bool {
-        let before = self.get(write.key());
-        let holds = write.condition().holds(before.as_deref());
+        let holds = write.condition().holds(self.get(write.key()).as_deref());
         if !holds && self.shape.defect != Some(Defect::IgnoresConditions) {
             return false;
         }
-        self.note_lease_given_back(write, before.as_deref());
         let (key, records) = (write.key().to_owned(), &mut self.state().records);
         if let Some(record) = write.record() {
             let ttl = write.ttl().map_or(u64::MAX, |ttl| ttl.as_millis() as u64);
@@ -128,19 +119,6 @@ impl Cluster {
             records.remove(&next.unwrap_or_default());
         }
         true
-    }
-
-    /// Logs a write that ends an item's lease and leaves neither a value nor another lease.
-    fn note_lease_given_back(&self, write: &Write, before: Option<&[u8]>) {
-        let has = |record: Option<&[u8]>, flags| Some(record?.get(FLAGS_AT)? & flags != 0);
-        if has(before, LEASE) != Some(true) || has(write.record(), LEASE | VALUE) != Some(false) {
-            return;
-        }
-        let item = write.key().split_once("item:").filter(|(prefix, _)| !prefix.contains('#'));
-        if let Some(id) = item.and_then(|(_, rest)| rest.split_once(':')?.1.parse().ok()) {
-            let now = self.recorder.now();
-            self.recorder.log().of(View::Item.of(id)).given_back.push(Span { from: now, to: now });
-        }
     }
 
     fn publish(&self, message: &str) {
