@@ -12,7 +12,7 @@ use crate::support::{eventually, ms, secs};
 type Closed = Arc<Mutex<Vec<Id>>>;
 
 /// Closes itself in a task.
-#[derive(serde::Serialize)]
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Client((), #[serde(skip)] Closed);
 
 impl Drop for Client {
@@ -24,6 +24,12 @@ impl Drop for Client {
 
 #[cacheable("client:{id}", local, ttl = "10ms")]
 async fn client(id: u32, closed: Closed) -> Arc<Client> {
+    let _ = id;
+    Arc::new(Client((), closed))
+}
+
+#[cacheable("portable:{id}", ttl = "10ms")]
+async fn portable_client(id: u32, closed: Closed) -> Arc<Client> {
     let _ = id;
     Arc::new(Client((), closed))
 }
@@ -54,9 +60,10 @@ async fn values_drop_in_their_runtime_whoever_removes_them() {
         let closed = Closed::default();
         for id in 0..100 {
             cache.scope(client(id, closed.clone())).await;
+            cache.scope(portable_client(id, closed.clone())).await;
         }
         std::thread::spawn(move || remove(cache)).join().unwrap();
-        assert_closed_here(&closed, 100).await;
+        assert_closed_here(&closed, 200).await;
     }
 }
 

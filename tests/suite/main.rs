@@ -36,6 +36,7 @@ mod round_trips;
 mod schedules;
 mod scopes;
 mod set_if_absent;
+mod shared_values;
 mod simulation;
 mod stores;
 mod tiers;

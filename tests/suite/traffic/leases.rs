@@ -105,3 +105,25 @@ async fn a_refresh_that_is_overtaken_by_a_fill_and_then_fails_leaves_no_lease() 
         assert!(took < ms(100), "{took:?}, with the second refresh {delay} ms after the first");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_that_is_given_back_at_once_does_not_cost_the_load_around_its_follower() {
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    let store = Awkward::default();
+    let (quitter, leader, late) = (node(&store).await, node(&store).await, node(&store).await);
+    let outer = async |cache: &CacheService, after, name: &str| {
+        sleep(after).await;
+        let body = || async {
+            cache.wrap_value("inner", None, || sleep(ms(100))).await;
+            name.to_owned()
+        };
+        cache.wrap_value("outer", None, body).await
+    };
+
+    let (_, first, second) = tokio::join!(
+        timeout(ms(5), quitter.wrap_value("inner", None, std::future::pending::<()>)),
+        outer(&leader, ms(1), "leader"),
+        outer(&late, ms(50), "late"),
+    );
+    assert_eq!([first, second], ["leader", "leader"]);
+}
