@@ -37,7 +37,12 @@ impl<'a> History<'a> {
             troubles.extend(reloads.iter().flat_map(|log| &log.loads).map(|load| load.span));
         }
         let troubles = troubles.into_iter().map(|span| span.extended(POLL));
-        let lag = if world.scenario.has_store_faults { 0 } else { world.lag(entry) };
+        // A fault counts as trouble, so it adds no lag. Between faults a message takes its usual time.
+        let lag = match (world.scenario.has_store_faults, world.place(entry)) {
+            (false, _) => world.lag(entry),
+            (true, Place::Service) => 0,
+            (true, Place::Local | Place::Request) => world.scenario.round_trip(),
+        };
         let loads = Timeline::new(log.loads.iter().map(|load| load.span));
         let backlogs = Timeline::new(whole.backlogs.iter().copied());
         let retried = |&span: &Span| Span {
