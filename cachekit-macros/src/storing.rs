@@ -139,7 +139,7 @@ impl<'a> Storing<'a> {
         let form = match self.in_process {
             None => quote!({
                 use #private::NotAnArc as _;
-                #private::Sharing::of(#shape).share(#private::portable_form(#shape))
+                #private::Sharing::of(#shape).keep_its_arc(#private::portable_form(#shape))
             }),
             Some(_) => quote!(#private::opaque_form({
                 use #private::NotAnOption as _;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use cachekit::{CacheService, cache_put, cacheable, cacheable_many};
+use cachekit::{CacheService, block_on, cache_put, cacheable, cacheable_many};
 use serde::{Deserialize, Serialize};
 
 use crate::support::service_on;
@@ -112,4 +112,43 @@ async fn verify_compares_it_by_partial_eq() {
         cache.scope(changing(is_admin)).await;
         assert_eq!(cache.stats().mismatches, mismatches);
     }
+}
+
+#[test]
+fn a_large_one_is_dropped_where_it_lies() {
+    #[derive(Serialize, Deserialize)]
+    struct Table([[[String; 32]; 32]; 16]);
+
+    #[cacheable("table")]
+    fn table() -> Arc<Table> {
+        Arc::new(Table(Default::default()))
+    }
+
+    let cache = CacheService::default();
+    let on_stack = |bytes, work: &(dyn Fn() + Sync)| {
+        let thread = std::thread::Builder::new().stack_size(bytes);
+        std::thread::scope(|scope| thread.spawn_scoped(scope, work).unwrap().join().unwrap());
+    };
+    on_stack(64 << 20, &|| drop(block_on(cache.scope(async { table() }))));
+    assert_eq!(cache.stats().local_entries, 1);
+    on_stack(size_of::<Table>() / 2, &|| block_on(cache.delete("table")).unwrap());
+    assert_eq!(cache.stats().local_entries, 0);
+}
+
+#[tokio::test]
+async fn a_users_own_way_to_share_does_not_get_in_the_way() {
+    trait Share: Sized {
+        fn share(self) -> Arc<Self> {
+            Arc::new(self)
+        }
+    }
+
+    impl<T> Share for T {}
+
+    #[cacheable("number")]
+    async fn number() -> Arc<u8> {
+        7.share()
+    }
+
+    assert_eq!(*CacheService::default().scope(number()).await, 7);
 }

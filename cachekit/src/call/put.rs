@@ -384,7 +384,9 @@ impl Put {
 async fn pin_all(store: Session<'_>, items: &[Item]) -> Result<Option<Vec<Condition>>, Error> {
     let mut stamps = Vec::new();
     for items in items.chunks(PINS_AT_ONCE) {
-        stamps.extend(task::join_all(items.iter().map(|it| store.pin(&it.key)).collect()).await);
+        for stamp in task::join_all(items.iter().map(|it| store.pin(&it.key)).collect()).await {
+            stamps.push(stamp?.map(Condition::Stamp));
+        }
     }
-    stamps.into_iter().map(|stamp| Ok(stamp?.map(Condition::Stamp))).collect()
+    Ok(stamps.into_iter().collect())
 }

@@ -106,7 +106,7 @@ pub trait NotAnOption<T> {
 
 impl<T> NotAnOption<T> for NoneTest<T> {}
 
-/// `Sharing::of(shape).share(form)` finds the inherent method for an `Arc`, else [`NotAnArc`].
+/// `Sharing::of(shape).keep_its_arc(form)` finds the inherent method for an `Arc`, else [`NotAnArc`].
 pub struct Sharing<T>(PhantomData<fn() -> T>);
 
 impl<T> Sharing<T> {
@@ -118,14 +118,14 @@ impl<T> Sharing<T> {
 
 impl<T: Serialize + Send + Sync + 'static> Sharing<Arc<T>> {
     #[inline]
-    pub fn share(&self, form: Form<Arc<T>>) -> Form<Arc<T>> {
+    pub fn keep_its_arc(&self, form: Form<Arc<T>>) -> Form<Arc<T>> {
         form.sharing()
     }
 }
 
 pub trait NotAnArc<T> {
     #[inline]
-    fn share(&self, form: Form<T>) -> Form<T> {
+    fn keep_its_arc(&self, form: Form<T>) -> Form<T> {
         form
     }
 }

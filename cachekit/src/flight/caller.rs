@@ -29,7 +29,7 @@ const MOST_BRIEF_WAITS: u32 = 32;
 const BRIEF: Duration = Duration::from_millis(25);
 
 /// A batch that loses one of its keys gives the leases of the others back a few round trips later,
-/// without having run its body. So a lease that ends within a caller's first polls is no setback.
+/// without having run its body. So one lease that ends within a caller's first polls is no setback.
 const EARLY_POLLS: u32 = 8;
 
 pub(crate) struct Caller {
@@ -44,8 +44,8 @@ pub(crate) struct Caller {
     /// False once another node's lease has let it down. It then loads on this node.
     pub(crate) waits_for_other_nodes: bool,
     pub(crate) races: u32,
-    /// Of other nodes' leases.
-    pub(crate) polls: u32,
+    /// What is left of [`EARLY_POLLS`].
+    pub(crate) early_polls: u32,
     max_wait: Millis,
     /// Read when first needed, since most calls never wait.
     since: Option<Instant>,
@@ -73,7 +73,7 @@ impl Caller {
             was_refused: false,
             waits_for_other_nodes: true,
             races: 0,
-            polls: 0,
+            early_polls: EARLY_POLLS,
             max_wait,
             since: (keys > 1).then(Instant::now),
             set_back_at: None,
@@ -141,7 +141,7 @@ impl Caller {
 
     /// Another node's lease has ended, and left neither a value nor a failure.
     pub(crate) fn lose_lease(&mut self, was_evicted: bool) {
-        if was_evicted || self.polls > EARLY_POLLS {
+        if std::mem::take(&mut self.early_polls) == 0 || was_evicted {
             self.set_back();
         }
         // On a key that is evicted often, the next load would be too.

@@ -19,6 +19,8 @@ use super::walk::{self, Sink, Walked};
 use super::{Survey, Top};
 use crate::{Error, runtime};
 
+const MOST_MOVED: usize = 1024;
+
 #[derive(Clone, Default)]
 pub(crate) struct Value {
     /// `None` once it has been moved out.
@@ -75,12 +77,26 @@ impl<T: Send + Sync + 'static> Pointee for T {
     }
 
     fn release(self: Arc<Self>, runtime: Option<Id>) {
-        let Some(value) = Arc::into_inner(self) else { return };
-        let runtime = runtime.and_then(runtime::find);
-        let _context = runtime.as_deref().and_then(runtime::enter);
-        // The panic hook has reported it.
-        let _ = catch_unwind(AssertUnwindSafe(|| drop(value)));
+        // A move out of the `Arc` tells that it was the last, but a large value would overflow the stack.
+        if size_of::<T>() <= MOST_MOVED {
+            drop_if_last(self, runtime)
+        } else {
+            drop_in(self, runtime)
+        }
     }
+}
+
+fn drop_if_last<T>(value: Arc<T>, runtime: Option<Id>) {
+    if let Some(value) = Arc::into_inner(value) {
+        drop_in(value, runtime);
+    }
+}
+
+fn drop_in<T>(value: T, runtime: Option<Id>) {
+    let runtime = runtime.and_then(runtime::find);
+    let _context = runtime.as_deref().and_then(runtime::enter);
+    // The panic hook has reported it.
+    let _ = catch_unwind(AssertUnwindSafe(|| drop(value)));
 }
 
 impl<T: Serialize + Send + Sync + 'static> Stored for T {

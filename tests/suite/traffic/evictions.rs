@@ -224,3 +224,13 @@ async fn losing_races_to_extend_a_tag_loses_no_entry() {
     }
     assert_eq!(source.loads(), 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_deferred_write_of_many_keys_waits_only_once_for_a_silent_shard() {
+    let store = SlowStore::new();
+    let cache = store.node().await;
+    store.set_silent_shard(|key| key.contains("item:") && key.ends_with('7'));
+    let items = (0..1_000).map(|id| (format!("item:{id}"), id));
+    let (_, took) = timed(cachekit::deferred(cache.set_many(items, None))).await;
+    assert!(took < secs(1), "{took:?}");
+}

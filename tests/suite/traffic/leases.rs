@@ -127,3 +127,27 @@ async fn a_lease_that_is_given_back_at_once_does_not_cost_the_load_around_its_fo
     );
     assert_eq!([first, second], ["leader", "leader"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn only_one_such_lease_goes_uncounted() {
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    let store = Awkward::default();
+    let (hurried, patient) = (node(&store).await, node(&store).await);
+    let keep_giving_up = async |after| {
+        sleep(after).await;
+        loop {
+            let load = hurried.wrap_value("key", None, std::future::pending::<()>);
+            timeout(ms(3), load).await.unwrap_err();
+        }
+    };
+    let wait = async {
+        sleep(ms(2)).await;
+        timed(patient.wrap_value("key", None, || async {})).await.1
+    };
+    let took = tokio::select! {
+        biased;
+        _ = async { tokio::join!(keep_giving_up(ms(0)), keep_giving_up(ms(1))) } => unreachable!(),
+        took = wait => took,
+    };
+    assert!((ms(2)..=ms(12)).contains(&took), "{took:?}");
+}

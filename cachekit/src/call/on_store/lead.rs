@@ -305,7 +305,7 @@ impl Load {
     }
 
     pub(in crate::call) async fn pause_between_polls(&mut self) {
-        self.caller.polls = self.caller.polls.saturating_add(1);
+        self.caller.early_polls = self.caller.early_polls.saturating_sub(1);
         let pause = (self.caller.waited() / 8).clamp(QUICKEST_POLL, SLOWEST_POLL);
         let poll = Instant::now() + pause.mul_f64(0.75 + random::fraction() / 2.0);
         tokio::time::sleep_until(poll.min(self.caller.deadline())).await;
