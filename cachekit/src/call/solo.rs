@@ -181,7 +181,8 @@ impl Solo {
         }
     }
 
-    /// Stores the body's value. If that takes a [load](Self::into_load), it leaves the value and gives itself back.
+    /// Stores the body's value. If that takes a [load](Self::into_load), it leaves the value and gives
+    /// itself back.
     #[inline]
     pub(crate) fn fill(
         mut self: Box<Self>,

@@ -217,15 +217,14 @@ impl<Id: Clone, T> Batch<Id, T> {
             return Break(shape.err(error));
         }
         let all_have_keys = self.ids.iter().all(|(_, index)| index.is_some());
-        if let Some(load) = &mut self.load {
-            if all_have_keys {
-                load.fall_back().await
-            } else {
-                load.fail()
-            }
-            if all_have_keys && load.has_found_all() {
+        let Some(load) = &mut self.load else { return Break(shape.err(error)) };
+        if all_have_keys {
+            load.fall_back().await;
+            if load.has_found_all() {
                 return Continue(S::Value::default());
             }
+        } else {
+            load.fail();
         }
         Break(shape.err(error))
     }

@@ -33,8 +33,8 @@ impl<'a> Session<'a> {
 }
 
 impl HeldTags {
-    /// Whether a value passes its audit: these `changes` touch none of its late `names` and `dependencies`,
-    /// and the entries that those came from had the versions that are held now.
+    /// Whether a value passes its audit: these `changes` touch none of its late `names` and
+    /// `dependencies`, and the entries that those came from had the versions that are held now.
     pub(crate) fn pass<'a>(
         &self,
         names: Names<'a>,

@@ -5,8 +5,8 @@
 //!
 //! So an entry that is loaded inside a load for the store gets a *certificate*, and other such loads
 //! use it only while the store vouches for that. The first time, it takes the steps of a load for the
-//! store: it has the entry's names [audited](super::audit). From then on it takes one
-//! read, to see that those versions are current.
+//! store: it has the entry's names [audited](super::audit). From then on it takes one read, to
+//! see that those versions are current.
 
 use std::sync::{Arc, Mutex};
 

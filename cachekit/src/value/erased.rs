@@ -19,6 +19,7 @@ use super::walk::{self, Sink, Walked};
 use super::{Survey, Top};
 use crate::{Error, runtime};
 
+/// The bytes of the largest value that is moved out of its `Arc` to be dropped.
 const MOST_MOVED: usize = 1024;
 
 #[derive(Clone, Default)]
