@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use cachekit::store::MokaStore;
-use cachekit::{CacheService, cacheable};
+use cachekit::{CacheService, Options, cacheable};
 use tokio::task::JoinSet;
+use tokio::time::sleep;
 
-use crate::support::{Deployment, Down, Source, eventually, node};
+use crate::support::{Deployment, Down, Source, eventually, ms, node, timed};
 
 #[cacheable("row:{id}", store_if = |_| id != UNSTORED)]
 async fn row(source: Source, id: u64, panics: bool) -> Result<u64, Down> {
@@ -133,4 +134,32 @@ async fn a_load_slower_than_its_lease_keeps_it_and_is_cached() {
     assert_eq!([leader.await.unwrap(), waiter.await.unwrap()], [Ok(1), Ok(1)]);
     eventually("it is cached", async || d.b.has("row:1").await.unwrap()).await;
     assert_eq!(d.source.loads(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_process_a_tags_eviction_spares_those_who_wait_and_makes_nobody_else_wait() {
+    let cache = CacheService::default();
+    let call = async |after, version: u8| {
+        sleep(ms(after)).await;
+        let load = || async move {
+            sleep(ms(100)).await;
+            version
+        };
+        timed(cache.wrap_value("key", Options::new().tags(["tag"]), load)).await
+    };
+    let evict = async {
+        sleep(ms(20)).await;
+        cache.invalidate_tags(["tag"]).await.unwrap();
+    };
+    let (leader, waiter, (), later) = tokio::join!(call(0, 1), call(10, 2), evict, call(30, 3));
+    assert_eq!([leader, waiter, later], [(1, ms(100)), (1, ms(90)), (3, ms(100))]);
+}
+
+#[tokio::test]
+async fn in_process_a_load_has_nothing_of_the_tags_of_the_one_before() {
+    let cache = CacheService::default();
+    cache.wrap_value("tagged", Options::new().tags(["tag"]), || async { 1 }).await;
+    cache.invalidate_tags(["tag"]).await.unwrap();
+    cache.wrap_value("untagged", None, || async { 2 }).await;
+    assert_eq!(cache.get("untagged").await.unwrap(), Some(2));
 }
