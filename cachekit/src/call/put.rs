@@ -19,7 +19,7 @@ use crate::remote::{HeldTags, Lane, PUT_WINDOW, Session};
 use crate::runtime::Driver;
 use crate::stats::Count;
 use crate::store::{Condition, Stamp, Write, journal};
-use crate::task::{self, Boxed, Step};
+use crate::task::{self, Step};
 use crate::value::Value;
 use crate::{Error, ErrorKind};
 
@@ -209,24 +209,20 @@ impl Put {
     }
 
     /// Stores the items, now or at the end of the enclosing transaction.
-    pub(crate) fn finish(mut self) -> Boxed<'static, Result<(), Error>> {
+    pub(crate) async fn finish(mut self) -> Result<(), Error> {
         let driver = self.call.driver;
-        let Some(transaction) = self.call.context.transaction() else {
-            return Box::pin(self.commit());
-        };
-        Box::pin(async move {
-            if matches!(self.proof, Proof::NotNeeded) {
-                // By the end of the transaction, another write may be the newer one.
-                self.take_proof(self.items.len() == 1).await;
-            }
-            // The transaction must not hold itself.
-            (self.call.context, self.call.driver) = (Context::default(), Driver::Task);
-            self.owed.leave_transaction();
-            match transaction.put(self) {
-                Some(mut evictor) if driver != Driver::Thread => evictor.run().await,
-                _ => Ok(()),
-            }
-        })
+        let Some(transaction) = self.call.context.transaction() else { return self.commit().await };
+        if matches!(self.proof, Proof::NotNeeded) {
+            // By the end of the transaction, another write may be the newer one.
+            self.take_proof(self.items.len() == 1).await;
+        }
+        // The transaction must not hold itself.
+        (self.call.context, self.call.driver) = (Context::default(), Driver::Task);
+        self.owed.leave_transaction();
+        match transaction.put(self) {
+            Some(mut evictor) if driver != Driver::Thread => evictor.run().await,
+            _ => Ok(()),
+        }
     }
 
     pub(super) async fn commit(mut self) -> Result<(), Error> {

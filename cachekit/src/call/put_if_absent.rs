@@ -28,7 +28,7 @@ impl Call {
             }
             let mut put = Put::new(self, tags);
             put.add(key, Some(offer));
-            return put.finish().await.map(|()| true);
+            return Box::pin(put.finish()).await.map(|()| true);
         }
         let Some(storable) = self.storable(offer)? else { return Ok(false) };
         if let Some(store) = self.store() {

@@ -208,7 +208,7 @@ impl Memory {
         only_if: Precondition,
     ) -> bool {
         let key = HashedKey::new(name);
-        let mut displaced = Displaced::new();
+        let (kept, mut displaced) = (KeptKey::new(name), Displaced::new());
         let mut request = (!std::ptr::eq(tier, &self.main)).then(|| tier.shard(key.hash).write());
         let mut main = self.main.shard(key.hash).write();
         let holds = match only_if {
@@ -230,9 +230,9 @@ impl Memory {
             let tags = entry.guard.iter().flat_map(Cell::parts);
             entry.guard = self.bundle(tags.chain([main.names.cell(key, Role::Key, name)]));
             displaced.extend(main.entries.remove(key));
-            request.entries.insert(key.hash, KeptKey::new(name), entry, &mut displaced);
+            request.entries.insert(key.hash, kept, entry, &mut displaced);
         } else {
-            main.entries.insert(key.hash, KeptKey::new(name), entry, &mut displaced);
+            main.entries.insert(key.hash, kept, entry, &mut displaced);
         }
         drop((main, request));
         self.outage.iter().for_each(|outage| outage.change(name, Change::Key));
@@ -242,7 +242,7 @@ impl Memory {
     /// Keeps a copy of a value that was read `since`, unless a change may have overtaken the read.
     pub(crate) fn keep_copy<'a>(
         &self,
-        name: &SmolStr,
+        name: &str,
         mut entry: Entry,
         (tags, dependencies): (
             impl IntoIterator<Item = &'a SmolStr>,
@@ -253,12 +253,13 @@ impl Memory {
         let guard = self.bundle(self.hold(Role::Tag, tags, Some(since)));
         let basis = self.bundle(self.hold(Role::Dependency, dependencies, Some(since)));
         entry.build_on(guard, basis);
-        let (key, mut displaced) = (HashedKey::new(name), Displaced::new());
+        let (key, kept, mut displaced) =
+            (HashedKey::new(name), KeptKey::new(name), Displaced::new());
         let mut contents = self.main.shard(key.hash).write();
         let is_overtaken =
             self.changed_at(&contents, key, Role::Key, &[Change::Copy], since).is_some();
         if entry.is_alive() && !is_overtaken {
-            contents.entries.insert(key.hash, KeptKey::new(name), entry, &mut displaced);
+            contents.entries.insert(key.hash, kept, entry, &mut displaced);
         }
     }
 }

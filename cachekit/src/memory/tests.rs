@@ -10,7 +10,7 @@ fn room_for_names(max_entries: u64) -> [usize; 2] {
         let names = Vec::from_iter((0..20).map(|row| format!("row:{id}:{row}").into()));
         let life = Lifespan::new(0, 1_000, 0);
         let entry = Entry::new(Value::new(id), Some(4), life, 0, Fingerprint::default());
-        memory.keep_copy(&format!("list:{id}").into(), entry, ([], &names), 0);
+        memory.keep_copy(&format!("list:{id}"), entry, ([], &names), 0);
     }
     let room = || memory.main.shards().map(|shard| shard.read().names.capacity()).sum();
     let when_full = room();

@@ -71,8 +71,8 @@ impl Remote {
         Errand(self.clone())
     }
 
-    /// Has the evictions carried out in the background, from the stage that they lack. Until then, this
-    /// node serves nothing from the store that they cover.
+    /// Has the evictions carried out in the background, from the [`Stage`] that they lack. That also says
+    /// what this node stops serving meanwhile.
     pub(crate) fn evict_soon(self: &Arc<Self>, evictions: &[Eviction], lacks: Stage) {
         let Retries { evictions: unapplied, messages, .. } = &self.retries;
         let queue = if lacks == Stage::Announce { messages } else { unapplied };

@@ -96,7 +96,7 @@ macro_rules! entry_methods {
             K: AsRef<str>,
             T: Serialize + Send + Sync + 'static,
         {
-            self.view().put(entries, options).finish().await
+            Box::pin(self.view().put(entries, options).finish()).await
         }
 
         /// Stores `value` unless `key` has one, and returns whether it did. Of several concurrent

@@ -176,7 +176,7 @@ impl Call {
                     content.writer,
                 );
                 let names = (content.tag_names(), content.dependencies());
-                self.core.memory.keep_copy(&key.into(), entry, names, since);
+                self.core.memory.keep_copy(key, entry, names, since);
             }
         }
         Some(Cached {
