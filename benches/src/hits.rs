@@ -28,6 +28,16 @@ macro_rules! contenders {
                 $load(id)
             }
 
+            #[cacheable("user:{id}", ttl = 60, max_entries = 20_000)]
+            pub(super) async fn with_room(id: u64) -> $value {
+                $load(id)
+            }
+
+            #[cacheable("user:{id}", ttl = 60, idle = 30)]
+            pub(super) async fn with_idle(id: u64) -> $value {
+                $load(id)
+            }
+
             #[cacheable("user:{id}", ttl = 60)]
             pub(super) async fn with_own_names(id: u64) -> $value {
                 depends_on(own_names(id));
@@ -170,6 +180,8 @@ pub(crate) fn run() -> anyhow::Result<()> {
                     ),
                     load.contender("a bare clone", None, $module::floor),
                     load.contender("#[cacheable] with a tag", in_process(), $module::tagged),
+                    load.contender("with max_entries", in_process(), $module::with_room),
+                    load.contender("with idle", in_process(), $module::with_idle),
                     load.contender(
                         "20 dependencies of its own",
                         in_process(),
@@ -203,6 +215,7 @@ pub(crate) fn run() -> anyhow::Result<()> {
         load.contender("moka by hand", None, shared::by_hand),
         load.contender("#[concurrent_cached], string key", None, shared::cached_by_text),
         load.contender("#[concurrent_cached], u64 key", None, shared::cached_by_number),
+        load.contender("with idle", in_process(), shared::with_idle),
     ];
     compare("One hot key, Arc<User>, 2 threads", ROUNDS, &contenders);
 

@@ -32,6 +32,12 @@ fn ours_plain(id: u64) -> Arc<User> {
     load()
 }
 
+#[cacheable("seated:{id}", ttl = 60, max_entries = 10_000)]
+async fn ours_in_a_room(id: u64) -> Arc<User> {
+    black_box(id);
+    load()
+}
+
 #[cache_evict("user:{id}")]
 async fn evict_ours(id: u64) {}
 

@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use anyhow::Context;
 use cached::macros::concurrent_cached;
 use cached::{AsyncRedisCache, ConcurrentCachedAsync};
 use cachekit::{CacheService, cache_evict, cacheable, depends_on};
-use cachekit_tests::server;
+use cachekit_tests::server::{self, Server};
 use redis::AsyncCommands;
 use redis::aio::MultiplexedConnection;
 use tokio::task::JoinSet;
@@ -103,6 +104,7 @@ pub(crate) fn run(traces: &[PathBuf]) -> anyhow::Result<()> {
 
     hits(&raw);
     anyhow::ensure!(cache.stats().loads == 2 * RESIDENT_KEYS, "not every call was a hit");
+    hot_idle_key(&server)?;
     for in_flight in [1, 64] {
         flush();
         let contenders =
@@ -140,6 +142,28 @@ fn hits(raw: &MultiplexedConnection) {
         ];
         compare(&format!("Redis hit, User, {in_flight} in flight"), ROUNDS, &contenders);
     }
+}
+
+/// The server counts the writes.
+fn hot_idle_key(server: &Server) -> anyhow::Result<()> {
+    #[cacheable("session", idle = 1)]
+    async fn session() -> User {
+        user(7)
+    }
+    const HITS: u64 = 100_000;
+    let writes = || {
+        let info = server::redis_cli(server, &["INFO", "persistence"]);
+        let count = info.lines().find_map(|line| line.strip_prefix("rdb_changes_since_last_save:"));
+        count.and_then(|count| count.trim().parse::<u64>().ok()).context("no count of writes")
+    };
+    println!("\nOne hot key on Redis, with an idle period of 1 s");
+    for in_flight in [1, 64] {
+        block_on(session());
+        let before = writes()?;
+        ask(|_| session(), 0..HITS, in_flight);
+        println!("  {in_flight} in flight: {} writes for {HITS} hits", writes()? - before);
+    }
+    Ok(())
 }
 
 /// A load runs throughout, as in a busy service, so that each eviction has the journal to tell.

@@ -44,6 +44,7 @@ fn fix_for_zero(option: &str) -> &'static str {
     match option {
         "ttl" => "for no expiry write `ttl = never`",
         "none_ttl" => "to leave `None` uncached write `cache_none = false`",
+        "error_ttl" => "to share an error with the waiters only, write `error_ttl = |_| 0`",
         _ => "to switch it off, leave it out",
     }
 }

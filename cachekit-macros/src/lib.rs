@@ -9,6 +9,7 @@ mod duration;
 mod expand;
 mod function;
 mod header;
+mod hooks;
 mod key;
 mod names;
 mod options;
@@ -23,7 +24,7 @@ use quote::ToTokens;
 
 use self::function::Function;
 
-/// Caches what a function returns, async or not. An `Err` is never cached.
+/// Caches what a function returns, async or not. An `Err` is cached only with `error_ttl`.
 ///
 /// ```
 /// #[cachekit::cacheable("user:{id}", ttl = 60, tags = ["org:{org}"])]
@@ -61,17 +62,24 @@ use self::function::Function;
 /// | Option | Meaning |
 /// |---|---|
 /// | `ttl = 60`, `"1h30m"`, `never`, `EXPR`, `\|value\| EXPR` | When the entry expires. An expression gives a `Duration` or whole seconds, and a computed 0 stores nothing. The most is ten years. Default: the service's |
+/// | `idle = "10min"` | It also expires once nobody has read it for that long. On a store, up to a tenth earlier |
 /// | `inherit_ttl` | It also expires with the first of the entries that its body read |
 /// | `none_ttl = 5`, `cache_none = false` | `None` is cached like any value unless these say otherwise |
 /// | `when = EXPR` | Over the arguments. If false, the cache is neither read nor written |
 /// | `store_if = \|value\| EXPR` | Sees `&T` and the arguments that the body does not consume. If false, the value is not stored |
+/// | `reload_if = \|cached\| EXPR` | Sees `&T` and the arguments, and may be asked twice in a call. If true, the entry counts as expired for this call, which shares a load and takes its value as it is |
+/// | `error_ttl = "5s"`, `EXPR`, `\|error\| EXPR` | For an error that is `Clone + Send + Sync + 'static`. The waiters get it too, and so do this process's later callers for that long; a computed 0 means the waiters only. An eviction ends it, and `stale_if_error` serves its value meanwhile |
 /// | `key = EXPR` | The whole key, from anything `Display`, in place of a template. It is not encoded |
 /// | `tags = ["org:{org}"]` | Tags to evict by |
 /// | `depends_on = ["user:{result.author_id}"]` | Names whose eviction takes this entry too. Cached calls in the body are such names already |
 /// | `version = 2` | An entry of another version is a miss. The key stays, so old and new deployments evict each other's entries |
 /// | `max_wait = "2s"` | How long a caller waits for others' loads, and how long this one may run before it is taken over. Default: the service's |
 /// | `cache = self.cache`, `cache = "name"` | A `CacheService` other than the global, or one installed under that name |
-/// | `local` | Keep it in this process, without serde. It counts toward `max_entries` only |
+/// | `local` | Keep it in this process, without serde. Its size is not known without `weight` |
+/// | `max_entries = 500` | In process, its entries have room of their own: they neither displace others nor are displaced by them. Functions share the room if their numbers and their templates are alike |
+/// | `weight = \|value\| EXPR` | Sees `&T`. The bytes that it counts toward `max_bytes`, where serde cannot see that |
+/// | `on_remove = \|value\| async { .. }` | With `local`. Gets each `T` that leaves the cache, for whatever cause, in a task of its own. `shutdown` removes such entries and waits for it |
+/// | `ignore_scopes` | `refresh`, `bypass` and transactions leave it cached |
 /// | `request` | Keep it for the enclosing `request_scope`, without serde |
 /// | `refresh_after = "45s"` | Past this age, one caller reloads it while the others get the cached value |
 /// | `background` | That caller does not wait either |
@@ -99,7 +107,7 @@ pub fn cacheable(options: TokenStream, item: TokenStream) -> TokenStream {
 /// }
 /// ```
 ///
-/// It takes the options of [`macro@cacheable`], except `max_wait` and those that say when to reload.
+/// It takes the options of [`macro@cacheable`], except `max_wait`, `error_ttl` and those that say when to reload.
 /// Give it the `tags` and `version` of the readers, or its entry is a miss for them.
 /// `{result}` in a template is the successful result.
 #[proc_macro_attribute]
@@ -149,7 +157,7 @@ pub fn cache_evict(options: TokenStream, item: TokenStream) -> TokenStream {
 ///
 /// The entries are those of `#[cacheable("name:{id}")]`. An id that the body leaves out is cached
 /// as `None`. It takes the options of [`macro@cacheable`], except `key`, `background`,
-/// `soft_timeout` and `cron`.
+/// `soft_timeout`, `cron`, `error_ttl` and `reload_if`.
 #[proc_macro_attribute]
 pub fn cacheable_many(options: TokenStream, item: TokenStream) -> TokenStream {
     rewrite(options, item, expand::many)

@@ -116,12 +116,14 @@ pub(crate) struct Allowed<'a> {
     pub(crate) repeatedly: &'a [&'a str],
 }
 
+pub(crate) fn settings(tokens: TokenStream) -> Result<Punctuated<Setting, Token![,]>> {
+    Punctuated::parse_terminated.parse2(crate::tokens::keep_precedence(tokens))
+}
+
 impl Options {
     pub(crate) fn parse(tokens: TokenStream, allowed: &Allowed<'_>) -> Result<Self> {
         let mut options = Self { settings: Vec::new(), root: quote!(::cachekit) };
-        for setting in Punctuated::<Setting, Token![,]>::parse_terminated
-            .parse2(crate::tokens::keep_precedence(tokens))?
-        {
+        for setting in settings(tokens)? {
             let name = setting.name.to_string();
             if name == "crate" {
                 options.root = root(setting.value()?)?;
@@ -213,7 +215,13 @@ pub(crate) fn root(value: &Expr) -> Result<TokenStream> {
 }
 
 /// What other libraries call our options.
-const SYNONYMS: [(&str, &str); 9] = [
+const SYNONYMS: [(&str, &str); 15] = [
+    ("size", "max_entries"),
+    ("max_size", "max_entries"),
+    ("max_capacity", "max_entries"),
+    ("time_to_idle", "idle"),
+    ("weigher", "weight"),
+    ("eviction_listener", "on_remove"),
     ("condition", "when"),
     ("unless", "store_if"),
     ("time", "ttl"),

@@ -8,13 +8,14 @@ use syn::{Error, Expr, Lit, LitStr, Result, Type};
 use crate::function::{Function, Kind};
 use crate::options::{self, Options, Setting};
 use crate::tokens::{local, locals, relocate};
-use crate::{duration, types};
+use crate::{duration, hooks, types};
 
 /// What every storing attribute takes.
-pub(crate) const SHARED_OPTIONS: [&str; 17] = [
+pub(crate) const SHARED_OPTIONS: [&str; 22] = [
     "key",
     "ttl",
     "inherit_ttl",
+    "idle",
     "none_ttl",
     "cache_none",
     "when",
@@ -29,6 +30,10 @@ pub(crate) const SHARED_OPTIONS: [&str; 17] = [
     "jitter",
     "lossy",
     "ignore_generics",
+    "ignore_scopes",
+    "max_entries",
+    "weight",
+    "on_remove",
 ];
 
 pub(crate) struct Storing<'a> {
@@ -72,6 +77,7 @@ impl<'a> Storing<'a> {
             private: options.private(),
             in_process: request.or(options.flag("local")?),
         };
+        hooks::check(options, function)?;
         storing.check_refresh()?;
         storing.check_answers(function)?;
         Ok(storing)
@@ -142,8 +148,8 @@ impl<'a> Storing<'a> {
                 #private::Sharing::of(#shape).keep_its_arc(#private::portable_form(#shape))
             }),
             Some(_) => quote!(#private::opaque_form({
-                use #private::NotAnOption as _;
-                #private::NoneTest::of(#shape).test()
+                use #private::Neither as _;
+                #private::Outermost::of(#shape).test()
             })),
         };
         relocate(form, output.span())
@@ -161,9 +167,14 @@ impl<'a> Storing<'a> {
     /// The `Form` of a batch's entries, and how to clone a value.
     pub(crate) fn batch_form(&self, output: &Type) -> TokenStream {
         let (private, shape) = (&self.private, local("shape"));
-        let values =
-            if self.in_process.is_some() { quote!(opaque_values) } else { quote!(portable_values) };
-        relocate(quote!(#private::#values(#shape)), output.span())
+        let form = match self.in_process {
+            None => quote!(#private::portable_values(#shape)),
+            Some(_) => quote!(#private::opaque_values({
+                use #private::Neither as _;
+                #private::Outermost::of_values(#shape).test()
+            })),
+        };
+        relocate(form, output.span())
     }
 
     /// Binds `subject`.
@@ -220,8 +231,12 @@ impl<'a> Storing<'a> {
         })
     }
 
-    /// An `Options` expression, without the tags.
-    pub(crate) fn runtime_options(&self) -> Result<TokenStream> {
+    /// An `Options` expression, without the tags. `form` is that of the values that closures see.
+    pub(crate) fn runtime_options(
+        &self,
+        function: &Function,
+        form: &TokenStream,
+    ) -> Result<TokenStream> {
         let root = &self.options.root;
         let mut chain = quote!(#root::Options::new());
         for setting in &self.options.settings {
@@ -236,7 +251,7 @@ impl<'a> Storing<'a> {
                 "ttl" if is_never(setting.value()?) => quote!(.never_expire()),
                 "ttl" if matches!(setting.value()?, Expr::Closure(_)) => continue,
                 "ttl" | "none_ttl" | "refresh_after" | "stale_if_error" | "soft_timeout"
-                | "max_wait" => {
+                | "max_wait" | "idle" => {
                     let duration = duration::expression(&self.private, &option, setting.value()?)?;
                     quote!(.#method(#duration))
                 }
@@ -246,7 +261,7 @@ impl<'a> Storing<'a> {
                 "cache_none" | "version" => {
                     setting.value().map(|value| quote!(.#method(#value)))?
                 }
-                "local" | "request" | "background" | "lossy" | "inherit_ttl"
+                "local" | "request" | "background" | "lossy" | "inherit_ttl" | "ignore_scopes"
                     if setting.is_on()? =>
                 {
                     quote!(.#method())
@@ -254,7 +269,7 @@ impl<'a> Storing<'a> {
                 _ => continue,
             });
         }
-        Ok(chain)
+        hooks::add_to(chain, self.options, function, form)
     }
 
     /// A `Verdict` on the local `value`, a reference. `None` if no option looks at the value.

@@ -64,7 +64,7 @@
 //!
 //! An eviction that fails is retried, and other nodes serve the entry until it lands. With the optional
 //! [local tier](Builder::local_tier), they follow an eviction when its message arrives. A key holds
-//! 16 KiB, and a value at most 64 MiB, or by default 13.6 MiB in process. A larger one is returned and
+//! 16 KiB, and a value at most 64 MiB, or in process 85% of `max_bytes`. A larger one is returned and
 //! not cached, as is one whose serde form is nested more than 512 levels deep.
 //!
 //! # Where to go next
@@ -106,6 +106,7 @@ pub mod codec;
 mod error;
 mod expansion;
 mod flight;
+mod hooks;
 #[cfg(feature = "http")]
 pub mod http;
 mod janitor;
@@ -135,7 +136,7 @@ pub use cachekit_macros::{cache_evict, cache_put, cacheable, cacheable_many, key
 
 pub use self::call::{EntryInfo, Scan};
 pub use self::error::{BoxError, Error, ErrorKind};
-pub use self::options::Options;
+pub use self::options::{ErrorTtl, Options, WrapOptions};
 pub use self::runtime::block_on;
 #[cfg(feature = "cron")]
 pub use self::service::Schedule;

@@ -1,9 +1,14 @@
+use std::num::NonZeroU64;
+use std::panic::Location;
+use std::sync::Arc;
 use std::time::Duration;
 
 use smol_str::SmolStr;
 
 use crate::clock::{self, Lifespan, Millis, NEVER};
+use crate::hooks::Hooks;
 use crate::random;
+use crate::value::Form;
 
 /// How one entry is cached. What is left unset follows the service's defaults.
 ///
@@ -13,11 +18,62 @@ use crate::random;
 /// # use std::time::Duration;
 /// let options = cachekit::Options::new().ttl(Duration::from_secs(60)).tags(["org:5"]);
 /// ```
-#[derive(Clone, Debug, Default)]
+///
+/// The type parameter is for [`error_ttl`](Self::error_ttl), and need never be written.
+#[derive(Clone, Debug)]
 #[must_use]
-pub struct Options {
+pub struct Options<Errors = ()> {
     pub(crate) policy: Policy,
     pub(crate) tags: Vec<SmolStr>,
+    pub(crate) hooks: Option<Arc<Hooks>>,
+    errors: Errors,
+}
+
+/// Marks [`Options`] that have an [`error_ttl`](Options::error_ttl).
+#[derive(Clone, Copy, Debug)]
+pub struct ErrorTtl(Duration);
+
+/// The options for a loader whose error is an `E`: whatever converts into [`Options`], and where `E` can
+/// be shared, also those with an [`error_ttl`](Options::error_ttl).
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be the options of a loader whose error is `{E}`",
+    label = "expected `Options`, a `Duration` or `None`",
+    note = "`error_ttl` needs an error that is `Clone + Send + Sync + 'static`; put it in an `Arc`, as with `.map_err(Arc::new)`"
+)]
+pub trait WrapOptions<E> {
+    #[doc(hidden)]
+    fn split(self) -> (Options, Option<(Form<E>, Duration)>);
+}
+
+#[diagnostic::do_not_recommend]
+impl<O: Into<Options>, E> WrapOptions<E> for O {
+    #[inline]
+    fn split(self) -> (Options, Option<(Form<E>, Duration)>) {
+        (self.into(), None)
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<E: Clone + Send + Sync + 'static> WrapOptions<E> for Options<ErrorTtl> {
+    #[inline]
+    fn split(self) -> (Options, Option<(Form<E>, Duration)>) {
+        let Self { policy, tags, hooks, errors: ErrorTtl(ttl) } = self;
+        (Options { policy, tags, hooks, errors: () }, Some((Form::of_error(), ttl)))
+    }
+}
+
+/// Tells the rooms of `max_entries` apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct RoomId {
+    owner: Owner,
+    pub(crate) max_entries: NonZeroU64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Owner {
+    /// The functions whose keys have this outline.
+    Functions(&'static str),
+    Line(&'static Location<'static>),
 }
 
 /// Where an entry lives.
@@ -47,6 +103,18 @@ pub(crate) struct Policy {
     pub(crate) max_wait: Option<Millis>,
     pub(crate) is_lossy: bool,
     pub(crate) inherits_ttl: bool,
+    pub(crate) idle: Option<NonZeroU64>,
+    pub(crate) room: Option<RoomId>,
+    pub(crate) ignores_scopes: bool,
+    /// It has an `idle` or a `max_entries` of zero.
+    pub(crate) stores_nothing: bool,
+}
+
+impl Default for Options {
+    #[inline]
+    fn default() -> Self {
+        Self { policy: Policy::default(), tags: Vec::new(), hooks: None, errors: () }
+    }
 }
 
 impl Options {
@@ -56,6 +124,19 @@ impl Options {
         Self::default()
     }
 
+    /// Shares the loader's error with the callers that waited for it, and gives it to this process's later
+    /// callers for `ttl`. Zero means the waiters only. An eviction ends it, and it never goes to a store.
+    ///
+    /// Such options go to [`wrap`](crate::CacheService::wrap), [`wrap_local`](crate::CacheService::wrap_local)
+    /// and [`wrap_owned`](crate::CacheService::wrap_owned), with an error that is `Clone + Send + Sync + 'static`.
+    #[inline]
+    pub fn error_ttl(self, ttl: Duration) -> Options<ErrorTtl> {
+        let Self { policy, tags, hooks, errors: () } = self;
+        Options { policy, tags, hooks, errors: ErrorTtl(ttl) }
+    }
+}
+
+impl<Errors> Options<Errors> {
     /// Expires the entry after `ttl`. Zero stores nothing; more than ten years means ten years.
     ///
     /// In `wrap` it also limits an entry that somebody else stored without a TTL.
@@ -68,6 +149,43 @@ impl Options {
     /// Keeps the entry until it is evicted, whatever the service's default TTL.
     pub fn never_expire(mut self) -> Self {
         self.policy.ttl = Some(NEVER);
+        self
+    }
+
+    /// Expires the entry once nobody has read it for `period`, or at its TTL if that comes first. Zero
+    /// stores nothing.
+    ///
+    /// It is the entry's own, so any reader's hit counts. On a store a hit is written down at most ten times
+    /// in a period, so the entry may expire up to a tenth early.
+    #[inline]
+    pub fn idle(mut self, period: Duration) -> Self {
+        self.policy.idle = NonZeroU64::new(clock::millis(period));
+        self.policy.stores_nothing |= period.is_zero();
+        self
+    }
+
+    /// Gives these entries room of their own in process, where they neither displace others nor are
+    /// displaced by them. It also holds no more than the service's `max_bytes`. Zero stores nothing.
+    ///
+    /// There is one room for each place in the source that calls this, and each number given there.
+    #[inline]
+    #[track_caller]
+    pub fn max_entries(self, entries: u64) -> Self {
+        self.in_room(Owner::Line(Location::caller()), entries)
+    }
+
+    #[inline]
+    pub(crate) fn in_room(mut self, owner: Owner, entries: u64) -> Self {
+        self.policy.room =
+            NonZeroU64::new(entries).map(|max_entries| RoomId { owner, max_entries });
+        self.policy.stores_nothing |= entries == 0;
+        self
+    }
+
+    /// Caches as usual inside [`refresh`](crate::refresh), [`bypass`](crate::bypass) and transactions, for
+    /// what is no part of the data, such as a token or a pool. The loader runs outside them too.
+    pub fn ignore_scopes(mut self) -> Self {
+        self.policy.ignores_scopes = true;
         self
     }
 
@@ -166,7 +284,9 @@ impl Options {
         self.policy.is_lossy = true;
         self
     }
+}
 
+impl Options {
     /// These options, with what they leave unset taken from `defaults`, and the tags of both.
     pub(crate) fn or(mut self, defaults: &Self) -> Self {
         let (own, other) = (self.policy, defaults.policy);
@@ -186,6 +306,10 @@ impl Options {
             max_wait: own.max_wait.or(other.max_wait),
             is_lossy: own.is_lossy || other.is_lossy,
             inherits_ttl: own.inherits_ttl || other.inherits_ttl,
+            idle: own.idle.or(other.idle),
+            room: own.room.or(other.room),
+            ignores_scopes: own.ignores_scopes || other.ignores_scopes,
+            stores_nothing: own.stores_nothing || other.stores_nothing,
         };
         self.tags(&defaults.tags)
     }
@@ -221,9 +345,14 @@ impl Policy {
         self.refresh_after.map_or(0, |age| (age / 4).clamp(1_000, 30_000).min(age))
     }
 
+    /// How long an entry with this `ttl` lives if nobody reads it.
+    pub(crate) fn if_unused(&self, ttl: Millis) -> Millis {
+        self.idle.map_or(ttl, |period| ttl.min(period.get()))
+    }
+
     /// How long past its expiry an entry with this `ttl` is kept.
     pub(crate) fn grace(&self, ttl: Millis) -> Millis {
-        self.stale_if_error.or(self.soft_timeout.map(|_| ttl)).unwrap_or(0)
+        self.stale_if_error.or(self.soft_timeout.map(|_| self.if_unused(ttl))).unwrap_or(0)
     }
 }
 

@@ -44,6 +44,24 @@ fn the_small_examples_show_what_they_say() {
     }
 }
 
+/// On a busy machine a token or an error may expire between two crowds, so only bounds are certain there.
+#[test]
+#[ignore = "needs the examples built"]
+fn the_api_client_spares_its_server() {
+    let printed = output_of(&mut example("api_client"));
+    let numbers = |line: &str| {
+        let words = line.split([' ', ',']).filter_map(|word| word.parse().ok());
+        <[u32; 4]>::try_from(Vec::from_iter(words)).unwrap()
+    };
+    let [first, revoked, limited, early, later] = Vec::from_iter(printed.lines().map(numbers))[..]
+    else {
+        panic!("{printed}")
+    };
+    assert_eq!([first, later], [[200, 0, 1, 1]; 2], "{printed}");
+    assert_eq!([revoked[1], revoked[3], limited[1], limited[2]], [0, 1, 200, 1], "{printed}");
+    assert!(matches!(early, [200, 200, 0, 0] | [200, 0, 1, _]), "{printed}");
+}
+
 #[test]
 #[ignore = "needs the examples built"]
 fn replay_counts_a_trace_and_names_the_line_of_a_bad_one() {

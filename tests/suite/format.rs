@@ -165,3 +165,21 @@ proptest! {
         prop_assert_eq!(read_over(bytes), None);
     }
 }
+
+/// Released nodes see a lease that lapsed long ago, and the value.
+#[tokio::test]
+async fn an_idle_period_and_its_ttl_take_the_place_of_a_lease() {
+    let (store, cache) = service_with_golden_records().await;
+    cache
+        .set("json", user(7), Options::new().idle(secs(59)).ttl(secs(3600)).lossy())
+        .await
+        .unwrap();
+    let record = store.read(&["cachekit:json".into()]).await.unwrap().remove(0).unwrap();
+    let lapses: u64 = (59_000 << 20) | (1 << 18) | 3600;
+    let times = [1_800_000_000_000_u64, 1_800_000_059_000, 1_800_000_060_000].map(u64::to_be_bytes);
+    let rest = &golden()["cachekit:json"][41..];
+    assert_eq!(
+        record[16..],
+        [&[3][..], &lapses.to_be_bytes(), &[0; 4], times.as_flattened(), rest].concat()
+    );
+}

@@ -9,6 +9,7 @@ mod attributes;
 mod batches;
 #[cfg(feature = "servers")]
 mod changes;
+mod clients;
 mod codecs;
 mod config;
 mod dependencies;

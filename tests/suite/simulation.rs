@@ -69,6 +69,8 @@ fn untracked_calls_are_caught() {
         "a stale read of the tower",
         "a key that was won is read as absent",
         "an earlier winner's value is read",
+        "a revoked token",
+        "an error that an eviction should have ended",
     ];
     assert_caught(|scenario| scenario.with_mistake(Mistake::Untracked), &checks);
 }
@@ -92,4 +94,19 @@ fn values_that_are_kept_too_long_in_an_outage_are_caught() {
 fn values_that_the_store_alters_are_caught() {
     let check = "a value that the database never held";
     assert_caught(|scenario| scenario.with_mistake(Mistake::Lossy), &[check]);
+}
+
+#[test]
+fn tokens_and_sessions_that_are_kept_carelessly_are_caught() {
+    let checks = [
+        "a rejected token",
+        "a token past its time",
+        "a fetch of a token that is there",
+        "an error past its time, or from another node",
+        "a fetch although its error is remembered",
+        "a session that came back from its logout",
+        "a session past its TTL",
+        "a session lost although it was extended",
+    ];
+    assert_caught(|scenario| scenario.with_mistake(Mistake::CarelessClient), &checks);
 }

@@ -17,6 +17,7 @@ use syn::{LitStr, Meta, Result};
 use super::detached::Detached;
 use crate::arguments::Argument;
 use crate::function::Function;
+use crate::hooks;
 use crate::key::{Renderer, Timing, bind_key_and_tags};
 use crate::names::declare_dependencies;
 use crate::options::{self, Allowed, Options};
@@ -29,6 +30,7 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let once = [
         &SHARED_OPTIONS[..],
         &["refresh_after", "background", "soft_timeout", "cron", "max_wait", "stale_when"],
+        &["error_ttl", "reload_if"],
     ]
     .concat();
     let options =
@@ -44,14 +46,17 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
 
     let detached = Detached::of(&options, function)?;
     let bind_shape = storing.bind_shape(function.concrete_output()?);
+    let bind_errors = hooks::bind_errors(&options, &function.output);
     let look_up = look_up(&options, &storing, function, detached.as_ref())?;
     let load = load(&options, &storing, function)?;
     function.replace_body(match detached {
-        None => quote!(#usage #bind_shape #look_up #load),
+        None => quote!(#usage #bind_shape #bind_errors #look_up #load),
         Some(detached) => {
-            let (bind_run, finish) =
-                (detached.bind_run(&quote!(#bind_shape #load)), detached.finish());
-            quote!(#usage #bind_shape #bind_run #look_up #finish)
+            let (bind_run, finish) = (
+                detached.bind_run(&quote!(#bind_shape #bind_errors #load)),
+                detached.finish(options.value("reload_if")?),
+            );
+            quote!(#usage #bind_shape #bind_errors #bind_run #look_up #finish)
         }
     });
     Ok(())
@@ -113,14 +118,19 @@ fn look_up(
     let bind_keys = bind_key_and_tags(&private, &rendered_key, &rendered_tags);
     let form = storing.compared(&storing.form(&function.output), &quote!(of));
     let bind_subject = storing.bind_subject(function, &quote!(#miss.form()))?;
-    let (demands, mut runtime_options) = (storing.demands()?, storing.runtime_options()?);
+    let (demands, mut runtime_options) =
+        (storing.demands()?, storing.runtime_options(function, &quote!(#subject.form))?);
     runtime_options.extend((!rendered_tags.is_empty()).then(|| quote!(.tags(&*#tags))));
     let start_schedule = detached.map(|detached| detached.start_schedule(&runtime_options));
+    let hit = match options.value("reload_if")? {
+        None => quote!(hit(#key.as_str(), #tags, #demands, &mut #value)),
+        Some(rejects) => quote!(hit_unless(#key.as_str(), #tags, #demands, &mut #value, #rejects)),
+    };
     let look = quote! {
         #bind_keys
         #start_schedule
         let mut #value = #private::None;
-        if let #private::Some(#missed) = #subject.hit(#key.as_str(), #tags, #demands, &mut #value) {
+        if let #private::Some(#missed) = #subject.#hit {
             #miss.begin(&#subject, #key.as_str(), #runtime_options, #missed);
         }
         #value
@@ -158,12 +168,22 @@ fn load(options: &Options, storing: &Storing<'_>, function: &Function) -> Result
         locals(["shape", "miss", "output", "value", "verdict"]);
     let wait = |step| function.wait(&private, step);
     let verdict_on_value = storing.verdict()?;
-    let body = storing.body(function, &verdict_on_value)?;
+    let (errors, error_ttl) = (local("errors"), hooks::error_ttl(options)?);
+    let body = storing.body(function, quote!(#verdict_on_value #error_ttl))?;
     let (resolve, run, store) = (
         wait(quote!(#miss.resolve())),
         wait(quote!(#miss.run(#body))),
         wait(quote!(#miss.store(&#value, #verdict))),
     );
+    let resolve_again =
+        options.value("reload_if")?.map(|rejects| quote!(if #miss.rejects(#rejects) { #resolve; }));
+    let take_error = error_ttl.as_ref().map(|_| {
+        quote!(if let #private::Some(#value) = #miss.take_error(&#errors) { return #private::Shape::err(#shape, #value); })
+    });
+    let share_error = error_ttl.map(|ttl| {
+        let share = wait(quote!(#miss.share_error(#shape, &#errors, &#output, #ttl)));
+        quote!(#share;)
+    });
     let judge = match storing.is_passing()? {
         None => quote!(#miss.judge(#shape, #output)),
         Some(is_passing) => wait(quote!(#miss.judge_or_fall_back(#shape, #output, #is_passing))),
@@ -176,11 +196,14 @@ fn load(options: &Options, storing: &Storing<'_>, function: &Function) -> Result
     };
     Ok(quote! {
         #resolve;
+        #resolve_again
         if let #private::Some(#value) = #miss.take() {
             return #private::Shape::ok(#shape, #value);
         }
+        #take_error
         let #value = {
             let #output = #run;
+            #share_error
             match #judge {
                 #private::Break(#output) => return #output,
                 #private::Continue(#value) => #value,

@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! let run = async |miss, this: &Self, id: u64| { LOAD };
-//! match miss.plan().await {
+//! match miss.plan(RELOAD_IF).await {
 //!     Ready(value) => Ok(value),
 //!     Inline => run(miss, self, id).await,
 //!     Detach(handoff) => {
@@ -15,7 +15,7 @@
 
 use proc_macro2::{Group, Ident, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
-use syn::{Error, LitStr, Pat, ReceiverKind, Result, Type, parse_quote};
+use syn::{Error, Expr, LitStr, Pat, ReceiverKind, Result, Type, parse_quote};
 
 use crate::arguments::bare;
 use crate::function::{Function, has_impl_trait};
@@ -140,7 +140,7 @@ impl Detached {
         }
     }
 
-    pub(super) fn finish(&self) -> TokenStream {
+    pub(super) fn finish(&self, reload_if: Option<&Expr>) -> TokenStream {
         let (private, [run, miss, shape, value, handoff]) =
             (&self.private, locals(["run", "miss", "shape", "value", "handoff"]));
         let names: Vec<_> = self.parameters.iter().map(|parameter| &parameter.name).collect();
@@ -153,8 +153,9 @@ impl Detached {
             .key_again
             .as_ref()
             .map(|_| quote!(let #handoff = #miss.check_key_first(#handoff);));
+        let reload_if = reload_if.map_or_else(|| quote!(|_| false), ToTokens::to_token_stream);
         quote! {
-            match #miss.plan().await {
+            match #miss.plan(#reload_if).await {
                 #private::Plan::Ready(#value) => #private::Shape::ok(#shape, #value),
                 #private::Plan::Inline => #run(#miss, #(#names),*).await,
                 #private::Plan::Detach(#handoff) => {

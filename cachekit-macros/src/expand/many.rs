@@ -17,7 +17,7 @@ use crate::arguments::{Arguments, bare};
 use crate::function::Function;
 use crate::key::{Renderer, Timing, bind_key_and_tags};
 use crate::names::{self, Names};
-use crate::options::{self, Allowed, Options, attribute_error};
+use crate::options::{self, Allowed, Options, Setting, attribute_error};
 use crate::storing::{SHARED_OPTIONS, Storing};
 use crate::template::Template;
 use crate::tokens::{locals, relocate};
@@ -25,6 +25,7 @@ use crate::usage::{self, Role};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let once = [&SHARED_OPTIONS[..], &["refresh_after", "max_wait", "stale_when"]].concat();
+    refuse_options_for_one_key(&tokens)?;
     let options = Options::parse(
         tokens,
         &Allowed { attribute: "cacheable_many", once: &once, repeatedly: &[] },
@@ -63,8 +64,11 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         storing.batch_form(&function.output),
         storing.bind_subject(function, &storing.compared(&quote!(#form), &quote!(of_values)))?,
     );
-    let (runtime_options, when, verdict) =
-        (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
+    let (runtime_options, when, verdict) = (
+        storing.runtime_options(function, &quote!(#present))?,
+        options.when()?,
+        storing.verdict_closure()?,
+    );
     let body = storing.body(function, &verdict)?;
     let load = match storing.is_passing()? {
         None => quote!(load(#shape, #body)),
@@ -111,6 +115,20 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         #private::Shape::ok(#shape, #map)
     });
     Ok(())
+}
+
+fn refuse_options_for_one_key(tokens: &TokenStream) -> Result<()> {
+    let refusal = |setting: &Setting| match setting.name.to_string().as_str() {
+        "error_ttl" => Some(
+            "a batch's error belongs to no one id; put `error_ttl` on a `#[cacheable]` function that the body calls",
+        ),
+        "reload_if" => Some(
+            "`reload_if` judges the value of one key; put it on a `#[cacheable]` function for one id",
+        ),
+        _ => None,
+    };
+    let settings = options::settings(tokens.clone())?;
+    settings.iter().find_map(|it| Some(it.error(refusal(it)?))).map_or(Ok(()), Err)
 }
 
 /// The statements for `depends_on`.

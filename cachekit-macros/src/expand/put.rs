@@ -51,8 +51,11 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
     let bind_shape = storing.bind_shape(function.concrete_output()?);
     let bind_subject = storing
         .bind_subject(function, &storing.compared(&storing.form(&function.output), &quote!(of)))?;
-    let (runtime_options, when, verdict) =
-        (storing.runtime_options()?, options.when()?, storing.verdict_closure()?);
+    let (runtime_options, when, verdict) = (
+        storing.runtime_options(function, &quote!(#subject.form))?,
+        options.when()?,
+        storing.verdict_closure()?,
+    );
     let body = function.body(&private, function.capture_for(quote!(#after #verdict)));
     let [begin, run, finish] =
         [quote!(begin(#complete)), quote!(run(#private::pin!(#body))), quote!(finish())]

@@ -29,6 +29,8 @@ pub(super) struct Cached {
     pub(super) certificate: Option<Certificate>,
     /// Its body started after this call did, so the call may return it even if that is void.
     pub(super) is_new: bool,
+    /// Tells its entry from the next under that key.
+    pub(super) identity: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,17 +83,27 @@ impl Call {
 
     /// Another caller's value, if it suits this one.
     pub(super) fn take_over(&self, handover: &Handover, tags: &[SmolStr]) -> Option<Cached> {
+        self.converted(self.as_handed(handover, tags)?)
+    }
+
+    pub(super) fn converted(&self, cached: Cached) -> Option<Cached> {
+        Some(Cached { value: self.convert(cached.value)?, ..cached })
+    }
+
+    /// [`take_over`](Self::take_over), whatever its type.
+    pub(super) fn as_handed(&self, handover: &Handover, tags: &[SmolStr]) -> Option<Cached> {
         let suits = handover.version == self.policy.version()
             && self.instance.may_read(handover.writer)
             && tags.iter().all(|tag| handover.tags.contains(tag));
         let mut cached = Cached {
-            value: self.convert(suits.then(|| handover.value.clone())?)?,
+            value: suits.then(|| handover.value.clone())?,
             age: Age::Fresh,
             writer: handover.writer,
             expiry: handover.expiry,
             reads: handover.reads.clone().filter(|_| self.context.frame.is_some()),
             certificate: handover.certificate.clone().filter(|_| self.needs_certificates()),
             is_new: false,
+            identity: 0,
         };
         for tag in
             handover.tags.iter().filter(|tag| self.context.frame.is_some() && !tags.contains(tag))

@@ -135,6 +135,14 @@ impl Context {
         Transaction::still_open(self.scopes.as_ref()?.transaction.as_ref()?)
     }
 
+    /// For `ignore_scopes`.
+    pub(super) fn outside_scopes(self) -> Self {
+        match self.scopes {
+            Some(_) => self.changed(|it| (it.mode, it.transaction) = (Mode::Normal, None)),
+            None => self,
+        }
+    }
+
     /// What work that outlives its caller keeps.
     pub(super) fn detached(&self) -> Self {
         self.clone()

@@ -8,16 +8,17 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
 
 use super::Verification;
 use super::repeats::Repeats;
 use super::warnings::Warnings;
 use crate::clock::{self, Clock, Millis, NEVER};
 use crate::flight::ServiceId;
-use crate::memory::{Limits, Memory, Tier};
-use crate::names::Sequence;
+use crate::memory::{Entry, Limits, Memory, Tier};
+use crate::names::{Eviction, Sequence};
 use crate::remote::{Link, Remote};
-use crate::runtime::{self, Driver};
+use crate::runtime::{self, Cleanups, Driver};
 use crate::stats::{BreakerState, Recorder, Stats};
 use crate::value::Codecs;
 use crate::{janitor, random};
@@ -79,6 +80,7 @@ pub(crate) struct Core {
     sequence: AtomicU64,
     background: Arc<Semaphore>,
     pub(crate) repeats: Arc<Repeats>,
+    pub(super) cleanups: Arc<Cleanups>,
     pub(super) warnings: Warnings,
     /// The running schedules, by name.
     #[cfg(feature = "cron")]
@@ -127,6 +129,7 @@ impl Core {
             sequence: AtomicU64::new(0),
             background: Arc::new(Semaphore::new(MAX_BACKGROUND_LOADS)),
             repeats,
+            cleanups: Arc::default(),
             warnings: Warnings::default(),
             #[cfg(feature = "cron")]
             schedules: crate::task::NamedTasks::default(),
@@ -169,8 +172,21 @@ impl Core {
 
     /// Evicts what this process keeps, and leaves the store and the other nodes alone.
     #[cfg(feature = "postgres")]
-    pub(crate) fn forget(&self, evictions: &[crate::names::Eviction]) {
+    pub(crate) fn forget(&self, evictions: &[Eviction]) {
         self.memory.evict(evictions);
+    }
+
+    /// Removes the entries that have an `on_remove`, and waits for that. Those stored later stay.
+    pub(crate) async fn finish_cleanups(&self) {
+        let count = self.cleanups.count();
+        let is_due = |entry: &Entry| entry.cleanup().is_some_and(|it| it.is_among_first(count));
+        // One may have been on its way into the tier.
+        while !self.cleanups.have_ended(count) {
+            let keys = self.memory.main.keys_of(is_due).into_iter().map(Eviction::Key);
+            self.memory.evict(&Vec::from_iter(keys));
+            clock::by(Instant::now() + Duration::from_millis(100), self.cleanups.ended(count))
+                .await;
+        }
     }
 
     /// Room for work that outlives its caller. `None` if too much does.

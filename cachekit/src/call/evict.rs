@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::repeats::AFTER_CANCELLATION;
-use super::{Context, Core, Transaction};
+use super::{Call, Context, Core, Transaction};
 use crate::Error;
 use crate::names::Eviction;
 use crate::remote::{Lane, Stage};
@@ -31,7 +31,21 @@ pub(crate) struct Evictor {
 impl Evictor {
     #[inline]
     pub(crate) fn new(core: Arc<Core>, site: &'static Site, driver: Driver) -> Self {
-        let transaction = Context::with(Context::transaction).flatten();
+        Self::in_transaction(Context::with(Context::transaction).flatten(), core, site, driver)
+    }
+
+    /// For the keys that `call` writes.
+    pub(super) fn of(call: &Call) -> Self {
+        Self::in_transaction(call.context.transaction(), call.core.clone(), call.site, call.driver)
+    }
+
+    #[inline]
+    fn in_transaction(
+        transaction: Option<Arc<Transaction>>,
+        core: Arc<Core>,
+        site: &'static Site,
+        driver: Driver,
+    ) -> Self {
         core.warn_if_not_installed();
         let (driver, evictions) = (core.driver(driver), Evictions::new());
         Self { core, site, driver, transaction, evictions, is_writing: false, is_counted: false }

@@ -8,11 +8,9 @@ use crate::clock::{self, Expiry};
 use crate::memory::{Entry, HashedKey, MaxAge, Reader};
 use crate::options::Placement;
 use crate::runtime::Driver;
-use crate::stats::Site;
 use crate::value::Value;
 
 pub(crate) struct Probe<'a, Tag> {
-    pub(crate) site: &'static Site,
     pub(crate) driver: Driver,
     pub(crate) key: HashedKey<'a>,
     pub(crate) reader: Reader<'a, Tag>,
@@ -57,7 +55,7 @@ impl Scope {
 }
 
 impl Core {
-    /// Says whether there was a value, and `take` took it.
+    /// Says whether there was a value, and `take` took it. The caller counts the hit.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit(
         &self,
@@ -87,17 +85,22 @@ impl Core {
             #[cfg_attr(not(debug_assertions), inline(always))]
             |entry| {
                 let uptime = clock::uptime();
-                let is_taken = self.memory.is_trusted(uptime)
-                    && entry.is_fresh(self.settings.clock.at(uptime), probe.max_age)
-                    && entry.suits(&probe.reader)
-                    && take(&entry.value);
+                let now = self.settings.clock.at(uptime);
+                let suits = self.memory.is_trusted(uptime)
+                    && entry.is_fresh(now, probe.max_age)
+                    && entry.suits(&probe.reader);
+                if !suits {
+                    return None;
+                }
+                entry.note_use(now);
+                let is_taken = take(&entry.value);
                 if is_taken && scope != Scope::Plain {
                     self.note_nested_hit(probe.key.text, entry, probe.max_age);
                 }
                 is_taken.then_some(())
             },
         );
-        found.inspect(|()| self.recorder.hit(probe.site)).is_some()
+        found.is_some()
     }
 
     #[cold]

@@ -51,6 +51,14 @@ impl Key {
             locked = tier.lock(&self.name);
         }
 
+        // Under the lock, since a flight ends only after its error has been remembered.
+        if call.shares_errors() {
+            self.error = self.error.take().or_else(|| call.error_in_memory(self.query()));
+        }
+        if self.error.is_some() {
+            drop(locked);
+            return self.after_error(call);
+        }
         if locked.flights().next().is_some() {
             if let Ok(state) = Self::join(&mut locked, serves, |_| Standing::Current, call, caller)
             {
@@ -151,14 +159,14 @@ fn fill(
     }
 
     let storable = value.as_ref().filter(|_| call.are_within_limits(reads));
+    let Some(tier) = call.tier() else { return false };
     let entry = storable.and_then(|value| {
-        let mut entry = call.entry(value, value.life_in_memory(call));
-        entry.build_on(guard.clone(), basis.clone());
+        let mut entry = call.entry_for(tier, name, value, guard.clone(), basis.clone()).ok()?;
         certificate.iter().for_each(|certificate| entry.certify(certificate.clone()));
-        call.counted(call.tier()?.check_fits(name, &entry)).ok().map(|()| entry)
+        Some(entry)
     });
     let has_entry = entry.is_some();
-    let is_filled = claim.fill(entry, for_waiters);
+    let is_filled = claim.fill(tier, entry, for_waiters);
     if has_entry && !is_filled {
         call.count(Count::RefusedFill);
     }
@@ -187,8 +195,15 @@ impl Call {
 
     /// Have it [`converted`](Self::converted) next.
     fn cached_in(&self, entry: &Entry, tags: &[SmolStr]) -> Option<Cached> {
-        let (life, now) = (self.policy.limit(entry.life()), self.core.settings.clock.now());
-        let age = self.age(life, now).filter(|_| entry.suits(&self.reader(tags)))?;
+        let (now, identity) = (self.core.settings.clock.now(), entry.value.address() as u64);
+        if !entry.suits(&self.reader(tags)) {
+            return None;
+        }
+        if now < entry.expires() {
+            entry.note_use(now);
+        }
+        let life = self.policy.limit(entry.life());
+        let age = self.unless_rejected(self.age(life, now)?, identity);
         let certificate = match self.needs_certificates() {
             true => Some(entry.certificate().filter(|it| !it.is_void())?.clone()),
             false => None,
@@ -207,15 +222,12 @@ impl Call {
             reads: certificate.is_none().then(|| self.if_nested(reads)).flatten(),
             certificate,
             is_new: false,
+            identity,
         })
     }
 
     pub(super) fn read_in(&self, tier: &Tier, (key, tags): Query<'_>) -> Option<Cached> {
         self.converted(tier.read(HashedKey::new(key), |entry| self.cached_in(entry, tags))?)
-    }
-
-    fn converted(&self, cached: Cached) -> Option<Cached> {
-        Some(Cached { value: self.convert(cached.value)?, ..cached })
     }
 
     /// Whether this call's values live in memory and go into one for the store. See [`Certificate`].
@@ -234,7 +246,7 @@ impl Call {
     /// For a key whose body began after `position`.
     fn certificate(&self, key: &Key, position: Option<Position>) -> Option<Certificate> {
         let (position, leader) = (position?, key.as_leader()?);
-        let until = leader.value.as_ref()?.life_on_store(self).kept_until;
+        let until = leader.value.as_ref()?.life_on_store(self).at_most().kept_until;
         let mut reads = leader.reads.as_deref().cloned().unwrap_or_default();
         key.tags.iter().chain([&key.name]).for_each(|name| reads.names.add(name.clone(), None));
         reads.add_position(position);

@@ -7,12 +7,12 @@ use smol_str::SmolStr;
 
 use super::Call;
 use crate::Error;
-use crate::clock::{self, Expiry, Millis};
+use crate::clock::{self, Expiry};
 use crate::flight::Reads;
 use crate::memory::{Entry, Tier};
 use crate::names::{Cell, Pattern};
-use crate::remote::{Fetched, Session};
-use crate::store::record::{self, Content};
+use crate::remote::Session;
+use crate::store::record;
 
 /// What is known of an entry without decoding it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl Call {
         }
         let found = if let Some(store) = self.store() {
             let fetched = store.look_at(key, &[]).await?;
-            unexpired(fetched.as_ref(), store.wall()).map(|it| {
+            fetched.as_ref().and_then(|it| it.unexpired(store.wall())).map(|it| {
                 (Reads::of_names(record::inherited(&it.tags)), Expiry::on_store(it.life.expires))
             })
         } else {
@@ -51,7 +51,7 @@ impl Call {
                     let mut reads =
                         Reads { is_tainted: self.needs_certificates(), ..Reads::default() };
                     entry.add_to(&mut reads);
-                    (reads, Expiry::in_memory(entry.expires))
+                    (reads, Expiry::in_memory(entry.expires()))
                 })
             })
         };
@@ -75,7 +75,7 @@ impl Call {
         let settings = &self.core.settings;
         let (value, basis, mut info) = self.peek(tier, key, |entry| {
             let names = [sorted(entry.tags()), Vec::new()];
-            let ttl = clock::time_left(settings.clock.now(), entry.expires);
+            let ttl = clock::time_left(settings.clock.now(), entry.expires());
             let info = info(key, 0, ttl, names, entry.version);
             (entry.value.clone(), entry.basis().cloned(), info)
         })?;
@@ -92,15 +92,11 @@ async fn describe_stored(store: Session<'_>, keys: &[&str]) -> Result<Vec<EntryI
     let now = store.wall();
     let described = keys.iter().zip(&fetched).filter_map(|(key, fetched)| {
         let (fetched, size) = fetched.as_ref()?;
-        let content = unexpired(Some(fetched), now)?;
+        let content = fetched.unexpired(now)?;
         let names = [sorted(content.tag_names()), sorted(content.dependencies())];
         Some(info(key, *size, clock::time_left(now, content.life.expires), names, content.version))
     });
     Ok(described.collect())
-}
-
-fn unexpired(fetched: Option<&Fetched>, now: Millis) -> Option<Content<'_>> {
-    fetched?.content().filter(|content| now < content.life.expires)
 }
 
 fn sorted(names: impl Iterator<Item: ToString>) -> Vec<String> {

@@ -2,17 +2,18 @@
 //!
 //! ```text
 //! Open      ─ look ─▶ Found    there is a value
+//!                     Failed   there is an error that `error_ttl` shares
 //!                     Waiting  this process has a flight whose value the caller may take
 //!                     Alone    the caller is inside that flight's own body
 //!                     Loading  the caller has claimed a flight, in memory
 //!                     Leading  it has, and must now get its turn in the store: see `on_store::lead`
 //!
 //! Waiting   ─ wait ─▶ Found    the flight landed with a value
-//!                     Open     it gave nothing, or the caller will wait no longer
+//!                     Open     it gave nothing or an error, or the caller will wait no longer
 //! ```
 //!
-//! `rounds` drives the keys until each is `Found`, `Loading` or `Alone`. The body then runs for those
-//! that are not `Found`.
+//! `rounds` drives the keys until each is `Found`, `Failed`, `Loading` or `Alone`. The body then runs for
+//! the last two.
 
 use std::sync::Arc;
 
@@ -32,6 +33,8 @@ pub(super) struct Key {
     pub(super) tags: Vec<SmolStr>,
     /// What the latest look found: the answer, or the value that a load is to replace.
     pub(super) cached: Option<Cached>,
+    /// Another load's error, which the caller returns unless it finds a value.
+    pub(super) error: Option<Box<Cached>>,
     pub(super) state: State,
 }
 
@@ -50,6 +53,7 @@ pub(super) enum State {
     /// The body runs, and its value is neither stored nor shared.
     Alone,
     Found,
+    Failed,
 }
 
 pub(super) struct Leader {
@@ -95,7 +99,7 @@ impl State {
 
 impl Key {
     pub(super) fn new(name: SmolStr, tags: Vec<SmolStr>) -> Self {
-        Self { name, tags, cached: None, state: State::OPEN }
+        Self { name, tags, cached: None, error: None, state: State::OPEN }
     }
 
     pub(super) fn query(&self) -> Query<'_> {
@@ -115,7 +119,7 @@ impl Key {
     }
 
     pub(super) fn is_resolved(&self) -> bool {
-        matches!(self.state, State::Found | State::Loading(_) | State::Alone)
+        matches!(self.state, State::Found | State::Failed | State::Loading(_) | State::Alone)
     }
 
     pub(super) fn as_leader(&self) -> Option<&Leader> {
@@ -217,7 +221,14 @@ impl Key {
                 None if call.tier().is_some() => caller.set_back(),
                 None => caller.was_refused = true,
             },
-            Some(Outcome::Failed) => caller.note_failure(),
+            Some(Outcome::Error(handover)) if call.shares_errors() => {
+                let is_valid = may_take(handover, is_current, caller, call);
+                self.error = is_valid.then(|| call.take_error_over(handover, &self.tags)).flatten();
+                if self.error.is_none() {
+                    caller.set_back();
+                }
+            }
+            Some(Outcome::Failed | Outcome::Error(_)) => caller.note_failure(),
             Some(Outcome::Private) => caller.give_up(),
             Some(Outcome::Cancelled) => {
                 if waiter.started().is_some() {
@@ -236,9 +247,7 @@ impl Key {
         caller: &Caller,
         call: &Call,
     ) -> Option<Cached> {
-        let is_valid =
-            caller.began < handover.read_at || (is_current && caller.began < handover.checked_at);
-        if !is_valid || (handover.may_lag && call.is_inside_store_load()) {
+        if !may_take(handover, is_current, caller, call) {
             return None;
         }
         let mut cached = call.take_over(handover, &self.tags)?;
@@ -259,4 +268,10 @@ impl Key {
             }
         }
     }
+}
+
+fn may_take(handover: &Handover, is_current: bool, caller: &Caller, call: &Call) -> bool {
+    let is_valid =
+        caller.began < handover.read_at || (is_current && caller.began < handover.checked_at);
+    is_valid && !(handover.may_lag && call.is_inside_store_load())
 }

@@ -225,6 +225,7 @@ impl Load {
     /// Stores the values offered, and hands them to the waiters.
     pub(crate) fn fill(self: Box<Self>) -> Step<'static> {
         let driver = self.call.driver;
+        self.keys.iter().for_each(|key| self.call.forget_error(&key.name));
         driver.take(if self.is_verifying() { self.finish_verifying() } else { self.store() })
     }
 

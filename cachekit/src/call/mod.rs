@@ -8,6 +8,7 @@ mod bookmark;
 mod cached;
 mod context;
 mod core;
+mod errors;
 mod evict;
 mod hit;
 mod in_memory;
@@ -17,7 +18,8 @@ mod load;
 mod offer;
 mod on_store;
 mod put;
-mod put_if_absent;
+mod put_if;
+mod reload_if;
 mod reloads;
 mod repeats;
 mod rounds;
@@ -42,12 +44,15 @@ pub use self::inspect::{EntryInfo, Scan};
 pub(crate) use self::load::Load;
 pub(crate) use self::offer::Offer;
 pub(crate) use self::put::Put;
+pub(crate) use self::put_if::Wanting;
+use self::reload_if::Judgement;
 pub(crate) use self::solo::Solo;
 pub(crate) use self::transaction::{Puts, Transaction};
 pub(crate) use self::verify::Verification;
 use crate::Error;
 use crate::clock::{self, Expiry, Millis};
 use crate::flight::{Frame, Reads};
+use crate::hooks::Hooks;
 use crate::memory::{Reader, Tier};
 use crate::names::check_length;
 use crate::options::{Placement, Policy};
@@ -62,6 +67,8 @@ pub(crate) struct Call {
     core: Arc<Core>,
     site: &'static Site,
     policy: Policy,
+    hooks: Option<Arc<Hooks>>,
+    judgement: Judgement,
     context: Context,
     instance: Instance,
     wanted: Wanted,
@@ -102,7 +109,10 @@ impl Origin {
 impl Call {
     pub(crate) fn new(core: Arc<Core>, origin: Origin, wanted: Wanted, policy: Policy) -> Self {
         let Origin { site, driver, instance } = origin;
-        let (context, driver) = (Context::current(), core.driver(driver));
+        let (mut context, driver) = (Context::current(), core.driver(driver));
+        if policy.ignores_scopes {
+            context = context.outside_scopes();
+        }
         let home = match policy.placement {
             _ if !core.is_enabled() || context.scopes().mode == Mode::Bypass => Home::Nowhere,
             Placement::Service if core.remote.is_none() => Home::Memory,
@@ -120,6 +130,8 @@ impl Call {
             core,
             site,
             policy,
+            hooks: None,
+            judgement: Judgement::Accepts,
             context,
             instance,
             wanted,
@@ -128,6 +140,13 @@ impl Call {
             verification,
             windows: None,
         }
+    }
+
+    pub(crate) fn set_hooks(&mut self, hooks: Option<Arc<Hooks>>) {
+        if hooks.as_ref().is_some_and(|hooks| hooks.has_reload_if) {
+            self.judgement = Judgement::Pending;
+        }
+        self.hooks = hooks;
     }
 
     pub(crate) fn site(&self) -> &'static Site {
@@ -214,7 +233,9 @@ impl Call {
     fn store(&self) -> Option<Session<'_>> {
         let remote = self.core.remote.as_ref().filter(|_| matches!(self.home, Home::Store));
         let session = remote?.session(self.site, Lane::Read);
-        Some(if self.is_inside_store_load() { session.skipping_copies() } else { session })
+        let needs_latest =
+            self.is_inside_store_load() || matches!(self.judgement, Judgement::Rejects(_));
+        Some(if needs_latest { session.skipping_copies() } else { session })
     }
 
     /// Whether its value goes into one for the store, which must not be built from anything that lags.

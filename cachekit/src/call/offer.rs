@@ -1,16 +1,22 @@
 //! From a value that a body produced to what is stored.
 
+use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::{Age, Call, Core, Windows};
+use super::{Age, Call, Core, Home, Windows};
 use crate::Error;
 use crate::clock::{Expiry, Lifespan, Millis, NEVER};
 use crate::codec::Encoded;
-use crate::memory::Entry;
+use crate::memory::{Entry, Tier};
+use crate::names::Cell;
 use crate::options::Policy;
 use crate::remote::Session;
 use crate::store::record::{Content, TagVersion};
 use crate::value::{Survey, Surveyed, Top, Value};
+
+/// The record of an idle entry outlasts it by this, so that a hit in its last moment can still renew it.
+const TIME_TO_RENEW: Millis = 1_000;
 
 /// A value that its producer is willing to have stored.
 pub(crate) struct Offer {
@@ -35,6 +41,7 @@ pub(super) struct Storable {
     survey: Survey,
     ttl: Millis,
     grace: Millis,
+    idle: Option<NonZeroU64>,
     /// From `inherit_ttl`.
     not_after: Expiry,
 }
@@ -46,20 +53,21 @@ impl Storable {
         (clock.now() < not_after.by_now(clock)).then_some(Self { not_after, ..self })
     }
 
-    fn life(&self, now: Millis, not_after: Millis) -> Lifespan {
+    fn life(&self, now: Millis, not_after: Millis, grace: Millis) -> Lifespan {
         let left = if not_after == NEVER { NEVER } else { not_after.saturating_sub(now) };
-        Lifespan::new(now, self.ttl.min(left), self.grace)
+        Lifespan::with_idle(now, self.ttl.min(left), grace, self.idle)
     }
 
     /// If it were stored now.
     pub(super) fn life_in_memory(&self, call: &Call) -> Lifespan {
         let clock = &call.core.settings.clock;
-        self.life(clock.now(), self.not_after.by_now(clock))
+        self.life(clock.now(), self.not_after.by_now(clock), self.grace)
     }
 
     pub(super) fn life_on_store(&self, call: &Call) -> Lifespan {
         let clock = &call.core.settings.clock;
-        self.life(clock.wall(), self.not_after.by_wall(clock))
+        let grace = self.grace.max(self.idle.map_or(0, |_| TIME_TO_RENEW));
+        self.life(clock.wall(), self.not_after.by_wall(clock), grace)
     }
 
     /// No later than that of the entry that it becomes.
@@ -86,6 +94,9 @@ impl Storable {
 impl Core {
     #[inline]
     pub(super) fn ttl_of(&self, top: Top, computed: Option<Millis>, policy: &Policy) -> Millis {
+        if policy.stores_nothing {
+            return 0;
+        }
         let own = policy.none_ttl.filter(|_| top == Top::None).or(computed).or(policy.ttl);
         own.unwrap_or_else(|| self.default_ttl.load(SeqCst))
     }
@@ -94,12 +105,29 @@ impl Core {
 impl Call {
     /// `None` where the options say not to store it.
     pub(super) fn storable(&self, offer: Offer) -> Result<Option<Storable>, Error> {
-        let Surveyed { value, survey } = self.counted(offer.value)?;
+        let Surveyed { value, survey } = self.weighed(self.counted(offer.value)?);
         let ttl = self.core.ttl_of(survey.top, offer.ttl, &self.policy);
         let grace = offer.grace.unwrap_or_else(|| self.policy.grace(ttl));
         let is_kept = ttl > 0 || offer.grace > Some(0);
-        let ttl = self.policy.jittered(ttl);
-        Ok(is_kept.then_some(Storable { value, survey, ttl, grace, not_after: Expiry::NEVER }))
+        let (ttl, idle) = (self.policy.jittered(ttl), self.policy.idle);
+        Ok(is_kept.then_some(Storable {
+            value,
+            survey,
+            ttl,
+            grace,
+            idle,
+            not_after: Expiry::NEVER,
+        }))
+    }
+
+    /// With the size that `weight` gives it. That runs the user's code, so hold no lock.
+    pub(super) fn weighed(&self, mut it: Surveyed) -> Surveyed {
+        let weigh = self.hooks.as_ref().and_then(|hooks| hooks.weight.as_ref());
+        if let Some(bytes) = weigh.and_then(|weigh| weigh(&it.value)) {
+            // An entry counts no more either.
+            (it.survey.bytes, it.survey.has_unknown_size) = (bytes.min(u32::MAX as usize), false);
+        }
+        it
     }
 
     /// False for a value that is kept only to stand in for a failure.
@@ -115,13 +143,41 @@ impl Call {
     /// Until when to hold tags before a body runs, so that its fill seldom has to extend them.
     /// A TTL without end is not assumed: the value may bring its own, or the body may fail.
     pub(super) fn hold_until(&self, now: Millis, at_least: Millis) -> Millis {
-        let ttl = Some(self.ttl()).filter(|&ttl| ttl != NEVER).unwrap_or(0);
+        let ttl = Some(self.policy.if_unused(self.ttl())).filter(|&ttl| ttl != NEVER).unwrap_or(0);
         now.saturating_add(ttl.saturating_add(self.policy.grace(ttl)).max(at_least))
     }
 
     pub(super) fn entry(&self, storable: &Storable, life: Lifespan) -> Entry {
         let (version, writer) = (self.policy.version(), self.instance.fingerprint());
         Entry::new(storable.value.clone(), storable.survey.known_bytes(), life, version, writer)
+    }
+
+    /// One that is to go into `tier`, as the value's home.
+    pub(super) fn entry_for(
+        &self,
+        tier: &Tier,
+        key: &str,
+        storable: &Storable,
+        guard: Option<Arc<Cell>>,
+        basis: Option<Arc<Cell>>,
+    ) -> Result<Entry, Error> {
+        let mut entry = self.entry(storable, storable.life_in_memory(self));
+        entry.build_on(guard, basis);
+        self.counted(tier.check_fits(key, &entry))?;
+        if let Some((start, runtime)) = self.hooks.as_ref().and_then(|it| it.on_remove.clone()) {
+            let value = storable.value.clone();
+            entry.end_with(self.core.cleanups.add(Box::new(move || start(value)), runtime));
+        }
+        Ok(if matches!(self.home, Home::Memory) { self.in_its_room(entry) } else { entry })
+    }
+
+    /// For one that is to go into the service's own tier.
+    pub(super) fn in_its_room(&self, mut entry: Entry) -> Entry {
+        self.policy
+            .room
+            .into_iter()
+            .for_each(|room| self.core.memory.put_in_room(&mut entry, room));
+        entry
     }
 
     pub(super) fn encode(

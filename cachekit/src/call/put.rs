@@ -68,7 +68,7 @@ enum Proof {
 
 impl Put {
     pub(crate) fn new(call: Call, tags: Vec<SmolStr>) -> Self {
-        let owed = Evictor::new(call.core.clone(), call.site, call.driver);
+        let owed = Evictor::of(&call);
         let puts = call.context.transaction().map(|transaction| transaction.puts);
         Self {
             call,
@@ -103,6 +103,11 @@ impl Put {
     pub(crate) fn withdraw(&mut self) {
         self.proof = Proof::Lacking;
         self.items.iter_mut().for_each(|item| item.offer = None);
+    }
+
+    /// It is not to be made after all, and so evicts nothing.
+    pub(super) fn dismiss(mut self) {
+        self.owed.dismiss();
     }
 
     pub(super) fn into_evictor(self) -> Evictor {
@@ -302,9 +307,7 @@ impl Put {
 
         for (Item { key, .. }, value) in self.items.iter().zip(values) {
             let Some(value) = value else { continue };
-            let mut entry = call.entry(value, value.life_in_memory(call));
-            entry.build_on(guard.clone(), basis.clone());
-            call.counted(tier.check_fits(key, &entry))?;
+            let entry = call.entry_for(tier, key, value, guard.clone(), basis.clone())?;
             let only_if = since.map_or(Precondition::None, Precondition::Unchanged);
             if !memory.put(tier, key, entry, only_if) {
                 self.refused();

@@ -12,7 +12,7 @@ use super::cached::Age;
 use super::key::{Key, State};
 use super::load::Load;
 use super::on_store::{Lead, Obstacle};
-use super::{Home, Verification};
+use super::{Home, Judgement, Verification};
 use crate::clock;
 use crate::remote::{LEASE, Lane};
 use crate::runtime::Driver;
@@ -44,7 +44,7 @@ impl Load {
     }
 
     pub(super) fn resolve_once(&mut self, soft_deadline: Option<Instant>) -> Option<Boxed<'_, ()>> {
-        if self.caller.frame.is_nested() {
+        if self.caller.frame.is_nested() && !matches!(self.call.judgement, Judgement::Rejects(_)) {
             self.keys.iter_mut().for_each(|key| key.recall(&self.caller, &self.call));
         }
         if self.call.trusted_tier().is_none() || self.call.needs_certificates() {
@@ -83,11 +83,12 @@ impl Load {
     fn count_first_look(&self) {
         let call = &self.call;
         for key in self.keys.iter().filter(|_| !self.is_verifying()) {
-            match key.age() {
-                Some(Age::Fresh | Age::Due) if !call.is_forced() => {
-                    call.core.recorder.hit(call.site)
-                }
-                _ => call.count(Count::Miss),
+            let is_hit = matches!(key.age(), Some(Age::Fresh | Age::Due)) && !call.is_forced();
+            match (&call.judgement, is_hit) {
+                // The judgement counts those.
+                (Judgement::Pending, true) | (Judgement::Rejects(_), _) => {}
+                (_, true) => call.core.recorder.hit(call.site),
+                (_, false) => call.count(Count::Miss),
             }
         }
     }

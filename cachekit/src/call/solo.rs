@@ -194,12 +194,20 @@ impl Solo {
         if ttl == 0 || survey.top == Top::Failure || self.frame.has_reads() {
             return Some(self);
         }
-        let life = Lifespan::new(core.settings.clock.at(self.ended), policy.jittered(ttl), 0);
+        let life = Lifespan::with_idle(
+            core.settings.clock.at(self.ended),
+            policy.jittered(ttl),
+            0,
+            policy.idle,
+        );
         let (version, writer) = (policy.version(), self.origin.instance.fingerprint());
         let mut entry =
             Some(Entry::new(std::mem::take(value), survey.known_bytes(), life, version, writer));
         if let (Some(entry), Some(guard)) = (&mut entry, &self.guard) {
             entry.build_on(Some(guard.clone()), None);
+        }
+        if let (Some(entry), Some(room)) = (&mut entry, policy.room) {
+            core.memory.put_in_room(entry, room);
         }
         self.flight = core.memory.main.fill_if_alone(self.ticket, &mut entry);
         if let Some(entry) = entry {

@@ -1,6 +1,7 @@
 //! Time in whole milliseconds: monotonic for this process, Unix time for what other nodes read.
 
 mod backoff;
+mod lifespan;
 #[cfg(feature = "testing")]
 mod manual;
 mod timer;
@@ -10,6 +11,7 @@ use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
 
 pub(crate) use self::backoff::Backoff;
+pub(crate) use self::lifespan::{Idle, Lifespan};
 #[cfg(feature = "testing")]
 pub use self::manual::ManualClock;
 pub(crate) use self::timer::{Timed, by, sleep_until, timed, within};
@@ -105,23 +107,6 @@ impl Clock {
             #[cfg(feature = "testing")]
             Self::Manual(clock) => clock.sleep_until(wall).await,
         }
-    }
-}
-
-/// When an entry falls due for refresh, expires and is dropped, all on one clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Lifespan {
-    /// What `refresh_after` counts from: the write, or later after a failed refresh.
-    pub(crate) aged_from: Millis,
-    pub(crate) expires: Millis,
-    /// Past `expires` by the window in which the value may be served stale.
-    pub(crate) kept_until: Millis,
-}
-
-impl Lifespan {
-    pub(crate) fn new(now: Millis, ttl: Millis, grace: Millis) -> Self {
-        let expires = now.saturating_add(ttl);
-        Self { aged_from: now, expires, kept_until: expires.saturating_add(grace) }
     }
 }
 

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::{IdMap, Shape};
 use crate::key::Integer;
-use crate::value::{self, Equals, Form};
+use crate::value::{self, Equals, Form, Top, TopOf};
 
 /// The form of a batch's entries, and that of the values in the body's map.
 type BatchForm<T> = (Form<Option<T>>, Form<T>);
@@ -44,19 +44,19 @@ impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Cacheable 
     note = "add `#[derive(Clone)]` to the type, or return it in an `Arc`"
 )]
 pub trait CacheableInProcess: Sized {
-    fn form(is_none: fn(&Self) -> bool) -> Form<Self>;
-    fn batch_form() -> BatchForm<Self>;
+    fn form(top: TopOf<Self>) -> Form<Self>;
+    fn batch_form(top: TopOf<Self>) -> BatchForm<Self>;
 }
 
 #[diagnostic::do_not_recommend]
 impl<T: Clone + Send + Sync + 'static> CacheableInProcess for T {
     #[inline]
-    fn form(is_none: fn(&Self) -> bool) -> Form<Self> {
-        Form::opaque(is_none)
+    fn form(top: TopOf<Self>) -> Form<Self> {
+        Form::opaque(top)
     }
 
-    fn batch_form() -> BatchForm<Self> {
-        (Form::opaque_or_absent(), Form::opaque(|_| false))
+    fn batch_form(top: TopOf<Self>) -> BatchForm<Self> {
+        (Form::opaque_or_absent(), Form::opaque(top))
     }
 }
 
@@ -66,45 +66,54 @@ pub fn portable_form<T: Cacheable>(_: impl Shape<Value = T>) -> Form<T> {
 }
 
 #[inline]
-pub fn opaque_form<T: CacheableInProcess>(is_none: fn(&T) -> bool) -> Form<T> {
-    T::form(is_none)
+pub fn opaque_form<T: CacheableInProcess>(top: TopOf<T>) -> Form<T> {
+    T::form(top)
 }
 
 pub fn portable_values<T: Cacheable>(_: impl Shape<Value: IdMap<Value = T>>) -> BatchForm<T> {
     T::batch_form()
 }
 
-pub fn opaque_values<T: CacheableInProcess>(
-    _: impl Shape<Value: IdMap<Value = T>>,
-) -> BatchForm<T> {
-    T::batch_form()
+pub fn opaque_values<T: CacheableInProcess>(top: TopOf<T>) -> BatchForm<T> {
+    T::batch_form(top)
 }
 
-/// `NoneTest::of(shape).test()` finds the inherent method for an `Option`, else [`NotAnOption`].
-pub struct NoneTest<T>(PhantomData<fn() -> T>);
+/// `Outermost::of(shape).test()` finds an inherent method for an `Option` or a `Result`, else [`Neither`].
+pub struct Outermost<T>(PhantomData<fn() -> T>);
 
-impl<T> NoneTest<T> {
+impl<T> Outermost<T> {
     #[inline]
     pub fn of(_: impl Shape<Value = T>) -> Self {
         Self(PhantomData)
     }
-}
 
-impl<T> NoneTest<Option<T>> {
-    #[inline]
-    pub fn test(&self) -> fn(&Option<T>) -> bool {
-        Option::is_none
+    pub fn of_values(_: impl Shape<Value: IdMap<Value = T>>) -> Self {
+        Self(PhantomData)
     }
 }
 
-pub trait NotAnOption<T> {
+impl<T> Outermost<Option<T>> {
     #[inline]
-    fn test(&self) -> fn(&T) -> bool {
-        |_| false
+    pub fn test(&self) -> TopOf<Option<T>> {
+        |value| Some(if value.is_none() { Top::None } else { Top::Other })
     }
 }
 
-impl<T> NotAnOption<T> for NoneTest<T> {}
+impl<T, E> Outermost<Result<T, E>> {
+    #[inline]
+    pub fn test(&self) -> TopOf<Result<T, E>> {
+        |value| Some(if value.is_err() { Top::Failure } else { Top::Other })
+    }
+}
+
+pub trait Neither<T> {
+    #[inline]
+    fn test(&self) -> TopOf<T> {
+        |_| None
+    }
+}
+
+impl<T> Neither<T> for Outermost<T> {}
 
 /// `Sharing::of(shape).keep_its_arc(form)` finds the inherent method for an `Arc`, else [`NotAnArc`].
 pub struct Sharing<T>(PhantomData<fn() -> T>);

@@ -114,16 +114,21 @@ impl SoftTimeout {
 }
 
 impl<T> Miss<T> {
-    pub async fn plan(&mut self) -> Plan<T> {
+    /// `reload_if` is asked only if the function has one.
+    pub async fn plan(&mut self, reload_if: impl FnOnce(&T) -> bool) -> Plan<T> {
         let (Some(load), Ok(runtime)) = (&mut self.load, Handle::try_current()) else {
             return Plan::Inline;
         };
         if load.call().is_forced() || load.call().site().needs_its_caller.load(SeqCst) {
             return Plan::Inline;
         }
-        self.is_resolved = true;
         let soft = SoftTimeout::of(load);
-        load.resolve_by(soft.as_ref().map(|soft| soft.deadline)).await;
+        let deadline = soft.as_ref().map(|soft| soft.deadline);
+        load.resolve_by(deadline).await;
+        if let (true, Some(load)) = (self.rejects(reload_if), &mut self.load) {
+            load.resolve_by(deadline).await;
+        }
+        self.is_resolved = true;
         if let Some(value) = self.take() {
             return Plan::Ready(value);
         }

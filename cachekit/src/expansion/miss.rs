@@ -5,11 +5,12 @@ use std::pin::Pin;
 use std::task::Poll;
 use std::time::Duration;
 
+use super::bounds::IntoDuration;
 use super::detach::KeyCheck;
 use super::{Shape, Subject};
 use crate::call::{Call, Context, Load, Missed, Offer, Origin, Solo};
 use crate::task::Step;
-use crate::value::{Form, Wanted};
+use crate::value::{Form, Value, Wanted};
 use crate::{Options, clock};
 
 /// With neither a solo nor a load, the cache is bypassed.
@@ -64,6 +65,7 @@ fn open(
     options: Options,
 ) -> Option<Box<Load>> {
     let mut call = Call::new(missed.core, origin, wanted, options.policy);
+    call.set_hooks(options.hooks);
     call.verification = missed.verification;
     call.admits(key, &options.tags).then(|| Load::one(call, key, options.tags))
 }
@@ -97,13 +99,21 @@ impl<T> Miss<T> {
 
     /// For one that is still a [`bypass`](Self::bypass).
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn begin(&mut self, subject: &Subject<'_, T>, key: &str, options: Options, missed: Missed) {
-        let Options { policy, mut tags } = options;
-        match Solo::begin(missed, subject.origin(), key, policy, &mut tags) {
+    pub fn begin(
+        &mut self,
+        subject: &Subject<'_, T>,
+        key: &str,
+        mut options: Options,
+        missed: Missed,
+    ) {
+        let solo = match options.hooks {
+            None => Solo::begin(missed, subject.origin(), key, options.policy, &mut options.tags),
+            Some(_) => Err(missed),
+        };
+        match solo {
             Ok(solo) => self.solo = Some(solo),
             Err(missed) => {
-                let caller = (subject.origin(), subject.form.wanted());
-                self.load = open(missed, caller, key, Options { policy, tags });
+                self.load = open(missed, (subject.origin(), subject.form.wanted()), key, options);
             }
         }
     }
@@ -126,6 +136,34 @@ impl<T> Miss<T> {
     #[inline]
     pub fn take(&mut self) -> Option<T> {
         self.form.recover(self.load.as_mut()?.take(0)?)
+    }
+
+    /// Asks `reload_if` about the value that was found. Says whether to [`resolve`](Self::resolve) again.
+    pub fn rejects(&mut self, reload_if: impl FnOnce(&T) -> bool) -> bool {
+        let rejects =
+            |value: &Value| self.form.recover(value.clone()).is_some_and(|it| reload_if(&it));
+        let is_open = self.load.as_mut().is_some_and(|load| load.judge(rejects));
+        self.is_resolved &= !is_open;
+        is_open
+    }
+
+    /// Another load's error, which `error_ttl` has shared.
+    pub fn take_error<E>(&mut self, form: &Form<E>) -> Option<E> {
+        form.recover(self.load.as_mut()?.take_error()?)
+    }
+
+    /// For `error_ttl`, before the body's `output` is judged.
+    pub fn share_error<S: Shape, D: IntoDuration>(
+        &mut self,
+        shape: S,
+        form: &Form<S::Error>,
+        output: &S::Output,
+        ttl: impl FnOnce(&S::Error) -> D,
+    ) -> Step<'_> {
+        let failed = self.load.as_mut().filter(|load| load.leads(0)).zip(shape.error(output));
+        let Some((load, error)) = failed else { return Step::DONE };
+        let Some(Ok(copy)) = form.copy(error) else { return Step::DONE };
+        load.share_error(copy.value, clock::millis(ttl(error).into_duration()))
     }
 
     /// Awaits the body in place.

@@ -8,6 +8,7 @@ mod arguments;
 mod batch;
 mod bounds;
 mod detach;
+mod hooks;
 mod miss;
 mod plain;
 pub(crate) mod shape;
@@ -26,10 +27,11 @@ pub use std::time::Duration;
 pub use self::arguments::{Owned, owned, repeated, sendable};
 pub use self::batch::{Batch, IdMap, map_shape};
 pub use self::bounds::{
-    Equality, NoEquality, NoneTest, NotAnArc, NotAnOption, Sharing, apply, duration, integer,
+    Equality, Neither, NoEquality, NotAnArc, Outermost, Sharing, apply, duration, integer,
     opaque_form, opaque_values, portable_form, portable_values,
 };
 pub use self::detach::{Plan, attempt};
+pub use self::hooks::{Hooks, error_form, in_room, whole_number};
 pub use self::miss::{Miss, Run, Verdict, apart, is_tracked, note_uncached};
 pub use self::plain::{EndsWithFuture, EndsWithValue, has_written, now, plain};
 pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};

@@ -11,6 +11,7 @@ pub trait Shape: Copy + Send + Sync {
     type Error;
 
     fn split(self, output: Self::Output) -> Result<Self::Value, Self::Error>;
+    fn error(self, output: &Self::Output) -> Option<&Self::Error>;
     fn ok(self, value: Self::Value) -> Self::Output;
     fn err(self, error: Self::Error) -> Self::Output;
 }
@@ -70,6 +71,11 @@ impl<T, E> Shape for Returns<Result<T, E>, Fallible> {
     }
 
     #[inline]
+    fn error(self, output: &Result<T, E>) -> Option<&E> {
+        output.as_ref().err()
+    }
+
+    #[inline]
     fn ok(self, value: T) -> Result<T, E> {
         Ok(value)
     }
@@ -88,6 +94,10 @@ impl<T> Shape for Returns<T, Plain> {
     #[inline]
     fn split(self, output: T) -> Result<T, Infallible> {
         Ok(output)
+    }
+
+    fn error(self, _: &T) -> Option<&Infallible> {
+        None
     }
 
     #[inline]

@@ -67,6 +67,19 @@ impl<'a, T> Subject<'a, T> {
         demands: Demands,
         slot: &mut Option<T>,
     ) -> Option<Missed> {
+        self.hit_unless(key, tags, demands, slot, |_| false)
+    }
+
+    /// [`hit`](Self::hit), for a function with `reload_if`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn hit_unless(
+        &self,
+        key: &str,
+        tags: &[impl AsRef<str>],
+        demands: Demands,
+        slot: &mut Option<T>,
+        rejects: impl FnOnce(&T) -> bool,
+    ) -> Option<Missed> {
         self.target.in_scope(
             #[cfg_attr(not(debug_assertions), inline(always))]
             |core, scope| {
@@ -74,7 +87,11 @@ impl<'a, T> Subject<'a, T> {
                 let (probe, form) = (self.probe(key, tags, demands), &self.form);
                 let (verification, hash) = (core.verification(), probe.key.hash);
                 let is_hit = verification == Verification::None
-                    && core.hit(&probe, scope, |value| form.read(value, slot));
+                    && core.hit(&probe, scope, |value| form.read(value, slot))
+                    && slot.take_if(|value| rejects(value)).is_none();
+                if is_hit {
+                    core.recorder.hit(self.site);
+                }
                 (!is_hit).then(|| Missed { core: core.clone(), verification, scope, hash })
             },
         )
@@ -85,7 +102,11 @@ impl<'a, T> Subject<'a, T> {
     pub(crate) fn get(&self, key: &str, tags: &[impl AsRef<str>], demands: Demands) -> Option<T> {
         let (probe, mut slot) = (self.probe(key, tags, demands), None);
         let take = |value: &_| self.form.read(value, &mut slot);
-        self.target.in_scope(|core, scope| core.hit(&probe, scope, take));
+        self.target.in_scope(|core, scope| {
+            if core.hit(&probe, scope, take) {
+                core.recorder.hit(self.site);
+            }
+        });
         slot
     }
 
@@ -93,14 +114,7 @@ impl<'a, T> Subject<'a, T> {
     fn probe<'k, Tag>(&self, key: &'k str, tags: &'k [Tag], demands: Demands) -> Probe<'k, Tag> {
         let Demands { version, placement, max_age } = demands;
         let reader = Reader { version, instance: self.instance, tags };
-        Probe {
-            site: self.site,
-            driver: self.driver,
-            key: HashedKey::new(key),
-            reader,
-            placement,
-            max_age,
-        }
+        Probe { driver: self.driver, key: HashedKey::new(key), reader, placement, max_age }
     }
 
     #[inline]
@@ -110,9 +124,9 @@ impl<'a, T> Subject<'a, T> {
     }
 
     pub(crate) fn call(&self, options: Options) -> (Call, Vec<SmolStr>) {
-        (
-            Call::new(self.target.core(), self.origin(), self.form.wanted(), options.policy),
-            options.tags,
-        )
+        let mut call =
+            Call::new(self.target.core(), self.origin(), self.form.wanted(), options.policy);
+        call.set_hooks(options.hooks);
+        (call, options.tags)
     }
 }

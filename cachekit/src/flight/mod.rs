@@ -55,8 +55,10 @@ pub(crate) struct Start {
 /// What a flight's waiters are told.
 pub(crate) enum Outcome {
     Value(Handover),
-    /// The body failed. Errors are never shared.
+    /// The body failed, and keeps its error to itself.
     Failed,
+    /// The body failed, and has `error_ttl`.
+    Error(Handover),
     /// The value is not to be kept, so it is not shared either.
     Private,
     /// The leader was dropped. One waiter, its *heir*, looks again before the others do.

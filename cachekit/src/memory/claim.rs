@@ -63,13 +63,17 @@ impl Tier {
         entry: &mut Option<Entry>,
     ) -> Option<Box<Flight>> {
         let mut displaced = Displaced::new();
-        let Contents { entries, flights, .. } = &mut *self.shard(hash).write();
+        let mut contents = self.shard(hash).write();
+        let Contents { entries, flights, .. } = &mut *contents;
         let suits = |flight: &Flight| {
             let fits = |entry| self.limits.weigh(&flight.key, entry) <= self.limits.heaviest;
             flight.crowd.is_none() && flight.is_alive() && entry.as_ref().is_some_and(fits)
         };
         let mut flight = flights.unregister_if(hash, number, suits)?;
-        entries.insert(hash, std::mem::take(&mut flight.key), entry.take()?, &mut displaced);
+        let crowding =
+            entries.insert(hash, std::mem::take(&mut flight.key), entry.take()?, &mut displaced);
+        drop(contents);
+        self.relieve(crowding);
         flight.guard = None;
         Some(flight)
     }
@@ -128,8 +132,9 @@ impl Claim {
         }
     }
 
+    /// The first outcome that it is given stands.
     pub(crate) fn ends_with(&mut self, outcome: Outcome) {
-        self.outcome = Some(Box::new(outcome));
+        self.outcome.get_or_insert_with(|| Box::new(outcome));
     }
 
     pub(crate) fn outcome(&mut self) -> Option<&mut Outcome> {
@@ -142,6 +147,7 @@ impl Claim {
     /// If there are waiters, `for_waiters` says what they are told. It runs once nobody more can join.
     pub(crate) fn fill(
         &mut self,
+        tier: &Tier,
         entry: Option<Entry>,
         for_waiters: impl FnOnce() -> Outcome,
     ) -> bool {
@@ -151,7 +157,7 @@ impl Claim {
         let flight;
         (flight, self.crowd) = contents.flights.unregister(self.hash, number);
         if self.crowd.is_some() {
-            self.outcome = Some(Box::new(for_waiters()));
+            self.outcome.get_or_insert_with(|| Box::new(for_waiters()));
         }
         let Some(flight) =
             flight.filter(|it| it.is_alive() && entry.as_ref().is_none_or(Entry::is_alive))
@@ -160,11 +166,14 @@ impl Claim {
         };
 
         contents.flights.void_before(self.hash, &flight.key, number);
-        match entry {
-            Some(entry) => contents.entries.insert(self.hash, flight.key, entry, &mut displaced),
-            None => displaced
-                .extend(contents.entries.remove(HashedKey { hash: self.hash, text: &flight.key })),
-        }
+        let Some(entry) = entry else {
+            let key = HashedKey { hash: self.hash, text: &flight.key };
+            displaced.extend(contents.entries.remove(key));
+            return true;
+        };
+        let crowding = contents.entries.insert(self.hash, flight.key, entry, &mut displaced);
+        drop(contents);
+        tier.relieve(crowding);
         true
     }
 

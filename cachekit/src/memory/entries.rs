@@ -4,16 +4,21 @@
 //! *lasting* ring still has room. To make room, the oldest on probation goes, or with a credit joins
 //! the lasting ones. When those pass their share, a hand goes round them, taking a credit from each,
 //! and the first that has none goes.
+//!
+//! Those that have a [room](super::room) of their own are in a third ring, which has no limit.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed};
 
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
+use super::crowding::Crowding;
 use super::entry::Entry;
 use super::hashed::HashedKey;
 use super::limits::ShardLimits;
 use super::returns::{Returns, Tick};
+use super::room::{Room, Seat};
 use crate::clock::{Millis, NEVER};
 use crate::key::KeptKey;
 
@@ -29,7 +34,14 @@ pub(super) struct Entries {
     free: Option<Index>,
     probation: Ring,
     lasting: Ring,
+    seated: Ring,
     limits: ShardLimits,
+    /// The excess of its own large entries, and that of the other shards' as it last heard.
+    excess: u64,
+    others_excess: u64,
+    /// What those leave of the limit.
+    max_weight: u64,
+    max_lasting_weight: u64,
     now: Tick,
     returns: Returns,
     /// No entry needs dropping before this.
@@ -44,9 +56,16 @@ struct Slot {
     hash: u64,
     used: AtomicU32,
     credits: AtomicU8,
-    is_lasting: bool,
+    place: Place,
     previous: Index,
     next: Index,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Probation,
+    Lasting,
+    Seated,
 }
 
 #[derive(Default)]
@@ -68,13 +87,19 @@ impl Slot {
 
 impl Entries {
     pub(super) fn new(limits: ShardLimits) -> Self {
+        let (max_weight, max_lasting_weight) = limits.beside(0);
         Self {
             index: HashTable::new(),
             slots: Vec::new(),
             free: None,
             probation: Ring::default(),
             lasting: Ring::default(),
+            seated: Ring::default(),
             limits,
+            excess: 0,
+            others_excess: 0,
+            max_weight,
+            max_lasting_weight,
             now: 0,
             returns: Returns::default(),
             next_sweep: NEVER,
@@ -120,40 +145,82 @@ impl Entries {
         &mut self,
         hash: u64,
         key: KeptKey,
-        entry: Entry,
+        mut entry: Entry,
         displaced: &mut Displaced,
-    ) {
+    ) -> Option<Box<Crowding>> {
         let (weight, old) =
             (self.limits.weigh(&key, &entry), self.find(HashedKey { hash, text: &key }));
-        if weight > self.limits.heaviest {
-            return displaced.extend(old.and_then(|old| self.take(old)).into_iter().chain([entry]));
-        }
         self.next_sweep = self.next_sweep.min(entry.life().kept_until);
         self.now = self.now.wrapping_add(1);
         let credit = u8::from(self.returns.lets_in(hash, self.now));
-        if let Some(index) = old {
-            return self.replace(index, entry, credit, displaced);
+        let is_lasting = self.lasting.weight + weight <= self.max_lasting_weight;
+        let turns = |&oldest: &Index| {
+            !is_lasting && weight <= self.limits.most_borne && self.must_go_for(oldest, weight)
+        };
+        let is_ordinary = old.is_none() && entry.seat().is_none();
+        let Some(index) = self.probation.head.filter(|it| is_ordinary && turns(it)) else {
+            return self.add(hash, key, entry, old, credit, displaced);
+        };
+
+        // The ring turns by one, so the oldest's slot becomes the newest.
+        self.note_displaced(index);
+        self.unindex(index);
+        let slot = &mut self.slots[index as usize];
+        (slot.key, slot.hash, self.probation.head) = (key, hash, Some(slot.next));
+        (*slot.used.get_mut(), *slot.credits.get_mut()) = (self.now, credit);
+        slot.entry.replace(entry).into_iter().for_each(|entry| displaced.push(entry));
+        self.index.insert_unique(hash, index, |&index| self.slots[index as usize].hash);
+        None
+    }
+
+    /// Whether it alone must go for an entry of this weight, which is its own. In a full cache of small
+    /// values that is the rule.
+    #[inline]
+    fn must_go_for(&self, oldest: Index, weight: u64) -> bool {
+        self.borne() + weight > self.max_weight
+            && self.slots[oldest as usize].credits.load(Relaxed) == 0
+            && self.weight_of(oldest) == weight
+    }
+
+    /// An entry that replaces an `old` one stays in its ring, and the write counts as a use.
+    #[inline]
+    fn add(
+        &mut self,
+        hash: u64,
+        key: KeptKey,
+        mut entry: Entry,
+        old: Option<Index>,
+        mut credits: u8,
+        displaced: &mut Displaced,
+    ) -> Option<Box<Crowding>> {
+        let (weight, mut was) = (self.limits.weigh(&key, &entry), None);
+        if let Some(old) = old {
+            let slot = self.slot(old);
+            credits = (*slot.credits.get_mut() + 1 + credits).min(MOST_CREDITS);
+            was = Some(slot.place);
+            displaced.extend(self.take(old));
+        }
+        if weight > self.limits.heaviest {
+            displaced.push(entry);
+            return None;
         }
 
-        let is_lasting = self.lasting.weight + weight <= self.limits.heaviest;
-        if let Some(index) =
-            self.probation.head.filter(|&it| !is_lasting && self.must_go_for(it, weight))
-        {
-            // The ring turns by one, so the oldest's slot becomes the newest.
-            self.note_displaced(index);
-            self.unindex(index);
-            let slot = &mut self.slots[index as usize];
-            (slot.key, slot.hash, self.probation.head) = (key, hash, Some(slot.next));
-            (*slot.used.get_mut(), *slot.credits.get_mut()) = (self.now, credit);
-            slot.entry.replace(entry).into_iter().for_each(|entry| displaced.push(entry));
-            self.index.insert_unique(hash, index, |&index| self.slots[index as usize].hash);
-            return;
-        }
+        let (borne, bytes) = (weight.min(self.limits.most_borne), entry.bytes_with(&key));
+        let crowd = |room| Some(Box::new(Crowding { room, newcomer: (&*key).into() }));
+        let (place, crowding) = if let Some(seat) = entry.seat() {
+            seat.take(&key, bytes);
+            (Place::Seated, crowd(Some(seat.room.clone())))
+        } else {
+            let has_room = self.lasting.weight + borne <= self.max_lasting_weight;
+            let is_lasting = was.map_or(has_room, |was| was == Place::Lasting);
+            self.make_room(borne, displaced);
+            let place = if is_lasting { Place::Lasting } else { Place::Probation };
+            (place, if weight > borne { crowd(None) } else { None })
+        };
 
-        self.make_room(weight, displaced);
-        let (used, credits) = (self.now.into(), credit.into());
+        let (used, credits) = (self.now.into(), credits.into());
         let slot =
-            Slot { key, entry: Some(entry), hash, used, credits, is_lasting, previous: 0, next: 0 };
+            Slot { key, entry: Some(entry), hash, used, credits, place, previous: 0, next: 0 };
         let index = if let Some(index) = self.free {
             let next = std::mem::replace(self.slot(index), slot).next;
             self.free = (next != index).then_some(next);
@@ -163,34 +230,52 @@ impl Entries {
             self.slots.len() as Index - 1
         };
         self.index.insert_unique(hash, index, |&index| self.slots[index as usize].hash);
-        self.link(index, weight);
+        self.link(index);
+        crowding
     }
 
-    /// Whether it alone must go for an entry of this weight, which is its own. In a full cache of small
-    /// values that is the rule.
-    #[inline]
-    fn must_go_for(&self, oldest: Index, weight: u64) -> bool {
-        self.weight() + weight > self.limits.weight
-            && self.slots[oldest as usize].credits.load(Relaxed) == 0
-            && self.weight_of(oldest) == weight
+    /// Makes room for its part of the excess. The entry under `newcomer` stays.
+    pub(super) fn bear(
+        &mut self,
+        others_excess: u64,
+        newcomer: Option<HashedKey<'_>>,
+        displaced: &mut Displaced,
+    ) {
+        let (own, newcomer) = (self.excess, newcomer.and_then(|key| self.find(key)));
+        let borne = newcomer.map_or(0, |index| self.unlink(index));
+        self.set_excess(self.excess, others_excess + own - self.excess);
+        self.make_room(borne, displaced);
+        self.set_excess(self.excess, others_excess);
+        newcomer.into_iter().for_each(|index| self.link(index));
     }
 
-    /// It keeps its place, and the write counts as a use.
-    fn replace(&mut self, index: Index, entry: Entry, credit: u8, displaced: &mut Displaced) {
-        let (before, now) = (self.weight_of(index), self.now);
-        let slot = self.slot(index);
-        displaced.extend(slot.entry.replace(entry));
-        *slot.used.get_mut() = now;
-        *slot.credits.get_mut() = (*slot.credits.get_mut() + 1 + credit).min(MOST_CREDITS);
-        let after = self.weight_of(index);
-        let ring = self.ring_of(index);
-        ring.weight = ring.weight - before + after;
-        self.make_room(0, displaced);
+    #[cold]
+    fn set_excess(&mut self, own: u64, others: u64) {
+        (self.excess, self.others_excess) = (own, others);
+        (self.max_weight, self.max_lasting_weight) = self.limits.beside(own + others);
+    }
+
+    /// The hand of `room` has come to `key`. If that has a credit and `may_stay`, it loses only the credit.
+    pub(super) fn unseat(
+        &mut self,
+        key: HashedKey<'_>,
+        room: &Arc<Room>,
+        may_stay: bool,
+    ) -> Option<Entry> {
+        let index = self.find(key)?;
+        let Slot { entry, credits, .. } = self.slot(index);
+        let (entry, credits) = (entry.as_mut()?, credits.get_mut());
+        if may_stay && *credits > 0 && entry.is_alive() {
+            *credits -= 1;
+            return None;
+        }
+        let seat = entry.seat().filter(|seat| Arc::ptr_eq(&seat.room, room))?;
+        if seat.leave_if_overfull() { self.take(index) } else { None }
     }
 
     #[inline]
     fn make_room(&mut self, weight: u64, displaced: &mut Displaced) {
-        while self.weight() + weight > self.limits.weight {
+        while self.borne() + weight > self.max_weight {
             let Some(oldest) = self.probation.head else {
                 if self.displace_lasting(displaced) {
                     continue;
@@ -201,11 +286,13 @@ impl Entries {
                 self.displace(oldest, displaced);
                 continue;
             }
-            let own_weight = self.unlink(oldest);
+            self.unlink(oldest);
             let slot = self.slot(oldest);
-            (*slot.credits.get_mut(), slot.is_lasting) = (*slot.credits.get_mut() - 1, true);
-            self.link(oldest, own_weight);
-            while self.lasting.weight > self.limits.heaviest && self.displace_lasting(displaced) {}
+            (*slot.credits.get_mut(), slot.place) = (*slot.credits.get_mut() - 1, Place::Lasting);
+            self.link(oldest);
+            while self.lasting.weight > self.max_lasting_weight && self.displace_lasting(displaced)
+            {
+            }
         }
     }
 
@@ -255,12 +342,19 @@ impl Entries {
         let next_free = self.free.replace(index).unwrap_or(index);
         let slot = self.slot(index);
         (slot.key, slot.next) = (KeptKey::default(), next_free);
+        if slot.place == Place::Seated {
+            slot.entry.iter_mut().filter_map(Entry::seat).for_each(Seat::leave);
+        }
         slot.entry.take()
     }
 
     #[inline]
     fn ring_of(&mut self, index: Index) -> &mut Ring {
-        if self.slot(index).is_lasting { &mut self.lasting } else { &mut self.probation }
+        match self.slot(index).place {
+            Place::Probation => &mut self.probation,
+            Place::Lasting => &mut self.lasting,
+            Place::Seated => &mut self.seated,
+        }
     }
 
     #[inline]
@@ -269,9 +363,24 @@ impl Entries {
         entry.as_ref().map_or(0, |entry| self.limits.weigh(key, entry))
     }
 
+    /// What it weighs in its ring, and its excess.
+    #[inline]
+    fn parts_of(&self, index: Index) -> (u64, u64) {
+        let Slot { key, entry, place, .. } = &self.slots[index as usize];
+        if *place == Place::Seated {
+            return (entry.as_ref().map_or(0, |entry| entry.bytes_with(key)), 0);
+        }
+        let weight = self.weight_of(index);
+        (weight.min(self.limits.most_borne), weight.saturating_sub(self.limits.most_borne))
+    }
+
     /// Makes it the newest of its ring.
     #[inline]
-    fn link(&mut self, index: Index, weight: u64) {
+    fn link(&mut self, index: Index) {
+        let (weight, excess) = self.parts_of(index);
+        if excess > 0 {
+            self.set_excess(self.excess + excess, self.others_excess);
+        }
         let ring = self.ring_of(index);
         ring.weight += weight;
         let head = *ring.head.get_or_insert(index);
@@ -281,10 +390,14 @@ impl Entries {
         (slot.previous, slot.next) = (newest, head);
     }
 
-    /// Gives its weight.
+    /// Gives what it weighed in its ring.
     #[inline]
     fn unlink(&mut self, index: Index) -> u64 {
-        let (weight, &mut Slot { previous, next, .. }) = (self.weight_of(index), self.slot(index));
+        let (weight, excess) = self.parts_of(index);
+        if excess > 0 {
+            self.set_excess(self.excess - excess, self.others_excess);
+        }
+        let &mut Slot { previous, next, .. } = self.slot(index);
         (self.slot(previous).next, self.slot(next).previous) = (next, previous);
         let ring = self.ring_of(index);
         ring.weight -= weight;
@@ -323,8 +436,21 @@ impl Entries {
         self.index.len() as u64
     }
 
+    pub(super) fn excess(&self) -> u64 {
+        self.excess
+    }
+
+    pub(super) fn bears_excess(&self) -> bool {
+        self.excess + self.others_excess > 0
+    }
+
+    /// What counts toward its limit.
     #[inline]
-    pub(super) fn weight(&self) -> u64 {
+    fn borne(&self) -> u64 {
         self.probation.weight + self.lasting.weight
+    }
+
+    pub(super) fn weight(&self) -> u64 {
+        self.borne() + self.excess + self.seated.weight
     }
 }

@@ -1,12 +1,15 @@
 use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use smol_str::SmolStr;
 
-use crate::clock::{Lifespan, Millis, NEVER};
+use super::room::Seat;
+use crate::clock::{Idle, Lifespan, Millis, NEVER};
 use crate::flight::Reads;
 use crate::names::{Basis, Cell, Role};
 use crate::remote::Certificate;
+use crate::runtime::Cleanup;
 use crate::value::{Fingerprint, Instance, Value};
 
 /// An entry's share of the tables, and the allocator's header on its value.
@@ -19,7 +22,8 @@ const UNKNOWN: NonZeroU32 = NonZeroU32::MIN;
 pub(crate) struct Entry {
     pub(crate) value: Value,
     aged_from: Millis,
-    pub(crate) expires: Millis,
+    /// A hit puts it off, where the entry has an idle period.
+    expires: AtomicU64,
     /// Its own tags, and in a request's tier its own key.
     pub(super) guard: Option<Arc<Cell>>,
     basis: Option<Basis>,
@@ -29,12 +33,16 @@ pub(crate) struct Entry {
     bytes: NonZeroU32,
 }
 
+#[derive(Default)]
 struct Rare {
-    kept_until: Millis,
+    idle: Option<Idle>,
     writer: Fingerprint,
     /// The last attempt to replace the value failed.
     after_failure: bool,
+    grace: Millis,
     certificate: Option<Certificate>,
+    seat: Option<Seat>,
+    cleanup: Option<Box<Cleanup>>,
 }
 
 /// What a reader requires of an entry, apart from its age.
@@ -60,12 +68,6 @@ impl MaxAge {
     }
 }
 
-impl Rare {
-    fn new(kept_until: Millis, writer: Fingerprint) -> Box<Self> {
-        Box::new(Self { kept_until, writer, after_failure: false, certificate: None })
-    }
-}
-
 impl Entry {
     #[inline]
     pub(crate) fn new(
@@ -75,15 +77,16 @@ impl Entry {
         version: u32,
         writer: Fingerprint,
     ) -> Self {
-        let is_rare = life.kept_until != life.expires || writer != Fingerprint::default();
+        let (idle, grace) = (life.idle, life.grace());
+        let is_rare = idle.is_some() || grace > 0 || writer != Fingerprint::default();
         let bytes = bytes.map_or(UNKNOWN, |bytes| add(ENTRY_OVERHEAD, bytes));
         Self {
             value,
             aged_from: life.aged_from,
-            expires: life.expires,
+            expires: life.expires.into(),
             guard: None,
             basis: None,
-            rare: is_rare.then(|| Rare::new(life.kept_until, writer)),
+            rare: is_rare.then(|| Box::new(Rare { idle, writer, grace, ..Rare::default() })),
             version,
             bytes,
         }
@@ -97,8 +100,25 @@ impl Entry {
 
     pub(crate) fn certify(&mut self, certificate: Certificate) {
         self.charge(certificate.bytes());
-        let plain = || Rare::new(self.expires, Fingerprint::default());
-        self.rare.get_or_insert_with(plain).certificate = Some(certificate);
+        self.rare.get_or_insert_default().certificate = Some(certificate);
+    }
+
+    pub(super) fn reserve(&mut self, seat: Seat) {
+        self.rare.get_or_insert_default().seat = Some(seat);
+    }
+
+    #[inline]
+    pub(super) fn seat(&mut self) -> Option<&mut Seat> {
+        self.rare.as_mut()?.seat.as_mut()
+    }
+
+    /// It starts when the entry is dropped.
+    pub(crate) fn end_with(&mut self, cleanup: Cleanup) {
+        self.rare.get_or_insert_default().cleanup = Some(Box::new(cleanup));
+    }
+
+    pub(crate) fn cleanup(&self) -> Option<&Cleanup> {
+        self.rare.as_ref()?.cleanup.as_deref()
     }
 
     fn charge(&mut self, bytes: usize) {
@@ -112,10 +132,37 @@ impl Entry {
         (self.bytes != UNKNOWN).then_some(self.bytes.get().into())
     }
 
+    /// As its room counts it.
+    pub(super) fn bytes_with(&self, key: &str) -> u64 {
+        u64::from(self.bytes.max(ENTRY_OVERHEAD).get()) + key.len() as u64
+    }
+
+    #[inline]
+    pub(crate) fn expires(&self) -> Millis {
+        self.expires.load(Relaxed)
+    }
+
     #[inline]
     pub(crate) fn life(&self) -> Lifespan {
-        let kept_until = self.rare.as_ref().map_or(self.expires, |rare| rare.kept_until);
-        Lifespan { aged_from: self.aged_from, expires: self.expires, kept_until }
+        let (idle, grace) = self.rare.as_ref().map_or((None, 0), |rare| (rare.idle, rare.grace));
+        let (aged_from, expires) = (self.aged_from, self.expires());
+        Lifespan { aged_from, expires, kept_until: expires.saturating_add(grace), idle }
+    }
+
+    /// It has been read, before its expiry.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn note_use(&self, now: Millis) {
+        let Some(idle) = self.rare.as_ref().and_then(|rare| rare.idle) else { return };
+        // Reading first keeps the cache line shared between cores.
+        if idle.expiry_if_used(now) > self.expires() {
+            self.expires.fetch_max(idle.expiry_if_used(now), Relaxed);
+        }
+    }
+
+    pub(super) fn touch(&mut self, now: Millis, ttl: Millis) {
+        let life = self.life().touched(now, ttl);
+        *self.expires.get_mut() = life.expires;
+        self.rare.iter_mut().for_each(|rare| rare.idle = life.idle);
     }
 
     /// Notes a failed load, after which the entry counts as no older than if written at `aged_from`.
@@ -142,17 +189,16 @@ impl Entry {
     /// As a reader sees it, whose TTL limits an entry that has none.
     #[inline]
     pub(crate) fn expires_for(&self, max_age: MaxAge) -> Millis {
-        if self.expires == NEVER {
-            self.aged_from.saturating_add(max_age.ttl)
-        } else {
-            self.expires
+        match self.expires() {
+            NEVER => self.aged_from.saturating_add(max_age.ttl),
+            expires => expires,
         }
     }
 
     /// Neither expired nor evicted.
     #[inline]
     pub(crate) fn is_valid(&self, now: Millis) -> bool {
-        now < self.expires && self.is_alive()
+        now < self.expires() && self.is_alive()
     }
 
     /// Not expired, and not due for a refresh.
@@ -196,7 +242,7 @@ impl Entry {
 
     /// Tells whether a key still holds the entry that a caller saw. A body may return one `Arc` each time.
     pub(crate) fn identity(&self) -> (usize, Millis, bool) {
-        (self.value.address(), self.expires, self.is_alive())
+        (self.value.address(), self.aged_from, self.is_alive())
     }
 }
 

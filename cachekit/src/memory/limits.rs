@@ -8,6 +8,9 @@ const DEFAULT_BYTES: u64 = 256 * MIB;
 /// that on real traces a small cache loses to LRU.
 const LASTING_SHARE: f64 = 0.85;
 
+/// A shard bears no more of one entry than one part in this many of its own limit.
+const LARGE: u64 = 16;
+
 /// Keeps sums of weights far from overflow.
 const MOST_BYTES: u64 = 1 << 56;
 
@@ -23,12 +26,15 @@ pub(super) struct ShardLimits {
     pub(super) weight: u64,
     /// No entry weighs less than `max_bytes / max_entries`, so one budget enforces both limits.
     least_weight: u64,
-    /// What the lasting entries may weigh together, and so any one.
+    /// What an entry weighs beyond this is its *excess*, of which each shard bears an equal part.
+    pub(super) most_borne: u64,
+    /// What any one entry may weigh.
     pub(super) heaviest: u64,
+    shards: u64,
 }
 
 impl Limits {
-    fn bytes(self) -> u64 {
+    pub(super) fn bytes(self) -> u64 {
         let roomy = |entries: u64| entries.saturating_mul(4096).max(DEFAULT_BYTES);
         let bytes = self.max_bytes.or(self.max_entries.map(roomy)).unwrap_or(DEFAULT_BYTES);
         bytes.clamp(1, MOST_BYTES)
@@ -42,30 +48,41 @@ impl Limits {
     pub(super) fn split(self) -> (usize, ShardLimits) {
         let bytes = self.bytes();
         let entries = self.max_entries.unwrap_or(bytes / 256).clamp(1, bytes);
-        // More shards contend less, but a value must fit in one, and small ones fill unevenly.
+        // More shards contend less, but small ones fill unevenly.
         let by_bytes = (bytes / (16 * MIB)).max((bytes / MIB).min(8));
         let shards = 1 << (entries / 256).min(by_bytes).clamp(1, 256).ilog2();
         let least_weight = bytes / entries;
         // A shard admits nothing that would fill it, so one for a single entry gets some room.
         let weight = (least_weight * entries / shards).max(least_weight + least_weight / 2);
-        (shards as usize, ShardLimits::new(weight, least_weight))
+        (shards as usize, ShardLimits::new(weight, least_weight, shards))
     }
 }
 
 impl ShardLimits {
-    fn new(weight: u64, least_weight: u64) -> Self {
+    fn new(weight: u64, least_weight: u64, shards: u64) -> Self {
         // A shard counts its entries in 32 bits.
         let weight = weight.min(least_weight.saturating_mul(u32::MAX.into()));
-        Self { weight, least_weight, heaviest: (weight as f64 * LASTING_SHARE) as u64 }
+        let most_borne = if shards == 1 { weight } else { weight / LARGE };
+        Self { weight, least_weight, most_borne, heaviest: lasting_share(weight * shards), shards }
     }
 
-    /// Those of one shard that stands for this many.
-    pub(super) fn times(self, shards: usize) -> Self {
-        Self::new(self.weight * shards as u64, self.least_weight)
+    /// What a shard's entries may weigh, in all and the lasting ones, beside the tier's `excess`.
+    pub(super) fn beside(self, excess: u64) -> (u64, u64) {
+        let weight = self.weight.saturating_sub(excess.div_ceil(self.shards));
+        (weight, lasting_share(weight))
+    }
+
+    /// Those of one shard that stands for them all.
+    pub(super) fn unsharded(self) -> Self {
+        Self::new(self.weight * self.shards, self.least_weight, 1)
     }
 
     #[inline]
     pub(super) fn weigh(&self, key: &str, entry: &Entry) -> u64 {
         entry.bytes().map_or(0, |bytes| bytes + key.len() as u64).max(self.least_weight)
     }
+}
+
+fn lasting_share(weight: u64) -> u64 {
+    (weight as f64 * LASTING_SHARE) as u64
 }

@@ -8,6 +8,7 @@
 //! been marked since, and otherwise a living one, which any later eviction will kill.
 
 mod claim;
+mod crowding;
 mod entries;
 mod entry;
 mod hashed;
@@ -15,6 +16,7 @@ mod limits;
 mod names;
 mod patterns;
 mod returns;
+mod room;
 mod tier;
 
 use std::sync::Arc;
@@ -29,20 +31,28 @@ pub(crate) use self::hashed::HashedKey;
 pub(crate) use self::limits::Limits;
 use self::names::Change;
 use self::patterns::Patterns;
+use self::room::Rooms;
 use self::tier::Contents;
 pub(crate) use self::tier::Tier;
 use crate::clock::{Clock, Millis, NEVER};
 use crate::janitor::{Chore, Round};
 use crate::key::KeptKey;
 use crate::names::{Cell, Eviction, Graph, Pattern, Role, Sequence};
+use crate::options::RoomId;
 use crate::remote::Mirror;
 use crate::sync::AtomicU64;
 
 /// Marks are kept for this many positions. A load that began earlier counts as overtaken.
 const HISTORY: Sequence = 65_536;
 
+/// Remembered errors get this many bytes of their own, or `max_bytes` if that is less.
+const ERROR_BYTES: u64 = 16 << 20;
+
 pub(crate) struct Memory {
     pub(crate) main: Tier,
+    /// What `error_ttl` remembers. Like a request's tier, it is visited by no eviction.
+    pub(crate) errors: Tier,
+    rooms: Rooms,
     /// Values that were loaded while the store was out of reach, where `outage_ttl` is set.
     pub(crate) outage: Option<Box<Memory>>,
     graph: Arc<Graph>,
@@ -63,12 +73,19 @@ pub(crate) enum Precondition {
     Unchanged(Sequence),
     /// The key has no entry that is valid at this time.
     Absent(Millis),
+    /// It has one.
+    Present(Millis),
 }
 
 impl Memory {
     pub(crate) fn new(limits: Limits, clock: Clock) -> Self {
         Self {
             main: Tier::new(limits),
+            errors: Tier::unsharded(Limits {
+                max_entries: None,
+                max_bytes: Some(limits.bytes().min(ERROR_BYTES)),
+            }),
+            rooms: Rooms::new(limits.bytes()),
             outage: None,
             graph: Graph::new(limits.room() / 2),
             position: AtomicU64::new(0),
@@ -83,6 +100,12 @@ impl Memory {
     /// A tier for one request. No eviction visits it: each of its entries is guarded by its key's cell.
     pub(crate) fn request_tier(&self) -> Tier {
         Tier::unsharded(self.limits)
+    }
+
+    /// For an entry that is to go into `main`.
+    #[cold]
+    pub(crate) fn put_in_room(&self, entry: &mut Entry, room: RoomId) {
+        entry.reserve(self.rooms.seat(room));
     }
 
     pub(crate) fn max_bytes(&self) -> usize {
@@ -211,30 +234,33 @@ impl Memory {
         let (kept, mut displaced) = (KeptKey::new(name), Displaced::new());
         let mut request = (!std::ptr::eq(tier, &self.main)).then(|| tier.shard(key.hash).write());
         let mut main = self.main.shard(key.hash).write();
+        let is_taken = |now| {
+            let other = request.as_ref().unwrap_or(&main).entries.peek(key);
+            other.is_some_and(|other| other.is_valid(now))
+        };
         let holds = match only_if {
             Precondition::None => true,
             Precondition::Unchanged(since) => {
                 entry.is_alive() && self.changed_at(&main, key, Role::Key, &[], since).is_none()
             }
-            Precondition::Absent(now) => {
-                let other = request.as_ref().unwrap_or(&main).entries.peek(key);
-                !other.is_some_and(|other| other.is_valid(now))
-            }
+            Precondition::Absent(now) => !is_taken(now),
+            Precondition::Present(now) => is_taken(now),
         };
         if !holds {
             return false;
         }
 
         self.note(&mut main, key, Change::Key);
-        if let Some(request) = &mut request {
+        let crowding = if let Some(request) = &mut request {
             let tags = entry.guard.iter().flat_map(Cell::parts);
             entry.guard = self.bundle(tags.chain([main.names.cell(key, Role::Key, name)]));
             displaced.extend(main.entries.remove(key));
-            request.entries.insert(key.hash, kept, entry, &mut displaced);
+            request.entries.insert(key.hash, kept, entry, &mut displaced)
         } else {
-            main.entries.insert(key.hash, kept, entry, &mut displaced);
-        }
+            main.entries.insert(key.hash, kept, entry, &mut displaced)
+        };
         drop((main, request));
+        tier.relieve(crowding);
         self.outage.iter().for_each(|outage| outage.change(name, Change::Key));
         true
     }
@@ -259,7 +285,9 @@ impl Memory {
         let is_overtaken =
             self.changed_at(&contents, key, Role::Key, &[Change::Copy], since).is_some();
         if entry.is_alive() && !is_overtaken {
-            contents.entries.insert(key.hash, kept, entry, &mut displaced);
+            let crowding = contents.entries.insert(key.hash, kept, entry, &mut displaced);
+            drop(contents);
+            self.main.relieve(crowding);
         }
     }
 }
@@ -295,7 +323,10 @@ impl Chore for Memory {
         }
         let deaths = self.graph.deaths();
         let has_dead_entries = self.deaths_at_last_sweep.swap(deaths, SeqCst) != deaths;
-        self.main.sweep(self.clock.now(), has_dead_entries, self.position());
+        for tier in [&self.main, &self.errors] {
+            tier.sweep(self.clock.now(), has_dead_entries, self.position());
+        }
+        self.rooms.drop_empty();
         self.outage.iter().for_each(|outage| outage.run(round));
     }
 }

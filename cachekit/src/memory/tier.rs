@@ -5,14 +5,15 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 
 use super::Entry;
-use super::entries::Entries;
+use super::entries::{Displaced, Entries};
 use super::hashed::HashedKey;
 use super::limits::{Limits, ShardLimits};
 use super::names::NameTable;
 use crate::clock::{Millis, NEVER};
 use crate::flight::Flights;
+use crate::key::KeptKey;
 use crate::names::{Pattern, Sequence};
-use crate::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use crate::sync::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use crate::{Error, codec};
 
 /// How many entries go under one hold of the write lock, which stalls that shard's hits.
@@ -21,6 +22,8 @@ const REMOVALS_PER_LOCK: usize = 64;
 pub(crate) struct Tier {
     shards: Box<[Arc<Shard>]>,
     pub(super) limits: ShardLimits,
+    /// Held while the excess is [shared](Self::share_excess). It comes before any shard's lock.
+    pub(super) sharing: Mutex<()>,
 }
 
 /// Users' destructors must not run under its lock, so what leaves it is dropped afterwards.
@@ -41,8 +44,7 @@ impl Tier {
 
     /// One with the same bounds that is cheap to create.
     pub(super) fn unsharded(limits: Limits) -> Self {
-        let (shards, limits) = limits.split();
-        Self::with_shards(1, limits.times(shards))
+        Self::with_shards(1, limits.split().1.unsharded())
     }
 
     fn with_shards(shards: usize, limits: ShardLimits) -> Self {
@@ -50,7 +52,7 @@ impl Tier {
             let (entries, flights) = (Entries::new(limits), Flights::default());
             Arc::new(Shard(RwLock::new(Contents { entries, flights, names: NameTable::default() })))
         };
-        Self { shards: (0..shards).map(shard).collect(), limits }
+        Self { shards: (0..shards).map(shard).collect(), limits, sharing: Mutex::default() }
     }
 
     #[inline]
@@ -92,6 +94,34 @@ impl Tier {
         Some(self.shards.get(shard)?.keys(|key, _| test(key)))
     }
 
+    /// The keys of the entries that pass `test`.
+    pub(crate) fn keys_of(&self, test: impl Fn(&Entry) -> bool) -> Vec<SmolStr> {
+        self.shards().flat_map(|shard| shard.keys(|_, entry| test(entry))).collect()
+    }
+
+    /// Gives the entry under `key` a new TTL, if it is valid.
+    pub(crate) fn touch(&self, key: &str, now: Millis, ttl: Millis) -> bool {
+        let key = HashedKey::new(key);
+        let entries = &mut self.shard(key.hash).write().entries;
+        let Some(entry) = entries.peek_mut(key).filter(|entry| entry.is_valid(now)) else {
+            return false;
+        };
+        entry.touch(now, ttl);
+        entries.next_sweep = entry.life().kept_until.min(entries.next_sweep);
+        entries.get(key).is_some()
+    }
+
+    /// Stores `entry`, or with `None` removes the one that is there. Nobody is told, so this is for a tier
+    /// whose entries are guarded by their keys' cells.
+    pub(crate) fn replace(&self, name: &str, entry: Option<Entry>) {
+        let (key, mut displaced) = (HashedKey::new(name), Displaced::new());
+        let mut contents = self.shard(key.hash).write();
+        let Some(entry) = entry else { return displaced.extend(contents.entries.remove(key)) };
+        let crowding = contents.entries.insert(key.hash, KeptKey::new(name), entry, &mut displaced);
+        drop(contents);
+        self.relieve(crowding);
+    }
+
     pub(crate) fn check_fits(&self, key: &str, entry: &Entry) -> Result<(), Error> {
         match (self.limits.weigh(key, entry), self.limits.heaviest) {
             (weight, heaviest) if weight <= heaviest => Ok(()),
@@ -121,6 +151,9 @@ impl Tier {
             });
             let entries = &mut shard.write().entries;
             entries.next_sweep = entries.next_sweep.min(earliest.get());
+        }
+        if self.shards().any(|shard| shard.read().entries.bears_excess()) {
+            self.share_excess(None);
         }
         let has_garbage = self.size().0 < before - before / 4;
         self.shards().for_each(|shard| shard.write().names.tidy(position, has_garbage));

@@ -199,6 +199,13 @@ impl Leases {
         Ok(won)
     }
 
+    /// Makes the records stay for at least this long once they are released.
+    pub(crate) fn keep_afterwards(&self, kept: Millis) {
+        for lease in &mut lock_registry(&self.held).leases {
+            lease.kept_afterwards = lease.kept_afterwards.max(kept);
+        }
+    }
+
     /// Fills have ended the leases, apart from those with these stamps.
     pub(crate) fn end_all_but(&self, unended: &HashSet<Stamp>) {
         lock_registry(&self.held).leases.retain(|lease| unended.contains(&lease.stamp));

@@ -11,7 +11,7 @@ use crate::Error;
 use crate::clock::Millis;
 use crate::names::EvictionSet;
 use crate::store::record::{Content, Record, Tag, TagVersion};
-use crate::store::versions::{Turns, Versions};
+use crate::store::versions::{Generation, Turns, Versions};
 use crate::store::{Condition, Stamp};
 
 pub(super) type TagRecords = HashMap<Tag, TagRecord, foldhash::fast::RandomState>;
@@ -47,6 +47,20 @@ impl Fetched {
         } else {
             None
         }
+    }
+
+    pub(crate) fn unexpired(&self, now: Millis) -> Option<Content<'_>> {
+        self.content().filter(|content| now < content.life.expires)
+    }
+
+    pub(crate) fn generation(&self) -> Option<Generation> {
+        Some(Turns::of(self.entry.as_deref()?)?.generation)
+    }
+
+    /// The same for as long as the key has this value, whatever becomes of its lifespan.
+    #[inline]
+    pub(crate) fn identity(&self) -> u64 {
+        self.entry.as_deref().and_then(Turns::of).map_or(0, Turns::of_value)
     }
 
     pub(crate) fn has_record(&self) -> bool {

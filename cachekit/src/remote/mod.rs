@@ -10,6 +10,7 @@ mod backlog;
 mod breaker;
 mod certificate;
 mod evict;
+mod extend;
 mod gate;
 mod history;
 mod journal;
@@ -38,6 +39,8 @@ use tokio::task::JoinHandle;
 pub(crate) use self::backlog::Stage;
 use self::breaker::Breaker;
 pub(crate) use self::certificate::Certificate;
+use self::extend::Renewals;
+pub(crate) use self::extend::Touched;
 use self::gate::Gates;
 pub(crate) use self::gate::Lane;
 use self::history::History;
@@ -87,6 +90,7 @@ pub(crate) struct Remote {
     appender: Appender,
     history: History,
     listener: Listener,
+    renewals: Renewals,
     is_vetted: AtomicBool,
 }
 
@@ -111,6 +115,7 @@ impl Remote {
             appender: Appender::default(),
             history: History::default(),
             listener: Listener::new(mirror),
+            renewals: Renewals::default(),
             is_vetted: AtomicBool::new(false),
         }
     }

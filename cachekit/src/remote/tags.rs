@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use smol_str::SmolStr;
 
-use super::Session;
+use super::{Fetched, Session};
 use crate::clock::{self, Millis};
 use crate::names::Dependencies;
 use crate::store::record::{Counter, Record, Tag, TagVersion};
@@ -52,6 +52,12 @@ impl TagRecord {
 pub(crate) struct HeldTags(BTreeMap<Tag, TagRecord>);
 
 impl HeldTags {
+    /// Those of the value that was `seen`.
+    pub(super) fn of(seen: &Fetched) -> Self {
+        let tags = seen.content().into_iter().flat_map(|content| content.tags);
+        Self(tags.filter_map(|TagVersion { tag, .. }| seen.tag(&tag).map(|it| (tag, it))).collect())
+    }
+
     /// The versions that an entry with these tags records.
     pub(crate) fn versions(&self, names: &[SmolStr]) -> Vec<TagVersion> {
         self.versions_of(names.iter().map(|name| Tag::named(name)).chain([Tag::Everything]))

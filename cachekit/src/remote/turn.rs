@@ -55,6 +55,7 @@ pub(crate) struct Turn {
     way: Way,
     /// The entry's record as last seen.
     current: Current,
+    marker_kept: Millis,
 }
 
 #[derive(Clone, Copy)]
@@ -79,9 +80,14 @@ impl Turn {
         self.current.has_value || self.way == Way::Lease
     }
 
+    /// Makes a marker stay for at least this long.
+    pub(crate) fn keep_marker(&mut self, kept: Millis) {
+        self.marker_kept = self.marker_kept.max(kept);
+    }
+
     /// Without `content`, it leaves a marker that tells waiters not to queue for the next load.
     fn write(&self, content: Option<&Content<'_>>, over: Current, now: Millis) -> Write {
-        let kept_until = content.map_or(now + LEASE, |content| content.life.kept_until);
+        let kept_until = content.map_or(now + self.marker_kept, |content| content.life.kept_until);
         let record = Record {
             content: content.map(Content::borrowed),
             after_failure: content.is_none(),
@@ -195,6 +201,7 @@ impl Session<'_> {
             number: leased,
             way: request.way,
             current,
+            marker_kept: LEASE,
         }
     }
 

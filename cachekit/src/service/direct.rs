@@ -1,5 +1,7 @@
 //! The methods of [`CacheService`] that read, write and evict, and return the cache's errors.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use smol_str::SmolStr;
@@ -7,6 +9,7 @@ use smol_str::SmolStr;
 use super::methods::entry_methods;
 use super::view::View;
 use super::{CacheService, Group};
+use crate::call::Wanting;
 use crate::names::{Eviction, Pattern};
 use crate::{EntryInfo, Error, Options, Scan};
 

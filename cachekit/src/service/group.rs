@@ -1,6 +1,7 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::hash::Hash;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -8,8 +9,9 @@ use serde::de::DeserializeOwned;
 use super::CacheService;
 use super::methods::{entry_methods, wrap_methods};
 use super::view::View;
+use crate::call::Wanting;
 use crate::names::Pattern;
-use crate::{EntryInfo, Error, Options};
+use crate::{EntryInfo, Error, Options, WrapOptions};
 
 /// The keys of a service under one prefix, with their own default options: a cache for one kind
 /// of entity, or the fields of one object. Its methods are those of [`CacheService`], with keys

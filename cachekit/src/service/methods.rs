@@ -20,7 +20,7 @@ macro_rules! wrap_methods {
         pub async fn wrap<T, E, F>(
             &self,
             key: impl AsRef<str>,
-            options: impl Into<Options>,
+            options: impl WrapOptions<E>,
             loader: impl FnOnce() -> F,
         ) -> Result<T, E>
         where
@@ -28,6 +28,34 @@ macro_rules! wrap_methods {
             F: Future<Output = Result<T, E>>,
         {
             self.view().wrap(key, options, loader).await
+        }
+
+        /// [`wrap`](Self::wrap) for a value without serde, such as a client or a pool. It is kept in this
+        /// process, as with [`Options::local`].
+        ///
+        /// Without serde a `None` cannot be told from another value, so [`Options::none_ttl`] and
+        /// [`Options::cache_none`] do nothing here.
+        ///
+        /// ```
+        /// # #[derive(Clone)] struct Pool;
+        /// # async fn connect(tenant: u64) -> std::io::Result<Pool> { Ok(Pool) }
+        /// # #[tokio::main] async fn main() -> std::io::Result<()> {
+        /// # let (cache, tenant) = (cachekit::CacheService::default(), 7);
+        /// let options = cachekit::Options::new().max_entries(100).ignore_scopes();
+        /// let pool = cache.wrap_local(cachekit::key!("pool:{tenant}"), options, || connect(tenant)).await?;
+        /// # Ok(()) }
+        /// ```
+        pub async fn wrap_local<T, E, F>(
+            &self,
+            key: impl AsRef<str>,
+            options: impl WrapOptions<E>,
+            loader: impl FnOnce() -> F,
+        ) -> Result<T, E>
+        where
+            T: Clone + Send + Sync + 'static,
+            F: Future<Output = Result<T, E>>,
+        {
+            self.view().wrap_local(key, options, loader).await
         }
 
         /// [`wrap`](Self::wrap) for a loader that cannot fail.
@@ -99,10 +127,12 @@ macro_rules! entry_methods {
             Box::pin(self.view().put(entries, options).finish()).await
         }
 
-        /// Stores `value` unless `key` has one, and returns whether it did. Of several concurrent
+        /// Stores `value` unless `key` has one, and returns whether it had none. Of several concurrent
         /// callers on any nodes, one gets `true`.
         ///
-        /// Inside [`in_transaction`](crate::in_transaction) it stores nothing, and so excludes nobody.
+        /// Where nothing is stored it excludes nobody: inside [`in_transaction`](crate::in_transaction), and
+        /// with a TTL of zero. While caching is [off](crate::CacheService::set_enabled) or
+        /// [bypassed](crate::bypass), every caller gets `true`, as on an empty cache.
         pub async fn set_if_absent<T>(
             &self,
             key: impl AsRef<str>,
@@ -112,7 +142,45 @@ macro_rules! entry_methods {
         where
             T: Serialize + Send + Sync + 'static,
         {
-            self.view().set_if_absent(key.as_ref(), value, options.into()).await
+            self.view().set_if(Wanting::Absent, key.as_ref(), value, options.into()).await
+        }
+
+        /// Stores `value` if `key` has one, and returns whether it had. It never revives an entry that was
+        /// evicted meanwhile, as a `get` and a `set` would.
+        ///
+        /// Otherwise it is a [`set`](Self::set): the entry gets these options and keeps none of its own, tags
+        /// included, and where the value cannot be stored the older one is evicted.
+        pub async fn set_if_present<T>(
+            &self,
+            key: impl AsRef<str>,
+            value: T,
+            options: impl Into<Options>,
+        ) -> Result<bool, Error>
+        where
+            T: Serialize + Send + Sync + 'static,
+        {
+            self.view().set_if(Wanting::Present, key.as_ref(), value, options.into()).await
+        }
+
+        /// Makes the entry under `key` expire `ttl` from now, and returns whether there was one. It keeps its
+        /// value, tags and dependencies, and never comes back from an eviction or from its expiry.
+        ///
+        /// An entry with an [idle period](Options::idle) keeps that too. On a store, a touch that would add
+        /// less than a thousandth of `ttl` and less than 100 ms writes nothing.
+        ///
+        /// ```
+        /// # use std::time::Duration;
+        /// # #[tokio::main] async fn main() -> Result<(), cachekit::Error> {
+        /// # let cache = cachekit::CacheService::default();
+        /// let half_an_hour = Duration::from_secs(1800);
+        /// cache.set("session:5f7c", 7, half_an_hour).await?;
+        /// assert!(cache.touch("session:5f7c", half_an_hour).await?);
+        /// cache.delete("session:5f7c").await?;
+        /// assert!(!cache.touch("session:5f7c", half_an_hour).await?);
+        /// # Ok(()) }
+        /// ```
+        pub async fn touch(&self, key: impl AsRef<str>, ttl: Duration) -> Result<bool, Error> {
+            self.view().touch(key.as_ref(), ttl).await
         }
 
         /// Evicts `key`, which is taken as it is.

@@ -20,6 +20,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 pub use self::builder::Builder;
 pub use self::config::Config;
 pub use self::global::target;
@@ -31,7 +33,7 @@ pub use self::scopes::{
     request_scope, untracked,
 };
 use crate::call::{Core, Settings};
-use crate::{Error, Stats};
+use crate::{Error, Stats, clock};
 
 /// A cache: in process by default, or on a store that several nodes share.
 ///
@@ -60,7 +62,8 @@ pub struct ShutdownReport {
     /// The evictions that never reached the store, each described as in `key "user:7"`.
     /// Other nodes serve those entries until they expire.
     pub pending_evictions: Vec<String>,
-    /// Whether the store or another node's local tier may have missed an eviction.
+    /// Whether the store or another node's local tier may have missed an eviction, or an `on_remove` has
+    /// not ended.
     pub incomplete: bool,
 }
 
@@ -112,15 +115,21 @@ impl CacheService {
     /// evictions on their way or being retried have landed, and the leases of loads that have
     /// ended are released. Call it before the process exits.
     ///
+    /// First it removes the entries that have an `on_remove`, and waits for those for as long.
+    ///
     /// Evictions that were to be repeated later are repeated now. It first waits for those of
     /// [`evict_again_after`](Builder::evict_again_after), for at most as long again.
     pub async fn shutdown(&self) -> ShutdownReport {
         #[cfg(feature = "cron")]
         self.core.schedules.stop_all();
-        let Some(remote) = &self.core.remote else { return ShutdownReport::default() };
         let Settings { shutdown_timeout, evict_again_after, .. } = self.core.settings;
+        let deadline = Instant::now() + shutdown_timeout.min(Duration::from_millis(clock::LONGEST));
+        let mut incomplete = clock::by(deadline, self.core.finish_cleanups()).await.is_none();
+        let Some(remote) = &self.core.remote else {
+            return ShutdownReport { pending_evictions: Vec::new(), incomplete };
+        };
         self.core.repeats.finish(evict_again_after.unwrap_or_default().min(shutdown_timeout)).await;
-        let incomplete = tokio::time::timeout(shutdown_timeout, remote.drained()).await.is_err();
+        incomplete |= tokio::time::timeout(shutdown_timeout, remote.drained()).await.is_err();
         ShutdownReport { pending_evictions: remote.retries.describe_pending(), incomplete }
     }
 }

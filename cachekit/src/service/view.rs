@@ -2,18 +2,19 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use smol_str::SmolStr;
 
 use super::CacheService;
-use crate::call::{Call, EntryInfo, Evictor, Offer, Origin, Put, Scan};
+use crate::call::{Call, EntryInfo, Evictor, Offer, Origin, Put, Scan, Wanting};
 use crate::names::{Eviction, Pattern};
 use crate::runtime::Driver;
 use crate::stats::DIRECT;
 use crate::value::{Form, Surveyed, Value, Wanted};
-use crate::{Error, Options};
+use crate::{Error, Options, clock};
 
 #[derive(Clone, Copy)]
 pub(super) struct View<'a> {
@@ -52,7 +53,11 @@ impl View<'_> {
         self.call_with(self.options(options), wanted)
     }
 
-    fn call_with(self, Options { policy, tags }: Options, wanted: Wanted) -> (Call, Vec<SmolStr>) {
+    fn call_with(
+        self,
+        Options { policy, tags, .. }: Options,
+        wanted: Wanted,
+    ) -> (Call, Vec<SmolStr>) {
         (Call::new(self.service.core.clone(), Origin::task(&DIRECT), wanted, policy), tags)
     }
 
@@ -85,8 +90,9 @@ impl View<'_> {
         put
     }
 
-    pub(super) async fn set_if_absent<T>(
+    pub(super) async fn set_if<T>(
         self,
+        wanting: Wanting,
         key: &str,
         value: T,
         options: Options,
@@ -95,7 +101,12 @@ impl View<'_> {
         T: Serialize + Send + Sync + 'static,
     {
         let (call, tags) = self.call(options, Wanted::nothing());
-        Box::pin(call.put_if_absent(self.key(key).into(), tags, offer(value))).await
+        Box::pin(call.put_if(wanting, self.key(key).into(), tags, offer(value))).await
+    }
+
+    pub(super) async fn touch(self, key: &str, ttl: Duration) -> Result<bool, Error> {
+        let call = self.call(None, Wanted::nothing()).0;
+        Box::pin(call.touch(&self.key(key).into(), clock::millis(ttl))).await
     }
 
     pub(super) async fn has(self, key: &str) -> Result<bool, Error> {

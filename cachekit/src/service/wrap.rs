@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use std::hash::Hash;
 use std::ops::ControlFlow::{Break, Continue};
 use std::pin::pin;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,12 +14,15 @@ use super::methods::wrap_methods;
 use super::view::View;
 use super::{CacheService, target};
 use crate::expansion::shape::fallible;
-use crate::expansion::{Batch, Demands, Miss, Plan, Subject, Verdict};
+use crate::expansion::{Batch, Demands, Hooks, Miss, Placement, Plan, Subject, Verdict};
 use crate::stats::DIRECT;
 use crate::value::Form;
-use crate::{Error, Options};
+use crate::{Error, Options, WrapOptions};
 
-/// These never fail because of the cache, and never store an error.
+/// How to share a loader's errors, and for how long.
+type Errors<E> = Option<(Form<E>, Duration)>;
+
+/// These never fail because of the cache, and cache an error only with [`Options::error_ttl`].
 impl CacheService {
     wrap_methods!();
 
@@ -27,7 +31,7 @@ impl CacheService {
     pub async fn wrap_owned<T, E, F>(
         &self,
         key: impl AsRef<str>,
-        options: impl Into<Options>,
+        options: impl WrapOptions<E>,
         loader: impl FnOnce() -> F + Send + 'static,
     ) -> Result<T, E>
     where
@@ -35,15 +39,17 @@ impl CacheService {
         E: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
-        let mut miss = Miss::bypass(Form::portable());
-        if let Some(value) = self.view().look_up(key, options, &mut miss) {
+        let (mut miss, (options, errors)) = (Miss::bypass(Form::portable()), options.split());
+        if let Some(value) =
+            self.view().look_up(key, self.view().options(options), &errors, &mut miss)
+        {
             return Ok(value);
         }
-        match miss.plan().await {
+        match miss.plan(|_| false).await {
             Plan::Ready(value) => Ok(value),
-            Plan::Inline => load(&mut miss, loader).await,
+            Plan::Inline => load(&mut miss, &errors, loader).await,
             Plan::Detach(handoff) => {
-                handoff.run(fallible(), async move { load(&mut miss, loader).await }).await
+                handoff.run(fallible(), async move { load(&mut miss, &errors, loader).await }).await
             }
         }
     }
@@ -80,7 +86,11 @@ impl CacheService {
     }
 }
 
-async fn load<T, E, F>(miss: &mut Miss<T>, loader: impl FnOnce() -> F) -> Result<T, E>
+async fn load<T, E, F>(
+    miss: &mut Miss<T>,
+    errors: &Errors<E>,
+    loader: impl FnOnce() -> F,
+) -> Result<T, E>
 where
     F: Future<Output = Result<T, E>>,
 {
@@ -88,7 +98,13 @@ where
     if let Some(value) = miss.take() {
         return Ok(value);
     }
+    if let Some(error) = errors.as_ref().and_then(|(form, _)| miss.take_error(form)) {
+        return Err(error);
+    }
     let output = miss.run(pin!(async move { loader().await })).await;
+    if let Some((form, ttl)) = errors {
+        miss.share_error(fallible(), form, &output, |_| ttl).await;
+    }
     let value = match miss.judge_or_fall_back(fallible(), output, |_| true).await {
         Break(result) => return result,
         Continue(value) => value,
@@ -105,19 +121,19 @@ impl<'a> View<'a> {
 
     /// The value, or else it begins the `miss`.
     #[inline]
-    fn look_up<T>(
+    fn look_up<T, E>(
         self,
         key: impl AsRef<str>,
-        options: impl Into<Options>,
+        mut options: Options,
+        errors: &Errors<E>,
         miss: &mut Miss<T>,
-    ) -> Option<T>
-    where
-        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-    {
-        let (key, options) = (self.key(key.as_ref()), self.options(options));
-        let subject = self.subject(Form::portable());
+    ) -> Option<T> {
+        let (key, subject) = (self.key(key.as_ref()), self.subject(miss.form()));
         let (demands, mut value) = (Demands::of(&options.policy), None);
         if let Some(missed) = subject.hit(&key, &options.tags, demands, &mut value) {
+            if let Some((form, _)) = errors {
+                options = Hooks::default().errors(form).onto(options);
+            }
             miss.begin(&subject, &key, options, missed);
         }
         value
@@ -127,7 +143,7 @@ impl<'a> View<'a> {
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
-        let (Options { policy, tags }, subject) =
+        let (Options { policy, tags, .. }, subject) =
             (self.reading_options(), self.subject(Form::portable()));
         if let Some(value) = subject.get(&self.key(key.as_ref()), &tags, Demands::of(&policy)) {
             return Ok(Some(value));
@@ -138,18 +154,39 @@ impl<'a> View<'a> {
     pub(super) async fn wrap<T, E, F>(
         self,
         key: impl AsRef<str>,
-        options: impl Into<Options>,
+        options: impl WrapOptions<E>,
         loader: impl FnOnce() -> F,
     ) -> Result<T, E>
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<T, E>>,
     {
-        let mut miss = Miss::bypass(Form::portable());
-        if let Some(value) = self.look_up(key, options, &mut miss) {
+        let (mut miss, (options, errors)) = (Miss::bypass(Form::portable()), options.split());
+        if let Some(value) = self.look_up(key, self.options(options), &errors, &mut miss) {
             return Ok(value);
         }
-        load(&mut miss, loader).await
+        load(&mut miss, &errors, loader).await
+    }
+
+    pub(super) async fn wrap_local<T, E, F>(
+        self,
+        key: impl AsRef<str>,
+        options: impl WrapOptions<E>,
+        loader: impl FnOnce() -> F,
+    ) -> Result<T, E>
+    where
+        T: Clone + Send + Sync + 'static,
+        F: Future<Output = Result<T, E>>,
+    {
+        let (mut miss, (options, errors)) = (Miss::bypass(Form::opaque(|_| None)), options.split());
+        let mut options = self.options(options);
+        if options.policy.placement == Placement::Service {
+            options = options.local();
+        }
+        if let Some(value) = self.look_up(key, options, &errors, &mut miss) {
+            return Ok(value);
+        }
+        load(&mut miss, &errors, loader).await
     }
 
     pub(super) async fn wrap_value<T, F>(

@@ -6,7 +6,7 @@ use super::keyspace::is_entry_key;
 use super::record::Record;
 use super::versions::fresh_stamp;
 use super::{Backplane, Condition, Page, Sealed, Stamp, Store, StoreFuture, Write, one_each};
-use crate::Error;
+use crate::{Error, clock};
 
 /// A cursor into the upper store starts with this; one into the lower store, with the other.
 const UPPER: u8 = b'u';
@@ -40,7 +40,11 @@ impl LayeredStore {
     }
 
     fn is_copied(&self, key: &str, record: &[u8]) -> bool {
-        let is_settled = |record: Record<'_>| record.content.is_some() && record.lease.is_none();
+        // One that has expired may have been given more time in the lower store.
+        let is_settled = |record: Record<'_>| {
+            record.lease.is_none()
+                && record.content.is_some_and(|content| clock::unix_time() < content.life.expires)
+        };
         is_entry_key(key)
             && record.len() <= self.upper.max_record_bytes()
             && Record::decode(record).is_some_and(is_settled)

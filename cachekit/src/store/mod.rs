@@ -8,6 +8,7 @@ pub(crate) mod credentials;
 mod disk;
 #[cfg(feature = "etcd")]
 mod etcd;
+mod idle;
 pub(crate) mod journal;
 mod keyspace;
 mod layered;

@@ -2,6 +2,7 @@
 
 use smol_str::SmolStr;
 
+use super::idle;
 use crate::clock::{Lifespan, Millis};
 use crate::codec::{Compression, Encoded, Shape};
 use crate::names::Dependencies;
@@ -79,13 +80,15 @@ impl<'a> Record<'a> {
             }
             None => self.counter,
         };
+        let idle = self.content.as_ref().and_then(|content| idle::as_lease(content.life));
+        let lease = self.lease.as_ref().or(idle.as_ref());
         let flag = |present: bool, flag| if present { flag } else { 0 };
         out.fixed(stamp.as_bytes());
-        out.fixed(&[flag(self.lease.is_some(), HAS_LEASE)
+        out.fixed(&[flag(lease.is_some(), HAS_LEASE)
             | flag(self.content.is_some(), HAS_CONTENT)
             | flag(counter.is_some(), HAS_COUNTER)
             | flag(self.after_failure, AFTER_FAILURE)]);
-        if let Some(lease) = &self.lease {
+        if let Some(lease) = lease {
             out.fixed(&lease.lapses.to_be_bytes());
             out.tags(&lease.tags);
         }
@@ -94,7 +97,7 @@ impl<'a> Record<'a> {
             out.fixed(&counter.expires.to_be_bytes());
         }
         if let Some(content) = &self.content {
-            let Lifespan { aged_from, expires, kept_until } = content.life;
+            let Lifespan { aged_from, expires, kept_until, .. } = content.life;
             for number in [aged_from, expires, kept_until] {
                 out.fixed(&number.to_be_bytes());
             }
@@ -132,11 +135,11 @@ impl<'a> Record<'a> {
     /// `None` for anything but a whole record of a known format version.
     pub(crate) fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut input = Reader(bytes);
-        let (flags, lease, mut counter) = input.head()?;
+        let (flags, mut lease, mut counter) = input.head()?;
         let content = match flags & HAS_CONTENT {
             0 if input.0.is_empty() => None,
             0 => return None,
-            _ => Some(input.content(counter.take())?),
+            _ => Some(input.content(&mut lease, counter.take())?),
         };
         Some(Self { lease, content, counter, after_failure: flags & AFTER_FAILURE != 0 })
     }
@@ -145,8 +148,8 @@ impl<'a> Record<'a> {
     #[inline]
     pub(crate) fn decode_content(bytes: &'a [u8]) -> Option<Content<'a>> {
         let mut input = Reader(bytes);
-        let (flags, _, counter) = input.head()?;
-        if flags & HAS_CONTENT == 0 { None } else { input.content(counter) }
+        let (flags, mut lease, counter) = input.head()?;
+        if flags & HAS_CONTENT == 0 { None } else { input.content(&mut lease, counter) }
     }
 
     /// Whether a record that starts like this has a value.
@@ -276,10 +279,16 @@ impl<'a> Reader<'a> {
         Some((flags, lease, counter))
     }
 
-    /// It must reach to the end.
+    /// It must reach to the end. It takes a `lease` that only stands for its idle period.
     #[inline]
-    fn content(mut self, counter: Option<Counter>) -> Option<Content<'a>> {
+    fn content(
+        mut self,
+        lease: &mut Option<Lease>,
+        counter: Option<Counter>,
+    ) -> Option<Content<'a>> {
         let mut content = self.before_payload(counter)?;
+        content.life.idle = lease.as_ref().and_then(|it| idle::of(it, content.life.aged_from));
+        lease.take_if(|_| content.life.idle.is_some());
         content.value.bytes = self.sized().filter(|_| self.0.is_empty())?.into();
         Some(content)
     }
@@ -287,8 +296,8 @@ impl<'a> Reader<'a> {
     /// The content with an empty payload. `counter` stands for its shape.
     #[inline]
     fn before_payload(&mut self, counter: Option<Counter>) -> Option<Content<'a>> {
-        let life =
-            Lifespan { aged_from: self.u64()?, expires: self.u64()?, kept_until: self.u64()? };
+        let (aged_from, expires, kept_until) = (self.u64()?, self.u64()?, self.u64()?);
+        let life = Lifespan { aged_from, expires, kept_until, idle: None };
         let writer =
             Fingerprint { arguments: self.u32()?, method: self.u32()?, implementor: self.u32()? };
         let (version, tags, codec) = (self.u32()?, self.tags()?, self.text()?);

@@ -70,6 +70,13 @@ impl Turns {
         Stamp::of(&bytes)
     }
 
+    /// A number that each fill and each put changes.
+    pub(crate) fn of_value(self) -> u64 {
+        let mut bytes = [0; 8];
+        bytes[..7].copy_from_slice(&self.generation.0);
+        u64::from_be_bytes(bytes) ^ u64::from(self.filled)
+    }
+
     /// With one more turn given out.
     pub(crate) fn after_lease(self) -> Self {
         Self { leased: self.leased.max(self.filled).saturating_add(1), ..self }

@@ -10,13 +10,16 @@ use crate::Error;
 /// `None` for a value that is not to be stored, through no fault.
 type Copied = Option<Result<Surveyed, Error>>;
 
+/// What a value is at its outermost level, where its declared type tells.
+pub(crate) type TopOf<T> = fn(&T) -> Option<Top>;
+
 /// How values of `T` enter and leave the cache. It carries the bounds, so they are checked once.
 pub struct Form<T> {
     wanted: fn() -> Wanted,
-    copy: fn(&T, Top) -> Copied,
+    copy: fn(&T, Option<Top>) -> Copied,
     read: fn(&Value, &mut Option<T>),
     recover: fn(Value) -> Option<T>,
-    is_none: fn(&T) -> bool,
+    top: TopOf<T>,
     equals: Option<Equals>,
 }
 
@@ -39,14 +42,14 @@ impl<T> Form<T> {
             copy: |value, _| Some(copy_portable(value)),
             read: Value::copy_to,
             recover: Value::into_inner,
-            is_none: |_| false,
+            top: |_| None,
             equals: None,
         }
     }
 
-    /// For a value that needs no serde form, and so cannot be asked through it about `None`.
+    /// For a value that needs no serde form, and so cannot be asked through it what it is.
     #[inline]
-    pub(crate) fn opaque(is_none: fn(&T) -> bool) -> Self
+    pub(crate) fn opaque(top: TopOf<T>) -> Self
     where
         T: Clone + Send + Sync + 'static,
     {
@@ -55,9 +58,17 @@ impl<T> Form<T> {
             copy: |value, top| Some(copy_opaque(value, top)),
             read: Value::copy_to,
             recover: Value::into_inner,
-            is_none,
+            top,
             equals: None,
         }
+    }
+
+    #[inline]
+    pub(crate) fn of_error() -> Self
+    where
+        T: Clone + Send + Sync + 'static,
+    {
+        Self::opaque(|_| Some(Top::Other))
     }
 
     #[inline]
@@ -79,8 +90,7 @@ impl<T> Form<T> {
     /// The cache's own copy of `value`.
     #[inline]
     pub(crate) fn copy(&self, value: &T) -> Copied {
-        let top = if (self.is_none)(value) { Top::None } else { Top::Other };
-        (self.copy)(value, top)
+        (self.copy)(value, (self.top)(value))
     }
 
     pub(crate) fn recover(&self, value: Value) -> Option<T> {
@@ -133,7 +143,7 @@ impl<T: Clone + Send + Sync + 'static> Form<Option<T>> {
             recover: |value| {
                 if value.is::<T>() { value.into_inner().map(Some) } else { value.into_inner() }
             },
-            is_none: Option::is_none,
+            top: |value| value.is_none().then_some(Top::None),
             equals: None,
         }
     }
@@ -150,12 +160,20 @@ where
     Surveyed::copy(value, || Value::new(value.clone()))
 }
 
-fn copy_opaque<T: Clone + Send + Sync + 'static>(value: &T, top: Top) -> Result<Surveyed, Error> {
-    // Behind a type parameter an `Err` cannot be told from an `Ok`: store neither.
-    let top = match type_name::<T>() {
-        name if name.starts_with("core::result::Result<") => Top::Failure,
-        "()" => Top::Unit,
-        _ => top,
+fn copy_opaque<T>(value: &T, top: Option<Top>) -> Result<Surveyed, Error>
+where
+    T: Clone + Send + Sync + 'static,
+{
+    let top = match (top, type_name::<T>()) {
+        (Some(top), _) => top,
+        (None, "()") => Top::Unit,
+        (None, name) if name.starts_with("core::result::Result<") => {
+            return Err(Error::codec(
+                "it is a `Result` behind a type parameter, where an `Err` cannot be told from an `Ok` \
+                 without serde; make it the function's own `Result`, or wrap it in a type of yours",
+            ));
+        }
+        (None, _) => Top::Other,
     };
     Surveyed::new(Value::new(Opaque(value.clone(), top)))
 }

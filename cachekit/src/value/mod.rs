@@ -18,8 +18,10 @@ pub(crate) use self::compare::{Equals, equals};
 use self::erased::Opaque;
 pub(crate) use self::erased::{Stored, Value};
 pub use self::form::Form;
+pub(crate) use self::form::TopOf;
 pub use self::instance::Instance;
 pub(crate) use self::instance::{Fingerprint, Memo};
+
 pub(crate) use self::survey::{Survey, Surveyed, Top};
 use crate::Error;
 use crate::codec::Encoded;
@@ -29,7 +31,7 @@ type Decode = fn(&Codecs, &Encoded<'_>) -> Result<Value, Error>;
 /// The type that a reader wants back.
 #[derive(Clone, Copy)]
 pub(crate) struct Wanted {
-    is: fn(&Value) -> bool,
+    pub(crate) is: fn(&Value) -> bool,
     decode: Option<Decode>,
     /// Where an attribute has seen that the type has `PartialEq`.
     equals: Option<Equals>,

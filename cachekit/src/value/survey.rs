@@ -23,11 +23,11 @@ pub(crate) struct Survey {
 /// around a survey keeps its tag here: in a byte, every move of one stalls on unaligned copies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(usize)]
-pub(crate) enum Top {
+pub enum Top {
     None,
     /// `()`, or a struct without fields.
     Unit,
-    /// The `Err` of a `Result` that reached us behind a type parameter.
+    /// An `Err` inside the function's own `Result`, or behind a type parameter.
     Failure,
     #[default]
     Other,

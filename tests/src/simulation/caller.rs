@@ -12,9 +12,10 @@ use super::log::{Answer, Manner, Read, Scope, Within};
 use super::row::Row;
 use super::scenario::{Mistake, Nesting};
 use super::service::{Down, Luck, Service};
+use super::tokens::Client;
 use super::world::World;
 use super::writer::Writer;
-use super::{in_time, sleep, tower};
+use super::{in_time, sessions, sleep, tower};
 
 pub(super) async fn make_calls(world: &Arc<World>, operations: u64) {
     let (mut random, mut calls) = (world.recorder.random(), JoinSet::new());
@@ -70,6 +71,13 @@ impl Caller {
         if scenario.has_locks && self.random.u8(..10) == 0 {
             let Self { service, deadline, mut random } = self;
             return Contender { service, deadline, lock: random.u64(..2) }.call(&mut random).await;
+        }
+        if scenario.has_clients && self.random.u8(..5) == 0 {
+            let Self { service, deadline, mut random } = self;
+            return match random.u8(..16) {
+                0 => sessions::live(service, deadline, &mut random).await,
+                _ => Client::call(service, deadline, &mut random).await,
+            };
         }
         // Low ids are the popular ones.
         let popular = self.random.u64(..scenario.rows);

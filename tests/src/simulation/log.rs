@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use super::database::Entry;
 use super::locks::LockLog;
 use super::row::Row;
+use super::sessions::Step;
+use super::tokens::TokenLog;
 
 #[derive(Clone, Copy, Debug, Hash, PartialEq)]
 pub(super) struct Span {
@@ -115,6 +117,8 @@ pub(super) struct EntryLog {
 pub(super) struct Log {
     pub(super) entries: BTreeMap<Entry, EntryLog>,
     pub(super) locks: BTreeMap<u64, LockLog>,
+    pub(super) tokens: BTreeMap<u64, TokenLog>,
+    pub(super) sessions: BTreeMap<u64, Vec<Step>>,
     /// The store's faults, each with the time that the nodes get to recover.
     pub(super) faults: Vec<Span>,
     loads: u64,

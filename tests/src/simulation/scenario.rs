@@ -30,6 +30,8 @@ pub struct Scenario {
     pub(super) has_outage_ttl: bool,
     pub(super) has_odd_rows: bool,
     pub(super) has_locks: bool,
+    /// It has tokens and sessions.
+    pub(super) has_clients: bool,
     pub(super) nesting: Nesting,
     pub(super) mistake: Option<Mistake>,
 }
@@ -55,6 +57,8 @@ pub enum Mistake {
     LongOutageTtl,
     /// The items have the option `lossy`.
     Lossy,
+    /// Tokens have the wrong durations and no `reload_if`, and sessions are extended by `has` and `set`.
+    CarelessClient,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -112,6 +116,7 @@ impl Scenario {
                 _ => Nesting::Tower(Tower::random(&mut random)),
             },
             has_odd_rows: random.bool(),
+            has_clients: random.bool(),
             mistake: None,
         }
     }
@@ -121,6 +126,7 @@ impl Scenario {
         let scenario = Self { mistake: Some(mistake), ..self };
         match mistake {
             Mistake::Untracked => scenario,
+            Mistake::CarelessClient => Self { has_clients: true, ..scenario },
             Mistake::Lossy => Self { has_odd_rows: true, ..scenario },
             Mistake::LongOutageTtl => {
                 // The local tier's lag would hide it.

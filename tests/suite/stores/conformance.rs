@@ -157,6 +157,7 @@ async fn a_broken_store_fails_the_check_that_names_its_flaw() {
     let cases = [
         (Flaw::IgnoresConditions, "conditions_are_obeyed"),
         (Flaw::IgnoresConditions, "an_eviction_beats_a_load_in_flight"),
+        (Flaw::IgnoresConditions, "no_write_revives_an_evicted_entry"),
         (Flaw::ChecksThenWrites, "conditional_writes_are_atomic"),
         (Flaw::IgnoresTtls, "ttls_are_kept"),
         (Flaw::FoldsCase, "any_key_is_its_own"),

@@ -213,7 +213,12 @@ impl Load {
         let (call, core) = (&self.call, &self.call.core);
         let life = call.copy_life(value.life_on_store(call), core.settings.clock.wall(), now);
         let names = (&key.tags, leader.dependencies());
-        core.memory.keep_copy(&key.name, call.entry(value, life), names, self.body.position);
+        core.memory.keep_copy(
+            &key.name,
+            call.in_its_room(call.entry(value, life)),
+            names,
+            self.body.position,
+        );
     }
 
     /// Keeps values that the store did not get, where `outage_ttl` is set.

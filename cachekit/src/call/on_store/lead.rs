@@ -87,10 +87,17 @@ impl Key {
         matches!(self.lead(), Some(Lead::Leasing { .. }))
     }
 
+    async fn look_for_error(&mut self, lookup: &Lookup, call: &Call) {
+        let is_fresh = lookup.cached.as_ref().is_some_and(|cached| cached.age == Age::Fresh);
+        if let Some(seen) = lookup.seen.as_ref().filter(|_| self.error.is_none() && !is_fresh) {
+            self.error = Box::pin(call.error_on_store(self.query(), seen)).await;
+        }
+    }
+
     /// The key has been looked up, no earlier than `looked_at`.
     fn looked(
         &mut self,
-        Lookup { cached, seen }: Lookup,
+        Lookup { cached, seen, .. }: Lookup,
         looked_at: Sequence,
         caller: &mut Caller,
         call: &Call,
@@ -108,6 +115,10 @@ impl Key {
             return self.state = State::Found;
         }
 
+        if self.error.is_some() {
+            claim.iter_mut().for_each(|claim| claim.ends_with(Outcome::LookAgain));
+            return self.state = self.after_error(call);
+        }
         if std::mem::take(&mut caller.was_refused) {
             caller.set_back();
         }
@@ -120,7 +131,9 @@ impl Key {
             // Otherwise the other node's load is over, and has left no value.
             if !is_same_lease && lease.after_failure {
                 caller.note_failure();
-                claim.take().iter_mut().for_each(|claim| claim.ends_with(Outcome::Failed));
+                // With `error_ttl` its waiters stay, since they will get this node's error.
+                let failed = claim.take_if(|_| !call.shares_errors());
+                failed.into_iter().for_each(|mut claim| claim.ends_with(Outcome::Failed));
             } else if !is_same_lease {
                 caller.lose_lease(seen.as_ref().is_some_and(|it| !it.confirms(&versions)));
             }
@@ -280,6 +293,9 @@ impl Load {
         if call.may_have_side_lease(&lookup) {
             Box::pin(call.look_for_leases(vec![(&key.name, &mut lookup)])).await;
         }
+        if call.shares_errors() {
+            key.look_for_error(&lookup, call).await;
+        }
         key.looked(lookup, 0, caller, call);
     }
 
@@ -295,6 +311,9 @@ impl Load {
         .await;
         let mut must_wait = false;
         for (key, lookup) in keys.into_iter().zip(lookups) {
+            if call.shares_errors() {
+                key.look_for_error(&lookup, call).await;
+            }
             key.looked(lookup, looked_at, caller, call);
             // Once a batch has to wait, others must not join the claims that it will give up.
             if must_wait {

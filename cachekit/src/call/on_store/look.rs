@@ -6,13 +6,14 @@ use smol_str::SmolStr;
 
 use crate::Error;
 use crate::call::cached::{Age, Cached, Query};
-use crate::call::{Call, Home};
-use crate::clock::{Expiry, Lifespan, Millis};
+use crate::call::{Call, Home, Judgement};
+use crate::clock::{Expiry, Lifespan, Millis, NEVER};
 use crate::flight::Reads;
 use crate::memory::Entry;
 use crate::names::Sequence;
-use crate::remote::{Fetched, Session};
+use crate::remote::{Fetched, Lane, Session};
 use crate::store::record::{self, Content};
+use crate::value::Surveyed;
 
 #[derive(Default)]
 pub(in crate::call) struct Lookup {
@@ -20,6 +21,8 @@ pub(in crate::call) struct Lookup {
     /// `None` if a copy answered, or if nobody can tell whether other nodes have evicted the key: the
     /// store or the backplane is out of reach, or this node's eviction of the key has yet to land.
     pub(super) seen: Option<Fetched>,
+    /// It is a use of an entry with an idle period, which the store is to be told of.
+    needs_renewal: bool,
 }
 
 impl Call {
@@ -40,7 +43,13 @@ impl Call {
     pub(super) async fn look_at(&self, query: Query<'_>) -> Lookup {
         match self.store().filter(|_| !self.core.settings.local_tier) {
             Some(store) => match store.look_at(query.0, query.1).await {
-                Ok(fetched) => self.decode(query, fetched, store.wall(), None),
+                Ok(fetched) => {
+                    let lookup = self.decode(query, fetched, store.wall(), None);
+                    if lookup.needs_renewal {
+                        Box::pin(renew(store, &[query], std::slice::from_ref(&lookup))).await;
+                    }
+                    lookup
+                }
                 Err(_) => self.look_in_outage(query),
             },
             None => Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default(),
@@ -48,7 +57,7 @@ impl Call {
     }
 
     /// Whether the key needs a load although its record is still there.
-    pub(super) fn may_have_side_lease(&self, Lookup { cached, seen }: &Lookup) -> bool {
+    pub(super) fn may_have_side_lease(&self, Lookup { cached, seen, .. }: &Lookup) -> bool {
         let is_fresh = cached.as_ref().is_some_and(|cached| cached.age == Age::Fresh);
         seen.as_ref().is_some_and(Fetched::has_record) && (!is_fresh || self.is_forced())
     }
@@ -71,9 +80,9 @@ impl Call {
             let reads = kept
                 .reads
                 .map(|reads| Arc::new(Reads { is_tainted: true, ..reads.as_bare_names() }));
-            Cached { age: Age::Fresh, reads, ..kept }
+            Cached { age: self.unless_rejected(Age::Fresh, kept.identity), reads, ..kept }
         });
-        Lookup { cached: kept, seen: None }
+        Lookup { cached: kept, ..Lookup::default() }
     }
 
     /// Once a key has been looked up in earnest, a value from an outage is the older one. It must not
@@ -99,10 +108,12 @@ impl Call {
 
         let memory = &self.core.memory;
         let copy = |&query: &Query<'_>| {
-            let cached =
-                self.read_in(&memory.main, query).filter(|cached| cached.age == Age::Fresh)?;
+            // A `reload_if` has seen the copy already, and the store may have a newer value.
+            let is_unjudged = matches!(self.judgement, Judgement::Accepts);
+            let copy = is_unjudged.then(|| self.read_in(&memory.main, query))?;
+            let cached = copy.filter(|cached| cached.age == Age::Fresh)?;
             self.forget_outage_value(query.0);
-            Some(Lookup { cached: Some(cached), seen: None })
+            Some(Lookup { cached: Some(cached), ..Lookup::default() })
         };
         let copies: Vec<_> = queries.iter().map(copy).collect();
         let uncopied = queries.iter().zip(&copies).filter(|(_, copy)| copy.is_none());
@@ -126,7 +137,11 @@ impl Call {
         let fetched = store.look(queries).await?;
         let wall = store.wall();
         let decode = |(&query, fetched)| self.decode(query, fetched, wall, copying);
-        Ok(queries.iter().zip(fetched).map(decode).collect())
+        let lookups = Vec::from_iter(queries.iter().zip(fetched).map(decode));
+        if lookups.iter().any(|lookup| lookup.needs_renewal) {
+            Box::pin(renew(store, queries, &lookups)).await;
+        }
+        Ok(lookups)
     }
 
     /// `copying` has the memory's position and the time from before the read.
@@ -140,10 +155,12 @@ impl Call {
         let Some(fetched) = fetched else { return Lookup::default() };
         self.forget_outage_value(key);
 
+        let mut renewal_due = NEVER;
         let cached = match &mut fetched.content() {
             Some(content) if self.accepts(content, tags) => {
                 content.life = self.policy.limit(content.life);
-                self.decode_value(key, content, wall, copying)
+                renewal_due = content.life.renewal_due();
+                self.decode_value(key, content, fetched.identity(), wall, copying)
             }
             None if fetched.is_damaged() => {
                 let error = Error::codec("the entry is damaged, foreign, or of a newer format");
@@ -152,31 +169,32 @@ impl Call {
             }
             _ => None,
         };
-        Lookup { cached, seen: Some(fetched) }
+        Lookup {
+            needs_renewal: renewal_due <= wall && cached.is_some(),
+            cached,
+            seen: Some(fetched),
+        }
     }
 
     fn decode_value(
         &self,
         key: &str,
         content: &Content<'_>,
+        identity: u64,
         wall: Millis,
         copying: Option<(Sequence, Millis)>,
     ) -> Option<Cached> {
-        let age = self.age(content.life, wall)?;
+        let age = self.unless_rejected(self.age(content.life, wall)?, identity);
         let value =
             self.counted(self.wanted.decode(&self.core.settings.codecs, &content.value)).ok()?;
         if let Some((since, asked)) = copying.filter(|_| age == Age::Fresh) {
-            if let Ok(survey) = value.survey() {
-                let life = self.copy_life(content.life, wall, asked);
-                let entry = Entry::new(
-                    value.clone(),
-                    survey.known_bytes(),
-                    life,
-                    content.version,
-                    content.writer,
-                );
+            if let Ok(copy) = Surveyed::new(value.clone()) {
+                let (Surveyed { value, survey }, life) =
+                    (self.weighed(copy), self.copy_life(content.life, wall, asked));
+                let entry =
+                    Entry::new(value, survey.known_bytes(), life, content.version, content.writer);
                 let names = (content.tag_names(), content.dependencies());
-                self.core.memory.keep_copy(key, entry, names, since);
+                self.core.memory.keep_copy(key, self.in_its_room(entry), names, since);
             }
         }
         Some(Cached {
@@ -187,6 +205,7 @@ impl Call {
             reads: self.if_nested(|| Reads::of_names(record::inherited(&content.tags))),
             certificate: None,
             is_new: false,
+            identity,
         })
     }
 
@@ -196,12 +215,23 @@ impl Call {
             && tags.iter().all(|tag| content.has_tag(tag))
     }
 
-    /// A record's lifespan on this process's clock, cut to the local TTL.
+    /// A record's lifespan on this process's clock, cut to the local TTL. It also ends when the store
+    /// must be told of a use.
     pub(super) fn copy_life(&self, life: Lifespan, wall: Millis, now: Millis) -> Lifespan {
-        let ttl = life.expires.saturating_sub(wall).min(self.core.settings.local_ttl);
+        let ttl = life
+            .expires
+            .min(life.renewal_due())
+            .saturating_sub(wall)
+            .min(self.core.settings.local_ttl);
         Lifespan {
             aged_from: now.saturating_add(life.aged_from).saturating_sub(wall),
             ..Lifespan::new(now, ttl, 0)
         }
     }
+}
+
+async fn renew(store: Session<'_>, queries: &[Query<'_>], lookups: &[Lookup]) {
+    let used = queries.iter().zip(lookups).filter(|(_, lookup)| lookup.needs_renewal);
+    let used = used.filter_map(|(&(key, _), lookup)| Some((key, lookup.seen.as_ref()?)));
+    store.in_lane(Lane::Fill).renew(used.collect()).await;
 }

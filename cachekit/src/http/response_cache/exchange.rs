@@ -200,7 +200,7 @@ impl Settings {
 
     /// A fresh page in this process.
     fn hit(&self, key: &str, tag: &str) -> Option<Arc<Page>> {
-        let subject = Subject::task(target(&self.cache), &SITE, Form::opaque(|_| false));
+        let subject = Subject::task(target(&self.cache), &SITE, Form::opaque(|_| None));
         subject.get(key, &[tag], Demands::of(&Options::new().policy))
     }
 

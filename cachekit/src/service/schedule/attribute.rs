@@ -27,11 +27,17 @@ impl<T: 'static> Cron<T> {
         })
     }
 
-    pub fn start<F>(self, cron: &str, options: Options, run: impl Fn(Miss<T>) -> F + Send + 'static)
-    where
+    pub fn start<F>(
+        self,
+        cron: &str,
+        mut options: Options,
+        run: impl Fn(Miss<T>) -> F + Send + 'static,
+    ) where
         F: Future + Send + 'static,
     {
         let Self { core, key, subject } = self;
+        // A tick is a `refresh`.
+        options.policy.ignores_scopes = false;
         let runners = if options.policy.placement == Placement::Service {
             Runners::OneNode
         } else {

@@ -236,6 +236,14 @@ async fn ttls_are_kept(trial: Trial) -> Checked {
         trial.apply(Write::put(trial.key(name), record(), brief)).await?;
         trial.apply(Write::put(trial.key(name), record(), ttl)).await?;
     }
+    // As an entry with an idle period is renewed.
+    let (renewed, first) = (trial.key("renewed"), record());
+    let again = [&first[..], b"again"].concat();
+    trial.apply(Write::put(&renewed, first.clone(), second)).await?;
+    let renewal =
+        Write::put(&renewed, again.clone(), TTL).only_if(Condition::Stamp(Stamp::of(&first)));
+    let expected = trial.apply(renewal).await?.then_some(again);
+
     let short = trial.key("a second");
     let written = tokio::time::Instant::now();
     trial.apply(Write::put(&short, record(), second)).await?;
@@ -249,6 +257,11 @@ async fn ttls_are_kept(trial: Trial) -> Checked {
         "asking whether a TTL of 1 s lasted 0.9 s",
         written.elapsed() >= Duration::from_millis(900),
         true,
+    )?;
+    expect(
+        "reading a record that was written again with its stamp",
+        trial.get(&renewed).await?,
+        expected,
     )?;
     let over_expired = Write::put(&short, record(), TTL).only_if(Condition::Absent);
     expect("a write if absent over an expired record", trial.apply(over_expired).await?, true)?;

@@ -8,10 +8,13 @@ use tokio::task::JoinSet;
 
 use super::{Checked, Trial, checks, expect};
 use crate::testing::ManualClock;
-use crate::{CacheService, Error, Options};
+use crate::{CacheService, Error, Options, task};
 
 checks![
     entries_expire_on_time,
+    an_idle_entry_lives_while_it_is_used,
+    a_touch_outlasts_the_first_ttl,
+    no_write_revives_an_evicted_entry,
     an_eviction_beats_a_load_in_flight,
     nodes_share_one_load,
     namespaces_stay_apart,
@@ -50,6 +53,65 @@ async fn entries_expire_on_time(trial: Trial) -> Checked {
     expect("reading at 59 s", cache.get("key").await?, Some(1))?;
     clock.advance(Duration::from_secs(2));
     expect("reading at 61 s", cache.get::<i32>("key").await?, None)
+}
+
+async fn an_idle_entry_lives_while_it_is_used(trial: Trial) -> Checked {
+    let clock = ManualClock::new();
+    let nodes = [trial.node("", &clock).await?, trial.node("", &clock).await?];
+    let options = Options::new().idle(MINUTE).ttl(3 * MINUTE).tags(["tag"]);
+    nodes[0].set_many([("used", 1), ("unused", 1)], options).await?;
+    for (node, seconds) in nodes.iter().cycle().zip([50, 100, 150, 200]) {
+        clock.advance(Duration::from_secs(50));
+        let expected = (seconds < 180).then_some(1);
+        expect(&format!("reading at {seconds} s"), node.get("used").await?, expected)?;
+        expect(
+            &format!("asking for the unused entry at {seconds} s"),
+            node.has("unused").await?,
+            seconds < 60,
+        )?;
+    }
+    expect_healthy(&nodes)
+}
+
+async fn a_touch_outlasts_the_first_ttl(trial: Trial) -> Checked {
+    let clock = ManualClock::new();
+    let nodes = [trial.node("", &clock).await?, trial.node("", &clock).await?];
+    nodes[0].set_many([("touched", 1), ("replaced", 1)], Options::new().tags(["tag"])).await?;
+    expect("touching", nodes[1].touch("touched", 3 * MINUTE).await?, true)?;
+    expect("replacing", nodes[1].set_if_present("replaced", 2, 3 * MINUTE).await?, true)?;
+    for (minutes, expected) in [(2, [Some(1), Some(2)]), (4, [None, None])] {
+        clock.advance(2 * MINUTE);
+        let values = nodes[0].get_many(["touched", "replaced"]).await?;
+        expect(&format!("reading at {minutes} min"), values, expected.into())?;
+    }
+    expect_healthy(&nodes)
+}
+
+async fn no_write_revives_an_evicted_entry(trial: Trial) -> Checked {
+    let clock = ManualClock::new();
+    let (user, evictor) = (trial.node("", &clock).await?, trial.node("", &clock).await?);
+    let options = Options::new().idle(MINUTE).ttl(2 * MINUTE).tags(["tag"]);
+    for round in 0..12 {
+        user.set("key", 1, options.clone()).await?;
+        clock.advance(MINUTE / 2);
+        let extend = async || match round % 3 {
+            0 => user.touch("key", 2 * MINUTE).await,
+            1 => user.set_if_present("key", 2, options.clone()).await,
+            _ => user.get::<i32>("key").await.map(|value| value.is_some()),
+        };
+        let evict = async {
+            if round % 2 == 0 {
+                evictor.delete("key").await
+            } else {
+                evictor.invalidate_tags(["tag"]).await
+            }
+        };
+        let (extended, evicted) = task::join(extend(), evict).await;
+        extended.and(evicted)?;
+        expect("extending an evicted entry", extend().await?, false)?;
+        expect("asking for an evicted entry", evictor.has("key").await?, false)?;
+    }
+    expect_healthy(&[user, evictor])
 }
 
 async fn an_eviction_beats_a_load_in_flight(trial: Trial) -> Checked {

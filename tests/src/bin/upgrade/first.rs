@@ -6,6 +6,7 @@ use std::process::Command;
 
 use cachekit_tests::server::output_of;
 
+use crate::lifespans::{self, OldNode};
 use crate::{PrefixEvicts, Programs};
 
 /// The label in each entry. Those that were missing now hold `label`.
@@ -38,5 +39,15 @@ pub(crate) fn check(Programs { old, new, .. }: &Programs, url: &str, prefix_evic
                 assert_eq!(found, expected, "{} after an eviction by {how}", node.display());
             }
         }
+    }
+
+    // A disk store has only one node at a time.
+    if !url.starts_with("file:") {
+        let reads = &|label: &str| read(old, url, "reloaded")["tag"] == label;
+        let evict = &|how: &str| drop(output_of(Command::new(old).args(["evict", url, how])));
+        lifespans::check(
+            url,
+            OldNode { key: &cachekit::key!("key:{0}", "auth0|Zoë"), reads, evict },
+        );
     }
 }

@@ -1,6 +1,7 @@
 //! A rolling deploy on every store, between two builds of a program that a release could run.
 
 mod first;
+mod lifespans;
 mod second;
 
 use std::path::PathBuf;

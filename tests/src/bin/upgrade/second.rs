@@ -6,6 +6,7 @@ use std::process::Command;
 use cachekit_tests::server::{self, psql};
 use cachekit_tests::{Conversation, block_until};
 
+use crate::lifespans::{self, OldNode};
 use crate::{PrefixEvicts, Programs};
 
 const ENTRIES: [&str; 6] = ["key", "tag", "prefix", "declared", "nested", "page"];
@@ -47,6 +48,13 @@ pub(crate) fn check(Programs { old, new, .. }: &Programs, url: &str, prefix_evic
         }
         node(other, &[url]).ask("evict key");
         assert_eq!(missing(&mut node(other, &[url])), ["key", "nested"]);
+    }
+
+    if !url.starts_with("file:") {
+        let reads =
+            &|label: &str| node(old, &[url]).ask("read reloaded").contains(&format!("tag={label}"));
+        let evict = &|how: &str| drop(node(old, &[url]).ask(&format!("evict {how}")));
+        lifespans::check(url, OldNode { key: "key:zoë", reads, evict });
     }
 }
 

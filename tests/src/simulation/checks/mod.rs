@@ -10,6 +10,8 @@ mod history;
 mod loads;
 mod locks;
 mod requests;
+mod sessions;
+mod tokens;
 mod waits;
 
 use std::collections::BTreeMap;
@@ -85,6 +87,8 @@ pub(super) async fn all(world: &Arc<World>, operations: u64) -> Report {
         loads::count_hits(&mut findings, history, &queueing);
     }
     locks::all(&mut findings, &log);
+    sessions::all(&mut findings, &log);
+    tokens::all(&mut findings, &log);
     loads::most_hits_are_had(&mut findings);
     waits::writes_are_quick(&mut findings, &log);
     aftermath::codec_errors_have_a_cause(&mut findings, &log);

@@ -1,0 +1,62 @@
+//! Making room in other shards than the one that has just got an entry. Only one is locked at a time.
+//!
+//! A room's entries may be in any shard. And a large entry would fill its own, so that bears only a
+//! part of its weight, and all the shards share the rest.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use smol_str::SmolStr;
+
+use super::Tier;
+use super::entries::Displaced;
+use super::hashed::HashedKey;
+use super::room::Room;
+
+/// After the hand has spared this many of a room's entries, the next goes however much it is used.
+const MOST_SPARED: usize = 1024;
+
+/// What an insert has left to be done once its shard's lock is released.
+pub(super) struct Crowding {
+    /// `None` for a large entry.
+    pub(super) room: Option<Arc<Room>>,
+    /// The key of the entry, which stays.
+    pub(super) newcomer: SmolStr,
+}
+
+impl Tier {
+    #[inline]
+    pub(super) fn relieve(&self, crowding: Option<Box<Crowding>>) {
+        match crowding.as_deref() {
+            None => {}
+            Some(Crowding { room: Some(room), newcomer }) => self.make_room_in(room, newcomer),
+            Some(Crowding { room: None, newcomer }) => self.share_excess(Some(newcomer)),
+        }
+    }
+
+    fn make_room_in(&self, room: &Arc<Room>, newcomer: &str) {
+        let mut spared = 0;
+        while let Some(key) = room.next_in_turn(newcomer).filter(|_| spared < 2 * MOST_SPARED) {
+            let key = HashedKey::new(&key);
+            let displaced =
+                self.shard(key.hash).write().entries.unseat(key, room, spared < MOST_SPARED);
+            spared = if displaced.is_some() { 0 } else { spared + 1 };
+        }
+    }
+
+    /// Tells each shard what the large entries in the others weigh, and has it make room for that.
+    pub(super) fn share_excess(&self, newcomer: Option<&str>) {
+        let (newcomer, mut displaced) = (newcomer.map(HashedKey::new), Displaced::new());
+        let _alone = self.sharing.lock();
+        let mut shards = Vec::from_iter(self.shards().map(|it| (it, it.read().entries.excess())));
+        let mut total: u64 = shards.iter().map(|(_, excess)| excess).sum();
+
+        // Where an older large entry has to go, the small ones in the other shards need not.
+        shards.sort_by_key(|&(_, excess)| Reverse(excess));
+        for (shard, excess) in shards {
+            let (others, entries) = (total - excess, &mut shard.write().entries);
+            entries.bear(others, newcomer, &mut displaced);
+            total = others + entries.excess();
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! `reload_if`.
+
+use cachekit::cacheable;
+
+use super::{Refused, crowd};
+use crate::support::{Down, Source};
+
+/// The set has the keys up to its number.
+#[cacheable("keys", ttl = 600, reload_if = |&newest| newest < wanted)]
+async fn key_set(source: Source, wanted: u64) -> Result<u64, Down> {
+    source.load().await
+}
+
+scenarios! {
+    async fn a_hundred_callers_that_lack_a_key_share_one_fetch(d) {
+        for node in [&d.a, &d.b, &d.a, &d.b] {
+            assert_eq!(node.scope(key_set(d.source(), 1)).await, Ok(1));
+        }
+        d.source.write();
+        d.source.hold(1);
+        let callers = crowd(&[&d.a, &d.b], 50, || key_set(d.source(), 2));
+        d.misses_reach(101).await;
+        assert_eq!(d.b.scope(key_set(d.source(), 1)).await, Ok(1));
+        d.source.release();
+        assert!(callers.join_all().await.iter().all(|set| *set == Ok(2)));
+        assert_eq!((d.source.loads(), d.count(|it| it.hits), d.count(|it| it.misses)), (2, 4, 101));
+    }
+
+    async fn they_take_its_value_as_it_is(d) {
+        for loads in [1, 2] {
+            d.source.hold(1);
+            let callers = crowd(&[&d.a], 20, || key_set(d.source(), 9));
+            d.misses_reach(20 * loads).await;
+            d.source.release();
+            assert!(callers.join_all().await.iter().all(|set| *set == Ok(1)));
+            assert_eq!(d.source.loads(), loads);
+        }
+    }
+
+    async fn a_failed_reload_is_an_error_and_leaves_the_entry_to_the_others(d) {
+        d.a.scope(key_set(d.source(), 1)).await.unwrap();
+        d.source.set_down(true);
+        assert_eq!(d.a.scope(key_set(d.source(), 2)).await, Err(Down));
+        assert_eq!(d.b.scope(key_set(d.source(), 1)).await, Ok(1));
+    }
+
+    async fn the_rejected_value_counts_as_expired(d) {
+        #[cacheable("token", stale_if_error = 60, error_ttl = 30, reload_if = |_| rejects)]
+        async fn token(source: Source, rejects: bool) -> Result<u64, Refused> {
+            source.load().await.map_err(|_| Refused(0))
+        }
+        d.a.scope(token(d.source(), false)).await.unwrap();
+        d.source.set_down(true);
+        for _ in 0..5 {
+            assert_eq!(d.a.scope(token(d.source(), true)).await, Ok(1));
+        }
+        assert_eq!((d.source.loads(), d.a.stats().stale_answers), (2, 5));
+    }
+
+    async fn a_value_that_is_due_is_judged_before_it_is_returned(d) {
+        #[cacheable("early", ttl = 600, refresh_after = 10, background, reload_if = |it| Some(it) == rejected.as_ref())]
+        async fn early(source: Source, rejected: Option<u64>) -> Result<u64, Down> {
+            source.load().await
+        }
+        for (version, seconds) in [(1, 0), (2, 20), (3, 1)] {
+            d.advance(seconds);
+            assert_eq!(d.a.scope(early(d.source(), Some(version - 1))).await, Ok(version));
+            d.source.write();
+        }
+    }
+
+    async fn a_local_value_is_judged_inside_a_load_too(d) {
+        #[cacheable("token", local, reload_if = |it| *it == rejected)]
+        async fn token(source: &Source, rejected: u64) -> u64 {
+            source.load().await.unwrap()
+        }
+        #[cacheable("page:{rejected}")]
+        async fn page(source: &Source, rejected: u64) -> u64 {
+            token(source, rejected).await
+        }
+        for (rejected, version) in [(0, 1), (7, 1), (1, 3), (8, 3)] {
+            assert_eq!(d.a.scope(page(&d.source, rejected)).await, version);
+            d.source.write();
+        }
+    }
+
+    async fn a_panic_in_it_costs_that_call(d) {
+        #[cacheable("panicky", reload_if = |_| panics && panic!("meant"))]
+        async fn panicky(source: Source, panics: bool) -> u64 {
+            source.load().await.unwrap()
+        }
+        let call = |panics| crowd(&[&d.a], 1, || panicky(d.source(), panics));
+        call(false).join_all().await;
+        assert!(call(true).join_next().await.unwrap().unwrap_err().is_panic());
+        assert_eq!((call(false).join_all().await, d.source.loads()), (vec![1], 1));
+    }
+}
+
+#[tokio::test]
+async fn a_hit_that_is_being_verified_is_judged_too() {
+    let (cache, source) =
+        (cachekit::CacheService::builder().verify(1.0).build().await.unwrap(), Source::default());
+    cache.scope(key_set(source.clone(), 1)).await.unwrap();
+    source.write();
+    assert_eq!(cache.scope(key_set(source.clone(), 2)).await, Ok(2));
+    source.set_down(true);
+    assert_eq!(cache.scope(key_set(source.clone(), 3)).await, Err(Down));
+    assert_eq!((cache.get("keys").await.unwrap(), cache.stats().mismatches), (Some(2_u64), 0));
+}
