@@ -145,5 +145,12 @@ pub(crate) fn run() -> anyhow::Result<()> {
         }),
     ];
     compare("90% hits, 5% misses and 5% evictions in process, Arc<User>", 15, &contenders);
+
+    CacheService::default().install();
+    let contenders = [
+        contender("#[cacheable]", ours_in_a_room),
+        contender("#[concurrent_cached], string key", theirs),
+    ];
+    compare("A miss at capacity with max_entries, Arc<User>", 15, &contenders);
     Ok(())
 }

@@ -38,12 +38,13 @@
 //! 2. **One load per miss.** Callers that miss the same key share one run of the body, across tasks
 //!    and nodes, unless that run fails or outlasts [`max_wait`](Builder::max_wait).
 //! 3. **The cache never breaks the function.** A slow, dead or full store costs a miss, or a
-//!    bounded wait for an eviction. An `Err` is never cached.
+//!    bounded wait for an eviction. An `Err` is cached only with `error_ttl`.
 //! 4. **Different arguments never share a key** that names them, as long as their text differs. A
 //!    malformed template does not compile.
 //! 5. **Swapping the store changes no result.** A value that would not come back from it as it was is
 //!    not stored. Derive `PartialEq`, or a field that serde skips cannot be checked.
-//! 6. **Everything is bounded:** memory and waits by a limit, and queues by their length or their time.
+//! 6. **Everything is bounded:** memory and waits by a limit, and queues by their length or their time. A
+//!    value without serde counts toward [`max_bytes`](Builder::max_bytes) by the `weight` that you give it.
 //! 7. **Never much worse than no cache.** Whatever the rate of evictions, a call for one key takes no
 //!    longer than three runs of its body and its calls to the store.
 //!

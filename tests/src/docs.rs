@@ -7,8 +7,8 @@ macro_rules! pages {
     )*};
 }
 
-pages!(answers architecture attributes configuration consistency development format freshness);
-pages!(http invalidation migrating operating performance plain service stores testing);
+pages!(answers architecture attributes clients configuration consistency development format);
+pages!(freshness http invalidation migrating operating performance plain service stores testing);
 #[cfg(feature = "servers")]
 pages!(database servers);
 

@@ -73,6 +73,8 @@ server_tests! {
             assert_eq!(trips!(evict(id)), 1);
             assert_eq!(trips!(cache.set("key", 1, Options::new().tags([id.to_string()]))), 2);
             assert_eq!(trips!(put_by_result(id)), 4);
+            assert_eq!([trips!(cache.set("session", 1, secs(60))), trips!(cache.touch("session", secs(600)))], [1, 2]);
+            assert_eq!(trips!(cache.set_if_present("session", 2, secs(60))), 2);
         }
         assert_eq!(cache.stats().store_errors, 0);
     }

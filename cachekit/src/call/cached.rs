@@ -93,7 +93,7 @@ impl Call {
     /// [`take_over`](Self::take_over), whatever its type.
     pub(super) fn as_handed(&self, handover: &Handover, tags: &[SmolStr]) -> Option<Cached> {
         let suits = handover.version == self.policy.version()
-            && self.instance.may_read(handover.writer)
+            && self.instance.may_read(&handover.writer)
             && tags.iter().all(|tag| handover.tags.contains(tag));
         let mut cached = Cached {
             value: suits.then(|| handover.value.clone())?,

@@ -92,8 +92,9 @@ impl Core {
                 if !suits {
                     return None;
                 }
-                entry.note_use(now);
                 let is_taken = take(&entry.value);
+                // Afterwards, so that its cache miss overlaps the value's.
+                entry.note_use(now);
                 if is_taken && scope != Scope::Plain {
                     self.note_nested_hit(probe.key.text, entry, probe.max_age);
                 }

@@ -2,13 +2,18 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
+
+use smol_str::SmolStr;
 
 use super::bounds::IntoDuration;
 use super::detach::KeyCheck;
 use super::{Shape, Subject};
 use crate::call::{Call, Context, Load, Missed, Offer, Origin, Solo};
+use crate::hooks::Hooks;
+use crate::options::Policy;
 use crate::task::Step;
 use crate::value::{Form, Value, Wanted};
 use crate::{Options, clock};
@@ -62,12 +67,12 @@ fn open(
     missed: Missed,
     (origin, wanted): (Origin, Wanted),
     key: &str,
-    options: Options,
+    (policy, tags, hooks): (Policy, Vec<SmolStr>, Option<Arc<Hooks>>),
 ) -> Option<Box<Load>> {
-    let mut call = Call::new(missed.core, origin, wanted, options.policy);
-    call.set_hooks(options.hooks);
+    let mut call = Call::new(missed.core, origin, wanted, policy);
+    call.set_hooks(hooks);
     call.verification = missed.verification;
-    call.admits(key, &options.tags).then(|| Load::one(call, key, options.tags))
+    call.admits(key, &tags).then(|| Load::one(call, key, tags))
 }
 
 /// Runs `part` in a stack frame of its own, unless the build is optimised.
@@ -99,21 +104,17 @@ impl<T> Miss<T> {
 
     /// For one that is still a [`bypass`](Self::bypass).
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn begin(
-        &mut self,
-        subject: &Subject<'_, T>,
-        key: &str,
-        mut options: Options,
-        missed: Missed,
-    ) {
-        let solo = match options.hooks {
-            None => Solo::begin(missed, subject.origin(), key, options.policy, &mut options.tags),
+    pub fn begin(&mut self, subject: &Subject<'_, T>, key: &str, options: Options, missed: Missed) {
+        let Options { policy, mut tags, hooks, .. } = options;
+        let solo = match hooks {
+            None => Solo::begin(missed, subject.origin(), key, policy, &mut tags),
             Some(_) => Err(missed),
         };
         match solo {
             Ok(solo) => self.solo = Some(solo),
             Err(missed) => {
-                self.load = open(missed, (subject.origin(), subject.form.wanted()), key, options);
+                let caller = (subject.origin(), subject.form.wanted());
+                self.load = open(missed, caller, key, (policy, tags, hooks));
             }
         }
     }

@@ -86,13 +86,16 @@ impl<'a, T> Subject<'a, T> {
                 // Hashing any sooner would have to wait for the key's bytes to be written.
                 let (probe, form) = (self.probe(key, tags, demands), &self.form);
                 let (verification, hash) = (core.verification(), probe.key.hash);
-                let is_hit = verification == Verification::None
+                if verification == Verification::None
                     && core.hit(&probe, scope, |value| form.read(value, slot))
-                    && slot.take_if(|value| rejects(value)).is_none();
-                if is_hit {
-                    core.recorder.hit(self.site);
+                {
+                    if !slot.as_ref().is_some_and(rejects) {
+                        core.recorder.hit(self.site);
+                        return None;
+                    }
+                    *slot = None;
                 }
-                (!is_hit).then(|| Missed { core: core.clone(), verification, scope, hash })
+                Some(Missed { core: core.clone(), verification, scope, hash })
             },
         )
     }

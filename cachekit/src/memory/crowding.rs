@@ -25,12 +25,19 @@ pub(super) struct Crowding {
 }
 
 impl Tier {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn relieve(&self, crowding: Option<Box<Crowding>>) {
-        match crowding.as_deref() {
-            None => {}
-            Some(Crowding { room: Some(room), newcomer }) => self.make_room_in(room, newcomer),
-            Some(Crowding { room: None, newcomer }) => self.share_excess(Some(newcomer)),
+        if let Some(crowding) = crowding {
+            self.make_room(crowding);
+        }
+    }
+
+    #[cold]
+    #[allow(clippy::boxed_local, reason = "so that the callers do not drop it")]
+    fn make_room(&self, crowding: Box<Crowding>) {
+        match &crowding.room {
+            Some(room) => self.make_room_in(room, &crowding.newcomer),
+            None => self.share_excess(Some(&crowding.newcomer)),
         }
     }
 

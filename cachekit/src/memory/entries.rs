@@ -150,7 +150,7 @@ impl Entries {
     ) -> Option<Box<Crowding>> {
         let (weight, old) =
             (self.limits.weigh(&key, &entry), self.find(HashedKey { hash, text: &key }));
-        self.next_sweep = self.next_sweep.min(entry.life().kept_until);
+        self.next_sweep = self.next_sweep.min(entry.kept_until());
         self.now = self.now.wrapping_add(1);
         let credit = u8::from(self.returns.lets_in(hash, self.now));
         let is_lasting = self.lasting.weight + weight <= self.max_lasting_weight;
@@ -339,13 +339,19 @@ impl Entries {
     #[inline]
     fn release(&mut self, index: Index) -> Option<Entry> {
         self.unlink(index);
+        if self.slot(index).place == Place::Seated {
+            self.leave_seat(index);
+        }
         let next_free = self.free.replace(index).unwrap_or(index);
         let slot = self.slot(index);
         (slot.key, slot.next) = (KeptKey::default(), next_free);
-        if slot.place == Place::Seated {
-            slot.entry.iter_mut().filter_map(Entry::seat).for_each(Seat::leave);
-        }
         slot.entry.take()
+    }
+
+    /// At once, and not when the entry is dropped, or one that replaces it would make its room overfull.
+    #[cold]
+    fn leave_seat(&mut self, index: Index) {
+        self.slot(index).entry.iter_mut().filter_map(Entry::seat).for_each(Seat::leave);
     }
 
     #[inline]
@@ -366,12 +372,14 @@ impl Entries {
     /// What it weighs in its ring, and its excess.
     #[inline]
     fn parts_of(&self, index: Index) -> (u64, u64) {
-        let Slot { key, entry, place, .. } = &self.slots[index as usize];
-        if *place == Place::Seated {
-            return (entry.as_ref().map_or(0, |entry| entry.bytes_with(key)), 0);
+        let Slot { key, entry: Some(entry), place, .. } = &self.slots[index as usize] else {
+            return (0, 0);
+        };
+        match (place, self.limits.weigh(key, entry), self.limits.most_borne) {
+            (Place::Seated, ..) => (entry.bytes_with(key), 0),
+            (_, weight, most) if weight > most => (most, weight - most),
+            (_, weight, _) => (weight, 0),
         }
-        let weight = self.weight_of(index);
-        (weight.min(self.limits.most_borne), weight.saturating_sub(self.limits.most_borne))
     }
 
     /// Makes it the newest of its ring.
@@ -391,7 +399,7 @@ impl Entries {
     }
 
     /// Gives what it weighed in its ring.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn unlink(&mut self, index: Index) -> u64 {
         let (weight, excess) = self.parts_of(index);
         if excess > 0 {

@@ -133,6 +133,7 @@ impl Entry {
     }
 
     /// As its room counts it.
+    #[inline]
     pub(super) fn bytes_with(&self, key: &str) -> u64 {
         u64::from(self.bytes.max(ENTRY_OVERHEAD).get()) + key.len() as u64
     }
@@ -143,6 +144,10 @@ impl Entry {
     }
 
     #[inline]
+    pub(super) fn kept_until(&self) -> Millis {
+        self.rare.as_ref().map_or(self.expires(), |rare| self.expires().saturating_add(rare.grace))
+    }
+
     pub(crate) fn life(&self) -> Lifespan {
         let (idle, grace) = self.rare.as_ref().map_or((None, 0), |rare| (rare.idle, rare.grace));
         let (aged_from, expires) = (self.aged_from, self.expires());
@@ -213,7 +218,7 @@ impl Entry {
         let has_tag =
             |wanted: &Tag| self.guard.as_ref().is_some_and(|it| it.has_tag(wanted.as_ref()));
         self.version == reader.version
-            && self.rare.as_ref().is_none_or(|rare| reader.instance.may_read(rare.writer))
+            && self.rare.as_ref().is_none_or(|rare| reader.instance.may_read(&rare.writer))
             && self.is_alive()
             && (reader.tags.is_empty() || reader.tags.iter().all(has_tag))
     }

@@ -107,7 +107,7 @@ impl Tier {
             return false;
         };
         entry.touch(now, ttl);
-        entries.next_sweep = entry.life().kept_until.min(entries.next_sweep);
+        entries.next_sweep = entry.kept_until().min(entries.next_sweep);
         entries.get(key).is_some()
     }
 
@@ -144,7 +144,7 @@ impl Tier {
             shard.write().entries.next_sweep = NEVER;
             let earliest = std::cell::Cell::new(NEVER);
             shard.remove_where(|_, entry| {
-                let kept_until = entry.life().kept_until;
+                let kept_until = entry.kept_until();
                 let spent = kept_until <= now || !entry.is_alive();
                 earliest.set(earliest.get().min(if spent { NEVER } else { kept_until }));
                 spent

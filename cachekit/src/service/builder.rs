@@ -110,7 +110,8 @@ impl Builder {
         self
     }
 
-    /// The most entries in process. Default: one for each 256 bytes of `max_bytes`.
+    /// The most entries in process, apart from those with [room of their own](crate::Options::max_entries).
+    /// Default: one for each 256 bytes of `max_bytes`.
     pub fn max_entries(mut self, entries: u64) -> Self {
         self.settings.limits.max_entries = Some(entries);
         self

@@ -58,9 +58,11 @@ impl Instance {
         Fingerprint::of(self.name)
     }
 
+    /// A caller that is not generic does not look at `written`, which spares a hit a cache miss.
     #[inline]
-    pub(crate) fn may_read(self, written: Fingerprint) -> bool {
-        written == Fingerprint::default() || self.fingerprint().matches(written)
+    pub(crate) fn may_read(self, written: &Fingerprint) -> bool {
+        let own = self.fingerprint();
+        own == Fingerprint::default() || own.matches(*written)
     }
 }
 

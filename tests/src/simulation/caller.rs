@@ -25,6 +25,9 @@ pub(super) async fn make_calls(world: &Arc<World>, operations: u64) {
             sleep(random.u64(1..world.scenario.gap * 8 / 3)).await;
         }
         calls.spawn(Caller::new(world, number).call());
+        if world.scenario.has_clients && random.u8(..5) == 0 {
+            calls.spawn(Caller::new(world, number).call_as_client());
+        }
         while let Some(ended) = calls.try_join_next() {
             ended.unwrap();
         }
@@ -72,13 +75,6 @@ impl Caller {
             let Self { service, deadline, mut random } = self;
             return Contender { service, deadline, lock: random.u64(..2) }.call(&mut random).await;
         }
-        if scenario.has_clients && self.random.u8(..5) == 0 {
-            let Self { service, deadline, mut random } = self;
-            return match random.u8(..16) {
-                0 => sessions::live(service, deadline, &mut random).await,
-                _ => Client::call(service, deadline, &mut random).await,
-            };
-        }
         // Low ids are the popular ones.
         let popular = self.random.u64(..scenario.rows);
         let id = self.random.u64(..=popular);
@@ -110,6 +106,15 @@ impl Caller {
             84..92 => self.read(View::Web.of(id)).await,
             92..97 => self.read(View::Path.of(id % 6)).await,
             _ => self.read_paths(id % 2 * 3).await,
+        }
+    }
+
+    /// These come on top of a run's operations.
+    async fn call_as_client(self) {
+        let Self { service, deadline, mut random } = self;
+        match random.u8(..16) {
+            0 => sessions::live(service, deadline, &mut random).await,
+            _ => Client::call(service, deadline, &mut random).await,
         }
     }
 

@@ -29,7 +29,7 @@ scenarios! {
 
     async fn transactions_and_bypass_share_one_pool(d) {
         for _ in 0..3 {
-            d.a.scope(deferred(async { drop(pool(&d.source).await) })).await;
+            d.a.scope(deferred(async { _ = pool(&d.source).await })).await;
             d.a.scope(in_transaction(pool(&d.source))).await;
             d.a.scope(bypass(pool(&d.source))).await;
         }

@@ -7,8 +7,9 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 
 use super::{Checked, Trial, checks, expect};
+use crate::store::{Condition, Store, StoreFuture, Write};
 use crate::testing::ManualClock;
-use crate::{CacheService, Error, Options, task};
+use crate::{CacheService, Error, Options};
 
 checks![
     entries_expire_on_time,
@@ -87,31 +88,48 @@ async fn a_touch_outlasts_the_first_ttl(trial: Trial) -> Checked {
     expect_healthy(&nodes)
 }
 
-async fn no_write_revives_an_evicted_entry(trial: Trial) -> Checked {
-    let clock = ManualClock::new();
-    let (user, evictor) = (trial.node("", &clock).await?, trial.node("", &clock).await?);
-    let options = Options::new().idle(MINUTE).ttl(2 * MINUTE).tags(["tag"]);
-    for round in 0..12 {
-        user.set("key", 1, options.clone()).await?;
-        clock.advance(MINUTE / 2);
-        let extend = async || match round % 3 {
-            0 => user.touch("key", 2 * MINUTE).await,
-            1 => user.set_if_present("key", 2, options.clone()).await,
-            _ => user.get::<i32>("key").await.map(|value| value.is_some()),
-        };
-        let evict = async {
-            if round % 2 == 0 {
-                evictor.delete("key").await
-            } else {
-                evictor.invalidate_tags(["tag"]).await
-            }
-        };
-        let (extended, evicted) = task::join(extend(), evict).await;
-        extended.and(evicted)?;
-        expect("extending an evicted entry", extend().await?, false)?;
-        expect("asking for an evicted entry", evictor.has("key").await?, false)?;
+/// Evicts an entry just before each conditional write to it arrives.
+struct Overtaken(Arc<dyn Store>);
+
+impl Store for Overtaken {
+    fn read<'a>(&'a self, keys: &'a [String]) -> StoreFuture<'a, Vec<Option<Vec<u8>>>> {
+        self.0.read(keys)
     }
-    expect_healthy(&[user, evictor])
+
+    fn write<'a>(&'a self, writes: &'a [Write]) -> StoreFuture<'a, Vec<bool>> {
+        let is_overtaken = |it: &&Write| {
+            it.key().ends_with(":key")
+                && !it.key().contains('#')
+                && it.condition() != Condition::Always
+        };
+        Box::pin(async move {
+            for write in writes.iter().filter(is_overtaken) {
+                self.0.write(&[Write::delete(write.key())]).await?;
+            }
+            self.0.write(writes).await
+        })
+    }
+
+    fn can_list(&self) -> bool {
+        self.0.can_list()
+    }
+}
+
+async fn no_write_revives_an_evicted_entry(trial: Trial) -> Checked {
+    let (clock, store) = (ManualClock::new(), Arc::new(Overtaken(trial.store.clone())));
+    let cache = Trial { store, ..trial }.node("", &clock).await?;
+    let options = Options::new().idle(MINUTE).ttl(2 * MINUTE);
+    for write in ["touch", "set_if_present", "a renewal"] {
+        cache.set("key", 1, options.clone()).await?;
+        clock.advance(MINUTE / 2);
+        match write {
+            "touch" => expect(write, cache.touch("key", 3 * MINUTE).await?, false)?,
+            "set_if_present" => expect(write, cache.set_if_present("key", 2, None).await?, false)?,
+            _ => expect("reading", cache.get("key").await?, Some(1))?,
+        }
+        expect(&format!("asking for the entry after {write}"), cache.has("key").await?, false)?;
+    }
+    expect_healthy(&[cache])
 }
 
 async fn an_eviction_beats_a_load_in_flight(trial: Trial) -> Checked {
