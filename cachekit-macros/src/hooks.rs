@@ -4,7 +4,7 @@
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote};
 use syn::spanned::Spanned;
-use syn::{Error, Expr, Lit, Result, Type, UnOp};
+use syn::{Error, Expr, Lit, Result, ReturnType, Type, UnOp, parse_quote};
 
 use crate::arguments::{Argument, bare};
 use crate::duration;
@@ -36,15 +36,25 @@ pub(crate) fn check(options: &Options, function: &Function) -> Result<()> {
         ("weight", "|value| value.len()"),
         ("on_remove", "|value| async { .. }"),
     ] {
-        if let Some(literal @ Expr::Lit(_)) = options.value(name)? {
+        if let Some(value) = options.value(name)?.filter(|value| is_no_closure(value, function)) {
             let message = format!("`{name}` takes a closure, as in `{name} = {example}`");
-            return Err(Error::new_spanned(literal, message));
+            return Err(Error::new_spanned(value, message));
         }
     }
     for name in ["weight", "on_remove"] {
         options.value(name)?.map_or(Ok(()), |closure| refuse_borrowing(name, closure, function))?;
     }
     options.value("max_entries")?.map_or(Ok(()), check_max_entries)
+}
+
+fn is_no_closure(value: &Expr, function: &Function) -> bool {
+    let is_flag = |argument: &Argument| argument.ty.to_token_stream().to_string() == "bool";
+    let mut flags =
+        function.arguments.list.iter().filter(|it| is_flag(it)).filter_map(Argument::name);
+    match value {
+        Expr::Path(path) => flags.any(|flag| path.path.is_ident(&flag.ident)),
+        other => matches!(other, Expr::Lit(_) | Expr::Binary(_)),
+    }
 }
 
 /// The cache keeps these closures. The compiler would say only that a borrow escapes.
@@ -97,7 +107,8 @@ pub(crate) fn add_to(
     let mut hooks = TokenStream::new();
     for name in ["weight", "on_remove"] {
         if let Some(closure) = options.value(name)? {
-            let (method, closure) = (Ident::new(name, closure.span()), owning(closure));
+            let (method, closure) =
+                (Ident::new(name, closure.span()), owning(name, closure, &private));
             hooks.extend(quote!(.#method(&#form, #closure)));
         }
     }
@@ -126,16 +137,20 @@ fn outline(options: &Options, function: &Function) -> Result<TokenStream> {
         .into_token_stream())
 }
 
-/// The cache keeps the closure, and runs the future that it gives after the call has ended.
-fn owning(closure: &Expr) -> Expr {
-    let mut owning = closure.clone();
-    if let Expr::Closure(closure) = &mut owning {
-        closure.capture.get_or_insert_default();
-        if let Expr::Async(future) = &mut *closure.body {
-            future.capture.get_or_insert_default();
+/// The cache keeps the closure. The future of `on_remove` runs after that has returned, so it takes the value.
+fn owning(option: &str, value: &Expr, private: &TokenStream) -> Expr {
+    let Expr::Closure(mut closure) = value.clone() else { return value.clone() };
+    closure.capture.get_or_insert_default();
+    let is_bare = closure.asyncness.is_none() && matches!(closure.output, ReturnType::Default);
+    match &mut *closure.body {
+        Expr::Async(future) => _ = future.capture.get_or_insert_default(),
+        body if option == "on_remove" && is_bare => {
+            let clean_up = relocate(quote!(#private::clean_up), body.span());
+            *body = parse_quote!(async move { #clean_up(#body).await });
         }
+        _ => {}
     }
-    owning
+    Expr::Closure(closure)
 }
 
 /// For `error_ttl`, binds `errors` to the `Form` of the function's error. A missing trait shows at the

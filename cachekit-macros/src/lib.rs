@@ -76,10 +76,10 @@ use self::function::Function;
 /// | `max_wait = "2s"` | How long a caller waits for others' loads, and how long this one may run before it is taken over. Default: the service's |
 /// | `cache = self.cache`, `cache = "name"` | A `CacheService` other than the global, or one installed under that name |
 /// | `local` | Keep it in this process, without serde. Its size is not known without `weight` |
-/// | `max_entries = 500` | In process, its entries have room of their own: they neither displace others nor are displaced by them. Functions share the room if their numbers and their templates are alike |
+/// | `max_entries = 500` | In process, its entries have room of their own: they neither displace others nor are displaced by them. It may hold another `max_bytes`. There is one room for each number and template, whatever its placeholders are called |
 /// | `weight = \|value\| EXPR` | Sees `&T`. The bytes that it counts toward `max_bytes`, where serde cannot see that |
 /// | `on_remove = \|value\| async { .. }` | With `local`. Gets each `T` that leaves the cache, for whatever cause, in a task of its own. `shutdown` removes such entries and waits for it |
-/// | `ignore_scopes` | `refresh`, `bypass` and transactions leave it cached |
+/// | `ignore_scopes` | `refresh`, `bypass` and transactions leave it cached, and `verify` passes it over |
 /// | `request` | Keep it for the enclosing `request_scope`, without serde |
 /// | `refresh_after = "45s"` | Past this age, one caller reloads it while the others get the cached value |
 /// | `background` | That caller does not wait either |

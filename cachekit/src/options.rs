@@ -1,4 +1,3 @@
-use std::num::NonZeroU64;
 use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,7 +65,7 @@ impl<E: Clone + Send + Sync + 'static> WrapOptions<E> for Options<ErrorTtl> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct RoomId {
     owner: Owner,
-    pub(crate) max_entries: NonZeroU64,
+    pub(crate) max_entries: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -103,11 +102,9 @@ pub(crate) struct Policy {
     pub(crate) max_wait: Option<Millis>,
     pub(crate) is_lossy: bool,
     pub(crate) inherits_ttl: bool,
-    pub(crate) idle: Option<NonZeroU64>,
+    pub(crate) idle: Option<Millis>,
     pub(crate) room: Option<RoomId>,
     pub(crate) ignores_scopes: bool,
-    /// It has an `idle` or a `max_entries` of zero.
-    pub(crate) stores_nothing: bool,
 }
 
 impl Default for Options {
@@ -139,7 +136,7 @@ impl Options {
 impl<Errors> Options<Errors> {
     /// Expires the entry after `ttl`. Zero stores nothing; more than ten years means ten years.
     ///
-    /// In `wrap` it also limits an entry that somebody else stored without a TTL.
+    /// In `wrap` it also limits an entry that somebody else stored with neither a TTL nor an idle period.
     #[inline]
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.policy.ttl = Some(clock::millis(ttl));
@@ -159,13 +156,13 @@ impl<Errors> Options<Errors> {
     /// in a period, so the entry may expire up to a tenth early.
     #[inline]
     pub fn idle(mut self, period: Duration) -> Self {
-        self.policy.idle = NonZeroU64::new(clock::millis(period));
-        self.policy.stores_nothing |= period.is_zero();
+        self.policy.idle = Some(clock::millis(period));
         self
     }
 
     /// Gives these entries room of their own in process, where they neither displace others nor are
-    /// displaced by them. It also holds no more than the service's `max_bytes`. Zero stores nothing.
+    /// displaced by them. The room may hold as many bytes as the service's `max_bytes`, on top of those.
+    /// Zero stores nothing.
     ///
     /// There is one room for each place in the source that calls this, and each number given there.
     #[inline]
@@ -175,15 +172,14 @@ impl<Errors> Options<Errors> {
     }
 
     #[inline]
-    pub(crate) fn in_room(mut self, owner: Owner, entries: u64) -> Self {
-        self.policy.room =
-            NonZeroU64::new(entries).map(|max_entries| RoomId { owner, max_entries });
-        self.policy.stores_nothing |= entries == 0;
+    pub(crate) fn in_room(mut self, owner: Owner, max_entries: u64) -> Self {
+        self.policy.room = Some(RoomId { owner, max_entries });
         self
     }
 
     /// Caches as usual inside [`refresh`](crate::refresh), [`bypass`](crate::bypass) and transactions, for
-    /// what is no part of the data, such as a token or a pool. The loader runs outside them too.
+    /// what is no part of the data, such as a token or a pool. The loader runs outside them too, and
+    /// [`verify`](crate::Builder::verify) passes it over.
     pub fn ignore_scopes(mut self) -> Self {
         self.policy.ignores_scopes = true;
         self
@@ -309,7 +305,6 @@ impl Options {
             idle: own.idle.or(other.idle),
             room: own.room.or(other.room),
             ignores_scopes: own.ignores_scopes || other.ignores_scopes,
-            stores_nothing: own.stores_nothing || other.stores_nothing,
         };
         self.tags(&defaults.tags)
     }
@@ -345,9 +340,14 @@ impl Policy {
         self.refresh_after.map_or(0, |age| (age / 4).clamp(1_000, 30_000).min(age))
     }
 
+    #[inline]
+    pub(crate) fn stores_nothing(&self) -> bool {
+        self.idle == Some(0) || self.room.is_some_and(|room| room.max_entries == 0)
+    }
+
     /// How long an entry with this `ttl` lives if nobody reads it.
     pub(crate) fn if_unused(&self, ttl: Millis) -> Millis {
-        self.idle.map_or(ttl, |period| ttl.min(period.get()))
+        self.idle.map_or(ttl, |period| ttl.min(period))
     }
 
     /// How long past its expiry an entry with this `ttl` is kept.

@@ -80,4 +80,9 @@ async fn weight_of_an_argument(name: &str) -> String {
     name.to_owned()
 }
 
+#[cachekit::cacheable("q", reload_if = force)]
+async fn reloaded_by_a_flag(force: bool) -> bool {
+    force
+}
+
 fn main() {}

@@ -143,6 +143,11 @@ impl Context {
         }
     }
 
+    /// For a load whose value may go into one for the store later, if it does not now.
+    pub(super) fn fit_for_the_store(self) -> Self {
+        if self.scopes().store_depth > 0 { self } else { self.changed(|it| it.store_depth = 1) }
+    }
+
     /// What work that outlives its caller keeps.
     pub(super) fn detached(&self) -> Self {
         self.clone()

@@ -182,7 +182,8 @@ impl Core {
         let is_due = |entry: &Entry| entry.cleanup().is_some_and(|it| it.is_among_first(count));
         // One may have been on its way into the tier.
         while !self.cleanups.have_ended(count) {
-            let keys = self.memory.main.keys_of(is_due).into_iter().map(Eviction::Key);
+            let memories = [&*self.memory].into_iter().chain(self.memory.outage.as_deref());
+            let keys = memories.flat_map(|it| it.main.keys_of(is_due)).map(Eviction::Key);
             self.memory.evict(&Vec::from_iter(keys));
             clock::by(Instant::now() + Duration::from_millis(100), self.cleanups.ended(count))
                 .await;

@@ -191,6 +191,11 @@ impl Call {
         self.policy.stale_if_error.is_some() || self.windows.is_some()
     }
 
+    /// Whether its value is a token, a pool or the like, which a needless run of the body would harm.
+    fn is_a_resource(&self) -> bool {
+        self.policy.ignores_scopes || self.hooks.as_ref().is_some_and(|it| it.on_remove.is_some())
+    }
+
     /// A frame for a body that this call runs.
     fn new_frame(&self) -> Arc<Frame> {
         let is_tracked = !self.context.scopes().is_untracked;

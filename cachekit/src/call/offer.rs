@@ -1,6 +1,5 @@
 //! From a value that a body produced to what is stored.
 
-use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -41,7 +40,7 @@ pub(super) struct Storable {
     survey: Survey,
     ttl: Millis,
     grace: Millis,
-    idle: Option<NonZeroU64>,
+    idle: Option<Millis>,
     /// From `inherit_ttl`.
     not_after: Expiry,
 }
@@ -94,7 +93,7 @@ impl Storable {
 impl Core {
     #[inline]
     pub(super) fn ttl_of(&self, top: Top, computed: Option<Millis>, policy: &Policy) -> Millis {
-        if policy.stores_nothing {
+        if policy.stores_nothing() {
             return 0;
         }
         let own = policy.none_ttl.filter(|_| top == Top::None).or(computed).or(policy.ttl);
@@ -164,11 +163,15 @@ impl Call {
         let mut entry = self.entry(storable, storable.life_in_memory(self));
         entry.build_on(guard, basis);
         self.counted(tier.check_fits(key, &entry))?;
+        self.add_cleanup(&mut entry);
+        Ok(if matches!(self.home, Home::Memory) { self.in_its_room(entry) } else { entry })
+    }
+
+    pub(super) fn add_cleanup(&self, entry: &mut Entry) {
         if let Some((start, runtime)) = self.hooks.as_ref().and_then(|it| it.on_remove.clone()) {
-            let value = storable.value.clone();
+            let value = entry.value.clone();
             entry.end_with(self.core.cleanups.add(Box::new(move || start(value)), runtime));
         }
-        Ok(if matches!(self.home, Home::Memory) { self.in_its_room(entry) } else { entry })
     }
 
     /// For one that is to go into the service's own tier.

@@ -1,22 +1,24 @@
 //! The writes that depend on whether their key has a value: `set_if_absent`, `set_if_present` and `touch`.
 //!
 //! On a store each reads the record and writes on condition that it is still there, so none revives an
-//! entry that was evicted in between.
+//! entry that was evicted in between. Unlike a put, one that fails or is cancelled leaves its key alone,
+//! since the value there may have no other source.
 
 use scopeguard::{ScopeGuard, guard};
 use smol_str::SmolStr;
 
+use super::evict::Evictions;
 use super::offer::Storable;
 use super::repeats::AFTER_CANCELLATION;
 use super::{Call, Core, Evictor, Home, Offer, Put};
 use crate::clock::Millis;
-use crate::memory::{Precondition, Tier};
+use crate::memory::Precondition;
 use crate::names::{Eviction, Role};
-use crate::remote::{Fetched, HeldTags, Lane, Session, Stage, Touched};
-use crate::store::Write;
+use crate::remote::{Lane, Session, Stage, Touched};
 use crate::{Error, ErrorKind};
 
-const ATTEMPTS: usize = 8;
+/// Each that fails was lost to another write.
+const ATTEMPTS: usize = 32;
 
 /// What a key must be for a write to go ahead.
 #[derive(Clone, Copy, PartialEq)]
@@ -38,9 +40,17 @@ impl Call {
         if self.context.transaction().is_some() {
             return Box::pin(self.put_in_transaction(wanting, key, tags, offer)).await;
         }
-        match wanting {
-            Wanting::Absent => self.put_if_absent(key, &tags, offer).await,
-            Wanting::Present => self.put_if_present(key, &tags, offer).await,
+        let storable = self.storable(offer)?.filter(|_| !matches!(self.home, Home::Nowhere));
+        match (storable, self.store()) {
+            (Some(value), Some(store)) => {
+                self.put_on_store(store, wanting, key, &tags, &value).await
+            }
+            (Some(value), None) => self.put_in_memory(wanting, &key, &tags, &value).await,
+            (None, _) if wanting == Wanting::Absent => Ok(!self.has(&key).await?),
+            (None, _) => {
+                let was_present = self.has(&key).await?;
+                self.evictor(&key).run().await.map(|()| was_present)
+            }
         }
     }
 
@@ -64,28 +74,41 @@ impl Call {
         Ok(is_as_wanted)
     }
 
-    async fn put_if_absent(
-        self,
+    async fn put_on_store(
+        &self,
+        store: Session<'_>,
+        wanting: Wanting,
         key: SmolStr,
         tags: &[SmolStr],
-        offer: Offer,
+        storable: &Storable,
     ) -> Result<bool, Error> {
-        let storable = self.storable(offer)?.filter(|_| !matches!(self.home, Home::Nowhere));
-        let Some(storable) = storable else { return Ok(!self.has(&key).await?) };
-        let Some(store) = self.store() else {
-            let (tier, now) = (self.tier_for_a_write().await?, self.core.settings.clock.now());
-            return self.put_in_memory(tier, &key, tags, &storable, Precondition::Absent(now));
-        };
-
         let (store, keys) = (store.in_lane(Lane::Change), [Eviction::Key(key.clone())]);
+        let store = if wanting == Wanting::Present { store.skipping_copies() } else { store };
+        let hold = || store.hold_tags(tags, storable.life_on_store(self).kept_until);
+        // Before the look: a tag that is invalidated after that must take the new entry too.
+        let held = if wanting == Wanting::Present { Some(hold().await?) } else { None };
+        let mut first = None;
         for _ in 0..ATTEMPTS {
-            let pending = || Error::unavailable("an eviction of this key has not reached it yet");
-            let seen = store.look_at(&key, &[]).await?.ok_or_else(pending)?;
-            if seen.unexpired(store.wall()).is_some() {
+            let Some(seen) = store.look_at(&key, &[]).await? else {
+                let pending = Error::unavailable("an eviction of this key has not reached it yet");
+                return if wanting == Wanting::Present { Ok(false) } else { Err(pending) };
+            };
+            let is_present = seen.unexpired(store.wall()).is_some();
+            if is_present != (wanting == Wanting::Present) {
                 return Ok(false);
             }
-            let held = store.hold_tags(tags, storable.life_on_store(&self).kept_until).await?;
-            let write = self.write_over(store, &seen, (&key, tags, &held), &storable)?;
+            // If another put has come between, this one counts as made just before it.
+            if is_present && *first.get_or_insert(seen.generation()) != seen.generation() {
+                self.core.memory.evict(&keys);
+                return Ok(true);
+            }
+
+            let versions = match &held {
+                Some(held) => held.versions(tags),
+                None => hold().await?.versions(tags),
+            };
+            let content = self.encode(store, storable, versions)?;
+            let write = store.entry_write(&key, Some(content)).only_if(seen.unchanged());
             let unsure = guard(&keys, |keys| self.core.doubt(keys));
             let is_stored = store.replace(&keys, vec![write]).await?;
             ScopeGuard::into_inner(unsure);
@@ -94,92 +117,42 @@ impl Call {
                 return Ok(true);
             }
         }
-        Err(kept_changing())
+        Err(Error::new(ErrorKind::Store, "the key kept changing"))
     }
 
-    /// Like any put it evicts what it cannot replace, also if it fails or is cancelled.
-    async fn put_if_present(
-        self,
-        key: SmolStr,
+    async fn put_in_memory(
+        &self,
+        wanting: Wanting,
+        key: &SmolStr,
         tags: &[SmolStr],
-        offer: Offer,
+        storable: &Storable,
     ) -> Result<bool, Error> {
-        let mut owed = Evictor::of(&self);
-        owed.add(0, [Eviction::Key(key.clone())]);
-        let storable =
-            self.storable(offer).map(|it| it.filter(|_| !matches!(self.home, Home::Nowhere)));
-        let replaced = match (storable, self.store()) {
-            (Ok(Some(value)), Some(store)) => {
-                self.replace_on_store(store, &key, tags, &value).await
-            }
-            (Ok(Some(value)), None) => {
-                return self.replace_in_memory(owed, &key, tags, &value).await;
-            }
-            (Ok(None), _) => {
-                let was_present = self.has(&key).await?;
-                return owed.run().await.map(|()| was_present);
-            }
-            (Err(error), _) => Err(error),
+        let unheard = || Error::unavailable("this node cannot hear the others' evictions");
+        let (tier, memory) = (self.reach_tier().await.ok_or_else(unheard)?, &self.core.memory);
+        let put = |only_if: fn(Millis) -> Precondition| {
+            let guard = memory.bundle(memory.hold(Role::Tag, tags, None));
+            let entry = self.entry_for(tier, key, storable, guard, None)?;
+            Ok(memory.put(tier, key, entry, only_if(self.core.settings.clock.now())))
         };
-        match replaced {
-            Ok(is_replaced) => {
-                if is_replaced {
-                    self.core.memory.evict(&owed.evictions);
-                }
-                owed.dismiss();
-                Ok(is_replaced)
-            }
-            // Waiting for a second timeout would help nobody: the eviction is queued.
-            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
-            Err(error) => owed.run().await.and(Err(error)),
+        if wanting == Wanting::Absent {
+            return put(Precondition::Absent);
         }
-    }
-
-    async fn replace_on_store(
-        &self,
-        store: Session<'_>,
-        key: &SmolStr,
-        tags: &[SmolStr],
-        storable: &Storable,
-    ) -> Result<bool, Error> {
-        let store = store.in_lane(Lane::Change).skipping_copies();
-        // Before the look: a tag that is invalidated after that must take the new entry too.
-        let held = store.hold_tags(tags, storable.life_on_store(self).kept_until).await?;
-        let mut first = None;
-        for _ in 0..ATTEMPTS {
-            let seen = store.look_at(key, &[]).await?;
-            let Some(seen) = seen.filter(|seen| seen.unexpired(store.wall()).is_some()) else {
-                return Ok(false);
-            };
-            // Another put has come between. This one counts as made just before it.
-            if *first.get_or_insert(seen.generation()) != seen.generation() {
-                return Ok(true);
-            }
-            let write = self.write_over(store, &seen, (key, tags, &held), storable)?;
-            if store.replace(&[Eviction::Key(key.clone())], vec![write]).await? {
-                return Ok(true);
-            }
-        }
-        Err(kept_changing())
-    }
-
-    /// The store and the other nodes may have entries of their own under the key, which go first.
-    async fn replace_in_memory(
-        &self,
-        mut owed: Evictor,
-        key: &SmolStr,
-        tags: &[SmolStr],
-        storable: &Storable,
-    ) -> Result<bool, Error> {
-        let (tier, clock) = (self.tier_for_a_write().await?, &self.core.settings.clock);
-        let put =
-            || self.put_in_memory(tier, key, tags, storable, Precondition::Present(clock.now()));
         if self.core.remote.is_none() || !self.has(key).await? {
-            return put().inspect(|_| owed.dismiss());
+            return put(Precondition::Present);
         }
+        // The store and the other nodes may have entries of their own under the key, which go first.
         let mut replaced = Ok(false);
-        let evicted = owed.run_but(|owed| replaced = put().inspect(|_| owed.clear())).await;
-        evicted.and(replaced)
+        let replace = |owed: &mut Evictions| {
+            replaced = put(Precondition::Present);
+            owed.clear();
+        };
+        self.evictor(key).run_but(replace).await.and(replaced)
+    }
+
+    fn evictor(&self, key: &SmolStr) -> Evictor {
+        let mut evictor = Evictor::of(self);
+        evictor.add(0, [Eviction::Key(key.clone())]);
+        evictor
     }
 
     /// Gives the entry under `key` a new TTL. Returns whether there was one.
@@ -200,44 +173,11 @@ impl Call {
         }
         Ok(touched != Touched::Absent)
     }
-
-    async fn tier_for_a_write(&self) -> Result<&Tier, Error> {
-        let unheard = || Error::unavailable("this node cannot hear the others' evictions");
-        self.reach_tier().await.ok_or_else(unheard)
-    }
-
-    fn put_in_memory(
-        &self,
-        tier: &Tier,
-        key: &SmolStr,
-        tags: &[SmolStr],
-        storable: &Storable,
-        only_if: Precondition,
-    ) -> Result<bool, Error> {
-        let memory = &self.core.memory;
-        let guard = memory.bundle(memory.hold(Role::Tag, tags, None));
-        Ok(memory.put(tier, key, self.entry_for(tier, key, storable, guard, None)?, only_if))
-    }
-
-    fn write_over(
-        &self,
-        store: Session<'_>,
-        seen: &Fetched,
-        (key, tags, held): (&str, &[SmolStr], &HeldTags),
-        storable: &Storable,
-    ) -> Result<Write, Error> {
-        let content = self.encode(store, storable, held.versions(tags))?;
-        Ok(store.entry_write(key, Some(content)).only_if(seen.unchanged()))
-    }
-}
-
-fn kept_changing() -> Error {
-    Error::new(ErrorKind::Store, "the key kept changing")
 }
 
 impl Core {
-    /// A `set_if_absent` that failed or was cancelled may have landed, or may yet. What was built on its
-    /// key's absence must then go. The key itself must not, since it may hold another caller's value.
+    /// A write that failed or was cancelled may have landed, or may yet. What was built on its key as it
+    /// was must then go.
     fn doubt(&self, keys: &[Eviction]) {
         self.repeats.evict_now(keys, Stage::Dependents);
         for delay in AFTER_CANCELLATION {

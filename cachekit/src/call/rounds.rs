@@ -52,7 +52,7 @@ impl Load {
         }
         let time = self.look_in_memory();
         self.count_first_look();
-        if self.keys.iter().all(Key::is_resolved) {
+        if self.keys.iter().all(Key::is_resolved) && !self.needs_position() {
             self.body.time = time;
             return None;
         }
@@ -94,7 +94,7 @@ impl Load {
     }
 
     fn needs_position(&self) -> bool {
-        self.call.needs_certificates() && self.keys.iter().any(|key| key.as_leader().is_some())
+        self.call.makes_certificates() && self.keys.iter().any(|key| key.as_leader().is_some())
     }
 
     async fn finish_resolving(&mut self, soft_deadline: Option<Instant>) {
@@ -127,6 +127,7 @@ impl Load {
                 Driver::Thread => self.call.enclosing_position(),
                 _ => Box::pin(store.position(LEASE)).await.ok().flatten(),
             };
+            self.call.context = std::mem::take(&mut self.call.context).fit_for_the_store();
         }
     }
 

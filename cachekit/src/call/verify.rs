@@ -53,7 +53,7 @@ impl Load {
         let is_hit = !self.caller.has_waited() && self.has_found_all();
         // A `request` entry is meant to stay as it is for its request.
         let is_exempt = self.call.is_forced() || self.call.policy.placement == Placement::Request;
-        if !is_hit || is_exempt || !self.call.wanted.can_compare() {
+        if !is_hit || is_exempt || self.call.is_a_resource() || !self.call.wanted.can_compare() {
             return;
         }
 

@@ -45,9 +45,11 @@ impl Lifespan {
         now: Millis,
         ttl: Millis,
         grace: Millis,
-        period: Option<NonZeroU64>,
+        period: Option<Millis>,
     ) -> Self {
-        let Some(period) = period else { return Self::new(now, ttl, grace) };
+        let Some(period) = period.and_then(NonZeroU64::new) else {
+            return Self::new(now, ttl, grace);
+        };
         let idle = Some(Idle { period, until: now.saturating_add(ttl) });
         Self { idle, ..Self::new(now, ttl.min(period.get()), grace) }
     }

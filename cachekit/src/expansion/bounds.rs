@@ -174,7 +174,8 @@ impl<T> NoEquality for Equality<T> {}
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a duration",
-    label = "expected a `std::time::Duration` or a whole number of seconds"
+    label = "expected a `std::time::Duration` or a whole number of seconds",
+    note = "one that depends on the value or on the error needs a closure, as in `error_ttl = |error| error.pause()`"
 )]
 pub trait IntoDuration {
     fn into_duration(self) -> Duration;

@@ -125,7 +125,7 @@ impl<T> Miss<T> {
         let soft = SoftTimeout::of(load);
         let deadline = soft.as_ref().map(|soft| soft.deadline);
         load.resolve_by(deadline).await;
-        if let (true, Some(load)) = (self.rejects(reload_if), &mut self.load) {
+        if let (true, Some(load)) = (self.judge_found(reload_if), &mut self.load) {
             load.resolve_by(deadline).await;
         }
         self.is_resolved = true;

@@ -139,8 +139,17 @@ impl<T> Miss<T> {
         self.form.recover(self.load.as_mut()?.take(0)?)
     }
 
+    /// [`judge_found`](Self::judge_found), where only `shape` tells the closure its argument's type.
+    pub fn rejects(
+        &mut self,
+        _: impl Shape<Value = T>,
+        reload_if: impl FnOnce(&T) -> bool,
+    ) -> bool {
+        self.judge_found(reload_if)
+    }
+
     /// Asks `reload_if` about the value that was found. Says whether to [`resolve`](Self::resolve) again.
-    pub fn rejects(&mut self, reload_if: impl FnOnce(&T) -> bool) -> bool {
+    pub(super) fn judge_found(&mut self, reload_if: impl FnOnce(&T) -> bool) -> bool {
         let rejects =
             |value: &Value| self.form.recover(value.clone()).is_some_and(|it| reload_if(&it));
         let is_open = self.load.as_mut().is_some_and(|load| load.judge(rejects));

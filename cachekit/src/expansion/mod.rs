@@ -31,7 +31,7 @@ pub use self::bounds::{
     opaque_form, opaque_values, portable_form, portable_values,
 };
 pub use self::detach::{Plan, attempt};
-pub use self::hooks::{Hooks, error_form, in_room, whole_number};
+pub use self::hooks::{Hooks, clean_up, error_form, in_room, whole_number};
 pub use self::miss::{Miss, Run, Verdict, apart, is_tracked, note_uncached};
 pub use self::plain::{EndsWithFuture, EndsWithValue, has_written, now, plain};
 pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};

@@ -8,10 +8,11 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::Tier;
 use super::entries::Displaced;
 use super::hashed::HashedKey;
 use super::room::Room;
+use super::{Entry, Tier};
+use crate::clock::Millis;
 
 /// After the hand has spared this many of a room's entries, the next goes however much it is used.
 const MOST_SPARED: usize = 1024;
@@ -22,6 +23,8 @@ pub(super) struct Crowding {
     pub(super) room: Option<Arc<Room>>,
     /// The key of the entry, which stays.
     pub(super) newcomer: SmolStr,
+    /// When that was written, which spares a look at the clock.
+    pub(super) now: Millis,
 }
 
 impl Tier {
@@ -36,17 +39,17 @@ impl Tier {
     #[allow(clippy::boxed_local, reason = "so that the callers do not drop it")]
     fn make_room(&self, crowding: Box<Crowding>) {
         match &crowding.room {
-            Some(room) => self.make_room_in(room, &crowding.newcomer),
+            Some(room) => self.make_room_in(room, &crowding.newcomer, crowding.now),
             None => self.share_excess(Some(&crowding.newcomer)),
         }
     }
 
-    fn make_room_in(&self, room: &Arc<Room>, newcomer: &str) {
+    fn make_room_in(&self, room: &Arc<Room>, newcomer: &str, now: Millis) {
         let mut spared = 0;
         while let Some(key) = room.next_in_turn(newcomer).filter(|_| spared < 2 * MOST_SPARED) {
             let key = HashedKey::new(&key);
-            let displaced =
-                self.shard(key.hash).write().entries.unseat(key, room, spared < MOST_SPARED);
+            let may_stay = |entry: &Entry| spared < MOST_SPARED && entry.is_valid(now);
+            let displaced = self.shard(key.hash).write().entries.unseat(key, room, may_stay);
             spared = if displaced.is_some() { 0 } else { spared + 1 };
         }
     }

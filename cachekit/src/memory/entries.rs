@@ -206,7 +206,8 @@ impl Entries {
         }
 
         let (borne, bytes) = (weight.min(self.limits.most_borne), entry.bytes_with(&key));
-        let crowd = |room| Some(Box::new(Crowding { room, newcomer: (&*key).into() }));
+        let now = entry.life().aged_from;
+        let crowd = |room| Some(Box::new(Crowding { room, newcomer: (&*key).into(), now }));
         let (place, crowding) = if let Some(seat) = entry.seat() {
             seat.take(&key, bytes);
             (Place::Seated, crowd(Some(seat.room.clone())))
@@ -260,12 +261,12 @@ impl Entries {
         &mut self,
         key: HashedKey<'_>,
         room: &Arc<Room>,
-        may_stay: bool,
+        may_stay: impl FnOnce(&Entry) -> bool,
     ) -> Option<Entry> {
         let index = self.find(key)?;
         let Slot { entry, credits, .. } = self.slot(index);
         let (entry, credits) = (entry.as_mut()?, credits.get_mut());
-        if may_stay && *credits > 0 && entry.is_alive() {
+        if *credits > 0 && may_stay(entry) {
             *credits -= 1;
             return None;
         }
@@ -290,8 +291,8 @@ impl Entries {
             let slot = self.slot(oldest);
             (*slot.credits.get_mut(), slot.place) = (*slot.credits.get_mut() - 1, Place::Lasting);
             self.link(oldest);
-            while self.lasting.weight > self.max_lasting_weight && self.displace_lasting(displaced)
-            {
+            while self.lasting.weight > self.max_lasting_weight {
+                self.displace_lasting(displaced);
             }
         }
     }

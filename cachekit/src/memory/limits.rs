@@ -63,7 +63,10 @@ impl ShardLimits {
         // A shard counts its entries in 32 bits.
         let weight = weight.min(least_weight.saturating_mul(u32::MAX.into()));
         let most_borne = if shards == 1 { weight } else { weight / LARGE };
-        Self { weight, least_weight, most_borne, heaviest: lasting_share(weight * shards), shards }
+        // An entry counts its bytes in 32 bits.
+        let heaviest =
+            lasting_share(weight * shards).min(least_weight.max(u64::from(u32::MAX) - 1));
+        Self { weight, least_weight, most_borne, heaviest, shards }
     }
 
     /// What a shard's entries may weigh, in all and the lasting ones, beside the tier's `excess`.

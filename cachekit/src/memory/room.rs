@@ -48,7 +48,7 @@ impl Rooms {
     }
 
     pub(super) fn seat(&self, id: RoomId) -> Seat {
-        let (max_entries, max_bytes) = (id.max_entries.get(), self.max_bytes);
+        let (max_entries, max_bytes) = (id.max_entries, self.max_bytes);
         let new = || Arc::new(Room { max_entries, max_bytes, seats: Mutex::default() });
         Seat { room: self.all.lock().entry(id).or_insert_with(new).clone(), number: None }
     }

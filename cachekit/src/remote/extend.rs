@@ -3,13 +3,13 @@
 //! The record is written again, on condition that it is still there, so no evicted one comes back. It
 //! keeps its generation and its tags' versions, so it voids no load and stays as evictable as it was.
 //!
-//! A renewal keeps the whole stamp, so it disturbs no other write. A touch does not, since a renewal
-//! that read the record before it would undo it, and a `set_if_absent` could take it for expired.
+//! As a rule it keeps its whole stamp too, and so disturbs no other write. A touch changes that only where a
+//! write that has read the record before it could undo it: a renewal, or near the expiry a `set_if_absent`.
 
 use std::collections::HashSet;
 use std::sync::Mutex;
 
-use super::{Fetched, HeldTags, Session};
+use super::{Fetched, HeldTags, LEASE, Session};
 use crate::clock::{self, Lifespan, Millis};
 use crate::store::record::{Content, Record};
 use crate::store::versions::Turns;
@@ -18,7 +18,7 @@ use crate::sync::lock_registry;
 use crate::{Error, task};
 
 /// A touch that would add less than a thousandth of its TTL, and less than this, writes nothing. So a
-/// busy key is not sent back for each, and leaves other conditional writes their chance.
+/// busy key is not sent back for each.
 const SLIGHT: Millis = 100;
 
 /// The stamps of the records that this node is renewing.
@@ -35,9 +35,7 @@ pub(crate) enum Touched {
 impl Session<'_> {
     pub(crate) async fn touch(self, key: &str, ttl: Millis) -> Result<Touched, Error> {
         let (seen, now) = (self.look_at(key, &[]).await?.unwrap_or_default(), self.wall());
-        let (Some(content), Some(turns)) =
-            (seen.unexpired(now), seen.entry.as_deref().and_then(Turns::of))
-        else {
+        let Some((content, record)) = seen.unexpired(now).zip(seen.entry.as_deref()) else {
             return Ok(Touched::Absent);
         };
         let (before, life) = (content.life, content.life.touched(now, ttl));
@@ -49,7 +47,10 @@ impl Session<'_> {
             return Ok(Touched::Extended);
         }
 
-        let write = self.rewrite(key, &seen, Content { life, ..content }, turns.stamp());
+        let may_be_undone = before.idle.is_some() || before.expires < now + LEASE;
+        let stamp =
+            Turns::of(record).filter(|_| may_be_undone).map_or(Stamp::of(record), Turns::stamp);
+        let write = self.rewrite(key, &seen, Content { life, ..content }, stamp);
         let held = HeldTags::of(&seen);
         let (written, extended) =
             task::join(self.write_one(write), self.extend_tags(&held, life.kept_until)).await;

@@ -118,6 +118,8 @@ impl Builder {
     }
 
     /// The most bytes in process. Default: 256 MiB, or 4 KiB for each of `max_entries` if that is more.
+    ///
+    /// Each [room](crate::Options::max_entries) may hold as much again.
     pub fn max_bytes(mut self, bytes: u64) -> Self {
         self.settings.limits.max_bytes = Some(bytes);
         self

@@ -148,8 +148,12 @@ macro_rules! entry_methods {
         /// Stores `value` if `key` has one, and returns whether it had. It never revives an entry that was
         /// evicted meanwhile, as a `get` and a `set` would.
         ///
-        /// Otherwise it is a [`set`](Self::set): the entry gets these options and keeps none of its own, tags
-        /// included, and where the value cannot be stored the older one is evicted.
+        /// The entry gets these options and keeps none of its own, tags included. After an error or a
+        /// cancellation it has the older value or the new one.
+        ///
+        /// Where a [`set`](Self::set) is an eviction, so is this: with a TTL of zero, while caching is off, and
+        /// inside [`bypass`](crate::bypass) or [`in_transaction`](crate::in_transaction) unless it has
+        /// [`Options::ignore_scopes`].
         pub async fn set_if_present<T>(
             &self,
             key: impl AsRef<str>,
@@ -166,7 +170,8 @@ macro_rules! entry_methods {
         /// value, tags and dependencies, and never comes back from an eviction or from its expiry.
         ///
         /// An entry with an [idle period](Options::idle) keeps that too. On a store, a touch that would add
-        /// less than a thousandth of `ttl` and less than 100 ms writes nothing.
+        /// less than a thousandth of `ttl` and less than 100 ms writes nothing. Inside a transaction it takes
+        /// effect at once, and does nothing to a value that the transaction has yet to store.
         ///
         /// ```
         /// # use std::time::Duration;

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use cachekit::testing::ManualClock;
-use cachekit::{CacheService, cache_put, cacheable, cacheable_many, refresh};
+use cachekit::testing::{Fault, FaultyStore, ManualClock};
+use cachekit::{CacheService, MokaStore, cache_put, cacheable, cacheable_many, refresh};
 use proptest::prelude::*;
 
 use super::crowd;
-use crate::support::{Source, eventually, secs, seeded};
+use crate::support::{Source, eventually, node, secs, seeded};
 
 /// For each connection that was opened, how often it has been closed.
 #[derive(Clone, Default)]
@@ -52,7 +52,7 @@ fn plain(ledger: &Ledger, id: u8) -> Connection {
     ledger.open()
 }
 
-#[cache_put("plain:{id}", local, ttl = 30, on_remove = |it| async move { it.close().await })]
+#[cache_put("plain:{id}", local, ttl = 30, on_remove = |it| it.close())]
 async fn put(ledger: &Ledger, id: u8) -> Connection {
     tokio::task::yield_now().await;
     ledger.open()
@@ -151,6 +151,19 @@ scenarios! {
         assert_eq!(d.a.keys("closed:*").await.unwrap(), ["closed:2"]);
     }
 
+    async fn a_load_for_the_store_uses_the_one_that_is_there(d) {
+        let ledger = Ledger::default();
+        for (round, closings) in [(0, &[0][..]), (1, &[1, 0])] {
+            d.a.scope(refresh(seated(&ledger, 0))).await;
+            let query = || async { seated(&ledger, 0).await.1 };
+            assert_eq!(d.a.scope(d.a.wrap_value(format!("query:{round}"), None, query)).await, round);
+            ledger.reaches(closings).await;
+        }
+        d.b.invalidate_tags(["tag:0"]).await.unwrap();
+        let query = || async { seated(&ledger, 0).await.1 };
+        assert_eq!(d.a.scope(d.a.wrap_value("query:2", None, query)).await, 2);
+    }
+
     async fn a_value_that_was_never_to_be_cached_is_left_to_its_caller(d) {
         let ledger = Ledger::default();
         d.a.scope(cachekit::bypass(seated(&ledger, 0))).await;
@@ -171,6 +184,18 @@ async fn shutdown_gives_up_on_one_that_hangs() {
     assert!(cache.shutdown().await.incomplete);
     source.release();
     assert!(!cache.shutdown().await.incomplete);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_that_is_kept_for_an_outage_gets_it_too() {
+    let (store, ledger) = (FaultyStore::new(MokaStore::new()), Ledger::default());
+    let cache = node(store.clone()).outage_ttl(secs(60)).build().await.unwrap();
+    store.inject(Fault::Error);
+    for _ in 0..3 {
+        cache.scope(seated(&ledger, 0)).await;
+    }
+    cache.shutdown().await;
+    assert_eq!(ledger.closings(), [1]);
 }
 
 #[test]

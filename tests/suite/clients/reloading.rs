@@ -58,7 +58,7 @@ scenarios! {
     }
 
     async fn a_value_that_is_due_is_judged_before_it_is_returned(d) {
-        #[cacheable("early", ttl = 600, refresh_after = 10, background, reload_if = |it| Some(it) == rejected.as_ref())]
+        #[cacheable("early", ttl = 600, refresh_after = 10, background, reload_if = |it| rejected.is_some_and(|rejected| it.abs_diff(rejected) == 0))]
         async fn early(source: Source, rejected: Option<u64>) -> Result<u64, Down> {
             source.load().await
         }

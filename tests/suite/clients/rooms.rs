@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cachekit::{CacheService, Options, cache_put, cacheable};
 
 use super::Pool;
-use crate::support::{Deployment, Source, node};
+use crate::support::{Deployment, Source, eventually, ms, node};
 
 #[cacheable("pool:{tenant}", local, max_entries = 10, tags = ["pools"])]
 async fn pool(source: &Source, tenant: u64) -> Pool {
@@ -95,6 +95,18 @@ scoped_tests! {
             assert_eq!(cache.keys(pattern).await.unwrap().len(), count, "{pattern}");
         }
     }
+}
+
+#[tokio::test]
+async fn an_expired_entry_is_not_spared_for_having_been_used() {
+    let cache = CacheService::default();
+    let in_room = Options::new().max_entries(2);
+    cache.set("expired", 0, in_room.clone().ttl(ms(50))).await.unwrap();
+    cache.set("live", 0, in_room.clone()).await.unwrap();
+    cache.get_many::<i32>(["expired", "expired", "live"]).await.unwrap();
+    eventually("it expires", async || !cache.has("expired").await.unwrap()).await;
+    cache.set("new", 0, in_room).await.unwrap();
+    assert_eq!(cache.keys("*").await.unwrap(), ["live", "new"]);
 }
 
 #[tokio::test]

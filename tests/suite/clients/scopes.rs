@@ -95,3 +95,13 @@ scoped_tests! {
         assert_eq!(logs.count(&["WARN", "behind a type parameter"]), 1);
     }
 }
+
+#[tokio::test]
+async fn verify_takes_no_new_token() {
+    let cache = cachekit::CacheService::builder().verify(1.0).build().await.unwrap();
+    let source = Source::default();
+    for _ in 0..3 {
+        cache.scope(token(&source)).await;
+    }
+    assert_eq!(source.loads(), 1);
+}

@@ -189,14 +189,62 @@ async fn an_eviction_between_the_read_and_the_write_wins() {
 }
 
 #[tokio::test]
-async fn a_value_that_cannot_replace_the_older_one_evicts_it() {
-    let cache = node(MokaStore::new()).build().await.unwrap();
+async fn one_that_fails_or_is_cancelled_logs_nobody_out() {
+    let store = GatedStore::new(&MokaStore::new());
+    let cache = node(store.clone()).build().await.unwrap();
     cache.set("key", 1.0, None).await.unwrap();
-    assert_eq!(
-        cache.set_if_present("key", f64::NAN, None).await.unwrap_err().kind(),
-        ErrorKind::Codec
-    );
-    assert!(!cache.has("key").await.unwrap());
+    let refused = cache.set_if_present("key", f64::NAN, None).await.unwrap_err();
+    assert_eq!(refused.kind(), ErrorKind::Codec);
+
+    let writes = store.write_gate.loads();
+    store.write_gate.hold(1);
+    tokio::select! {
+        _ = cache.set_if_present("key", 2.0, None) => panic!("its write is held"),
+        () = store.write_gate.loads_reach(writes + 1) => {}
+    }
+    assert!(!cache.shutdown().await.incomplete);
+    assert_eq!(cache.get("key").await.unwrap(), Some(1.0));
+}
+
+#[tokio::test]
+async fn a_touch_refuses_only_the_writes_that_would_undo_it() {
+    let (store, clock) = (MokaStore::new(), ManualClock::new());
+    let gated = GatedStore::new(&store);
+    let slow = node(gated.clone()).clock(clock.clone()).build().await.unwrap();
+    let quick = node(store).clock(clock.clone()).build().await.unwrap();
+    quick.set("session", 1, secs(60)).await.unwrap();
+    let reads = gated.reads();
+    gated.gate.hold(1);
+    let touch = async {
+        gated.gate.loads_reach(reads + 1).await;
+        assert!(quick.touch("session", secs(30)).await.unwrap());
+        gated.gate.release();
+    };
+    assert!(tokio::join!(slow.set_if_present("session", 2, secs(60)), touch).0.unwrap());
+    let with_a_touch = gated.reads() - reads;
+    assert!(slow.set_if_present("session", 3, secs(60)).await.unwrap());
+    assert_eq!(gated.reads() - reads, 2 * with_a_touch, "it had to try again");
+
+    // The holder of a lock extends it in its last moment, and a rival has seen it expire.
+    clock.advance(secs(59));
+    let (reads, writes) = (gated.reads(), gated.write_gate.loads());
+    gated.write_gate.hold(1);
+    let extend = async {
+        let is_held = slow.touch("session", secs(60)).await.unwrap();
+        gated.gate.release();
+        is_held
+    };
+    let take = async {
+        gated.write_gate.loads_reach(writes + 1).await;
+        clock.advance(secs(2));
+        gated.gate.hold(1);
+        let let_the_touch_land = async {
+            gated.gate.loads_reach(reads + 2).await;
+            gated.write_gate.release();
+        };
+        tokio::join!(slow.set_if_absent("session", 4, secs(60)), let_the_touch_land).0.unwrap()
+    };
+    assert_eq!(tokio::join!(extend, take), (true, false));
 }
 
 #[tokio::test]

@@ -68,6 +68,13 @@ async fn a_value_of_15_mib_is_cached_by_its_serde_form_too() {
 }
 
 #[tokio::test]
+async fn a_weight_past_4_gib_is_refused() {
+    let cache = CacheService::builder().max_bytes(16 << 30).build().await.unwrap();
+    cache.scope(blob(0, 10 << 30)).await;
+    assert_eq!((cache.stats().local_entries, cache.stats().oversized), (0, 1));
+}
+
+#[tokio::test]
 async fn any_mix_of_sizes_stays_within_max_bytes_and_uses_most_of_it() {
     let (cache, mut random) = (CacheService::default(), fastrand::Rng::with_seed(7));
     let mut sum = 0;

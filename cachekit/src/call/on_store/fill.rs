@@ -232,7 +232,8 @@ impl Load {
             if is_unstored(leader) {
                 let Lifespan { aged_from: now, expires, .. } = value.life_in_memory(call);
                 let ttl = expires.saturating_sub(now).min(settings.outage_ttl);
-                let entry = call.entry(value, Lifespan::new(now, ttl, 0));
+                let mut entry = call.entry(value, Lifespan::new(now, ttl, 0));
+                call.add_cleanup(&mut entry);
                 let names = (&key.tags, leader.dependencies());
                 outage.keep_copy(&key.name, entry, names, self.body.outage_position);
             }

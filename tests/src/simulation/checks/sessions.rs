@@ -54,11 +54,8 @@ fn was_still_there(findings: &mut Findings<'_>, steps: &[Step], look: &Step) {
 
 fn had_cause_to_go(findings: &mut Findings<'_>, steps: &[Step], look: &Step, troubles: &Timeline) {
     let life = Span { from: steps[0].span.from, to: look.span.to };
-    // A `set_if_present` that is cut short evicts.
-    let may_evict = |it: &Step| {
-        it.action == Action::LogOut || (it.action == Action::Replace && it.found.is_none())
-    };
-    let is_evicted = steps.iter().any(|it| may_evict(it) && it.span.from <= look.span.to);
+    let is_evicted =
+        steps.iter().any(|it| it.action == Action::LogOut && it.span.from <= look.span.to);
     // Of writes side by side, any may be the one that counts.
     let extension = steps.iter().filter(extends).find(|it| {
         let beside = steps.iter().filter(extends).filter(|other| other.span.touches(it.span));
