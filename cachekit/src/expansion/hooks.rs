@@ -21,19 +21,15 @@ impl Hooks {
         self
     }
 
-    pub fn on_remove<T: 'static, F: Future + Send + 'static>(
+    pub fn on_remove<T: 'static, F: CleanUp<'static>>(
         mut self,
         &form: &Form<T>,
         clean_up: impl FnOnce(T) -> F + Clone + Send + Sync + 'static,
     ) -> Self {
-        let start = move |value: Value| -> Boxed<'static, ()> {
-            match value.is::<T>().then(|| form.recover(value)).flatten() {
-                Some(value) => {
-                    let work = clean_up.clone()(value);
-                    Box::pin(async { drop(work.await) })
-                }
-                None => Box::pin(async {}),
-            }
+        let start = move |value: Value| match value.is::<T>().then(|| form.recover(value)).flatten()
+        {
+            Some(value) => clean_up.clone()(value).boxed(),
+            None => Box::pin(async {}),
         };
         self.0.on_remove = Some((Arc::new(start), runtime::current()));
         self
@@ -89,26 +85,22 @@ macro_rules! whole_numbers {
 whole_numbers!(u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize);
 
 #[diagnostic::on_unimplemented(
-    message = "`on_remove` must give a future",
+    message = "`on_remove` must give a future that can run on any thread",
     label = "write `|value| async {{ .. }}`"
 )]
-pub trait CleanUp {
-    type Work: Future;
-
-    fn work(self) -> Self::Work;
+pub trait CleanUp<'a> {
+    fn boxed(self) -> Boxed<'a, ()>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<F: Future> CleanUp for F {
-    type Work = F;
-
-    fn work(self) -> F {
-        self
+impl<'a, F: Future + Send + 'a> CleanUp<'a> for F {
+    fn boxed(self) -> Boxed<'a, ()> {
+        Box::pin(async { drop(self.await) })
     }
 }
 
-pub fn clean_up<C: CleanUp>(given: C) -> C::Work {
-    given.work()
+pub fn clean_up<'a>(work: impl CleanUp<'a>) -> Boxed<'a, ()> {
+    work.boxed()
 }
 
 #[diagnostic::on_unimplemented(
