@@ -313,3 +313,21 @@ async fn requests_share_no_entry_in_an_outage() {
         assert_eq!(request_scope(setting(&outage.cache, &row)).await, version);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_load_that_has_the_store_uses_no_local_value_that_was_kept_for_a_lost_backplane() {
+    #[cacheable("row", local)]
+    async fn row(source: &Source) -> u64 {
+        source.load().await.unwrap()
+    }
+    let (store, messages) = (MokaStore::new(), FaultyStore::new(MokaStore::new()));
+    let backplane = cachekit::Store::backplane(&messages).unwrap();
+    let deaf = node(store.clone()).backplane(backplane).outage_ttl(secs(60)).build().await.unwrap();
+    let (other, source) = (node(store).build().await.unwrap(), Source::default());
+    messages.inject(Fault::Error);
+    deaf.scope(row(&source)).await;
+    source.write();
+    other.delete("row").await.unwrap();
+    assert_eq!(deaf.scope(row(&source)).await, 1);
+    assert_eq!(deaf.scope(deaf.wrap_value("page", None, || row(&source))).await, 2);
+}

@@ -177,7 +177,7 @@ fn load(options: &Options, storing: &Storing<'_>, function: &Function) -> Result
     );
     let resolve_again = options
         .value("reload_if")?
-        .map(|rejects| quote!(if #miss.rejects(#shape, #rejects) { #resolve; }));
+        .map(|rejects| quote!(while #miss.rejects(#shape, #rejects) { #resolve; }));
     let take_error = error_ttl.as_ref().map(|_| {
         quote!(if let #private::Some(#value) = #miss.take_error(&#errors) { return #private::Shape::err(#shape, #value); })
     });

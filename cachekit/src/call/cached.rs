@@ -31,6 +31,8 @@ pub(super) struct Cached {
     pub(super) is_new: bool,
     /// Tells its entry from the next under that key.
     pub(super) identity: u64,
+    /// It comes from a load that this call has waited for.
+    pub(super) is_awaited: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -104,6 +106,7 @@ impl Call {
             certificate: handover.certificate.clone().filter(|_| self.needs_certificates()),
             is_new: false,
             identity: 0,
+            is_awaited: handover.is_awaited,
         };
         for tag in
             handover.tags.iter().filter(|tag| self.context.frame.is_some() && !tags.contains(tag))

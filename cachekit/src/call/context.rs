@@ -135,17 +135,17 @@ impl Context {
         Transaction::still_open(self.scopes.as_ref()?.transaction.as_ref()?)
     }
 
-    /// For `ignore_scopes`.
+    /// For `ignore_scopes`. If it is `untracked` too, it is no part of a value for the store, and may lag.
     pub(super) fn outside_scopes(self) -> Self {
-        match self.scopes {
-            Some(_) => self.changed(|it| (it.mode, it.transaction) = (Mode::Normal, None)),
-            None => self,
+        if self.scopes.is_none() {
+            return self;
         }
-    }
-
-    /// For a load whose value may go into one for the store later, if it does not now.
-    pub(super) fn fit_for_the_store(self) -> Self {
-        if self.scopes().store_depth > 0 { self } else { self.changed(|it| it.store_depth = 1) }
+        self.changed(|it| {
+            (it.mode, it.transaction) = (Mode::Normal, None);
+            if it.is_untracked {
+                (it.store_depth, it.store_position) = (0, None);
+            }
+        })
     }
 
     /// What work that outlives its caller keeps.

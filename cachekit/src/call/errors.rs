@@ -1,7 +1,7 @@
 //! `error_ttl`: sharing a body's error with its waiters, and remembering it.
 //!
 //! An error is handed over as a value is, under the same rule of who may take it. To be remembered, that
-//! handover goes into a tier of its own, where it dies with its key, its tags and what its body read.
+//! handover goes into a tier of its own. In process it dies there with its key, its tags and what its body read.
 //!
 //! On a store it is as good as a flight that never ends. A later caller takes it only if its own look
 //! finds the key's generation and tags unchanged, so the load leaves the key's record in the store for
@@ -23,7 +23,7 @@ use crate::names::{Role, Sequence};
 use crate::remote::{Certificate, Fetched, Lane, Session};
 use crate::store::versions::Versions;
 use crate::task::Step;
-use crate::value::{Stored, Survey, Value};
+use crate::value::{Fingerprint, Stored, Survey, Value};
 
 /// What an error is taken to weigh, since it has no serde form to tell.
 const BYTES: usize = 1024;
@@ -66,13 +66,6 @@ impl Load {
             return None;
         }
 
-        let since = Some(body.position);
-        let own = memory.hold(Role::Tag, &key.tags, since).chain(memory.hold(
-            Role::Key,
-            [&key.name],
-            since,
-        ));
-        let (guard, basis) = (memory.bundle(own), call.seal(&reads, body.position));
         let life = Lifespan::new(call.core.settings.clock.now(), ttl, 0);
         let mut handover = Handover {
             value: error,
@@ -83,32 +76,40 @@ impl Load {
             expiry: Expiry::in_memory(life.expires),
             certificate: None,
             may_lag: !call.is_inside_store_load() && versions.is_none(),
+            is_awaited: true,
             read_at: if call.tier().is_some() { body.position + 1 } else { body.sequence },
             checked_at: 0,
         };
         let is_sound = !reads.is_tainted && reads.names.check().is_ok();
+        let mut cell = None;
         let may_remember = match call.store().filter(|_| versions.is_some()) {
             Some(store) => self.vouch_for_error(store, reads, ttl, &mut handover).await,
             None => {
+                let since = Some(body.position);
+                let tags = memory.hold(Role::Tag, &key.tags, since);
+                let own = tags.chain(memory.hold(Role::Key, [&key.name], since));
+                cell = memory.bundle(own.chain(call.seal(&reads, body.position)));
                 // The position first, as for a value.
                 let position = memory.position() + 1;
-                let deaths = guard.iter().chain(&basis).map(|cell| cell.died_at());
-                let checked_at = deaths.fold(position, Sequence::min);
+                let checked_at =
+                    cell.iter().map(|cell| cell.died_at()).fold(position, Sequence::min);
                 handover.checked_at = call.tier().map_or(0, |_| checked_at);
                 handover.reads = Some(Arc::new(reads));
                 matches!(call.home, Home::Memory)
             }
         };
 
-        if may_remember && is_sound && ttl > 0 {
-            let (version, writer) = (handover.version, handover.writer);
+        // A slow load's error must not take the place of a later one's.
+        let is_later = |other: &Remembered| {
+            other.handover.read_at > handover.read_at
+                && other.versions.is_some() == versions.is_some()
+        };
+        let is_overtaken = call.remembered(&key.name).as_ref().is_some_and(is_later);
+        if may_remember && is_sound && ttl > 0 && !is_overtaken {
             let remembered = Value::new(Remembered { handover: handover.clone(), versions });
-            let mut entry = Entry::new(remembered, Some(BYTES), life, version, writer);
-            entry.build_on(guard, basis);
-            // An older load's error must not take the place of a newer one's.
-            if entry.is_alive() {
-                memory.errors.replace(&key.name, Some(entry));
-            }
+            let mut entry = Entry::new(remembered, Some(BYTES), life, 0, Fingerprint::default());
+            entry.build_on(cell, None);
+            memory.errors.replace(&key.name, Some(entry));
             self.leases.iter().for_each(|leases| leases.keep_afterwards(ttl));
         }
         let leader = self.keys.first_mut()?.leader()?;
@@ -203,20 +204,16 @@ impl Call {
         Some(Box::new(cached))
     }
 
-    fn remembered(&self, (key, tags): Query<'_>) -> Option<Remembered> {
-        if !self.shares_errors() || self.is_forced() {
-            return None;
-        }
+    fn remembered(&self, key: &str) -> Option<Remembered> {
         let now = self.core.settings.clock.now();
-        self.core.memory.errors.read(HashedKey::new(key), |entry| {
-            let suits = entry.is_valid(now) && entry.suits(&self.reader(tags));
-            suits.then(|| entry.value.with(Remembered::clone))?
-        })
+        let read =
+            |entry: &Entry| entry.is_valid(now).then(|| entry.value.with(Remembered::clone))?;
+        self.core.memory.errors.read(HashedKey::new(key), read).filter(|_| !self.is_forced())
     }
 
     pub(super) fn error_in_memory(&self, query: Query<'_>) -> Option<Box<Cached>> {
         let is_own = |it: &Remembered| it.versions.is_none() && matches!(self.home, Home::Memory);
-        self.take_error_over(&self.remembered(query).filter(is_own)?.handover, query.1)
+        self.take_error_over(&self.remembered(query.0).filter(is_own)?.handover, query.1)
     }
 
     /// For a caller that has just `seen` the key in the store.
@@ -225,7 +222,7 @@ impl Call {
         query: Query<'_>,
         seen: &Fetched,
     ) -> Option<Box<Cached>> {
-        let Remembered { handover, versions } = self.remembered(query)?;
+        let Remembered { handover, versions } = self.remembered(query.0)?;
         if !seen.confirms(&*versions?) {
             return None;
         }

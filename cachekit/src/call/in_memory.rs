@@ -76,10 +76,7 @@ impl Load {
         let Self { call, keys, caller, .. } = self;
         let tier = call.tier()?;
         let now = Instant::now();
-        let (at, may_lag) = (
-            call.core.memory.position() + 1,
-            !call.is_inside_store_load() && !call.makes_certificates(),
-        );
+        let (at, may_lag) = (call.core.memory.position() + 1, !call.is_inside_store_load());
         let start = Start { at, time: Moment::Exact(now), may_lag, versions: None };
         // Once a batch has to wait, it would only have to give its claims up again.
         let mut may_claim = true;
@@ -226,6 +223,7 @@ impl Call {
             certificate,
             is_new: false,
             identity,
+            is_awaited: false,
         })
     }
 
@@ -238,15 +236,6 @@ impl Call {
         self.is_inside_store_load()
             && matches!(self.home, Home::Memory)
             && (self.driver != Driver::Thread || self.enclosing_position().is_some())
-    }
-
-    /// A token or a pool gets one wherever it is loaded, or its first use in a load for the store would
-    /// replace it.
-    pub(super) fn makes_certificates(&self) -> bool {
-        let can_ask_the_store = self.core.remote.is_some()
-            && matches!(self.home, Home::Memory)
-            && self.driver != Driver::Thread;
-        self.needs_certificates() || (can_ask_the_store && self.is_a_resource())
     }
 
     /// For a caller that cannot wait to read the journal's position itself.

@@ -37,6 +37,8 @@ pub(crate) struct Load {
     /// The store's journal from before the body. `None` if it is not needed, or could not be read.
     pub(super) store_position: Option<Position>,
     pub(super) verifying: Option<Box<Verifying>>,
+    /// Its first look found a value, of which `reload_if` has yet to make a hit or a miss.
+    pub(super) is_uncounted: bool,
 }
 
 #[derive(Default)]
@@ -80,6 +82,7 @@ impl Load {
             leases: None,
             store_position: None,
             verifying: None,
+            is_uncounted: false,
         });
         load.skip_reloaded();
         load

@@ -34,6 +34,7 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
+use self::cached::Cached;
 pub(crate) use self::cached::{Age, Windows};
 pub(crate) use self::context::{Context, Mode, RequestScope, Scopes, scoped};
 pub(crate) use self::core::{Core, Settings};
@@ -45,7 +46,6 @@ pub(crate) use self::load::Load;
 pub(crate) use self::offer::Offer;
 pub(crate) use self::put::Put;
 pub(crate) use self::put_if::Wanting;
-use self::reload_if::Judgement;
 pub(crate) use self::solo::Solo;
 pub(crate) use self::transaction::{Puts, Transaction};
 pub(crate) use self::verify::Verification;
@@ -67,8 +67,9 @@ pub(crate) struct Call {
     core: Arc<Core>,
     site: &'static Site,
     policy: Policy,
-    hooks: Option<Arc<Hooks>>,
-    judgement: Judgement,
+    pub(crate) hooks: Option<Arc<Hooks>>,
+    /// What its `reload_if` rejected last. It holds that value, so that no other gets its address.
+    rejected: Option<Box<Cached>>,
     context: Context,
     instance: Instance,
     wanted: Wanted,
@@ -131,7 +132,7 @@ impl Call {
             site,
             policy,
             hooks: None,
-            judgement: Judgement::Accepts,
+            rejected: None,
             context,
             instance,
             wanted,
@@ -140,13 +141,6 @@ impl Call {
             verification,
             windows: None,
         }
-    }
-
-    pub(crate) fn set_hooks(&mut self, hooks: Option<Arc<Hooks>>) {
-        if hooks.as_ref().is_some_and(|hooks| hooks.has_reload_if) {
-            self.judgement = Judgement::Pending;
-        }
-        self.hooks = hooks;
     }
 
     pub(crate) fn site(&self) -> &'static Site {
@@ -191,11 +185,6 @@ impl Call {
         self.policy.stale_if_error.is_some() || self.windows.is_some()
     }
 
-    /// Whether its value is a token, a pool or the like, which a needless run of the body would harm.
-    fn is_a_resource(&self) -> bool {
-        self.policy.ignores_scopes || self.hooks.as_ref().is_some_and(|it| it.on_remove.is_some())
-    }
-
     /// A frame for a body that this call runs.
     fn new_frame(&self) -> Arc<Frame> {
         let is_tracked = !self.context.scopes().is_untracked;
@@ -238,8 +227,7 @@ impl Call {
     fn store(&self) -> Option<Session<'_>> {
         let remote = self.core.remote.as_ref().filter(|_| matches!(self.home, Home::Store));
         let session = remote?.session(self.site, Lane::Read);
-        let needs_latest =
-            self.is_inside_store_load() || matches!(self.judgement, Judgement::Rejects(_));
+        let needs_latest = self.is_inside_store_load() || self.rejected.is_some();
         Some(if needs_latest { session.skipping_copies() } else { session })
     }
 

@@ -47,10 +47,7 @@ impl Call {
             }
             (Some(value), None) => self.put_in_memory(wanting, &key, &tags, &value).await,
             (None, _) if wanting == Wanting::Absent => Ok(!self.has(&key).await?),
-            (None, _) => {
-                let was_present = self.has(&key).await?;
-                self.evictor(&key).run().await.map(|()| was_present)
-            }
+            (None, _) => self.evict_and_tell(&key).await,
         }
     }
 
@@ -149,6 +146,12 @@ impl Call {
         self.evictor(key).run_but(replace).await.and(replaced)
     }
 
+    /// Says whether the key had a value.
+    async fn evict_and_tell(&self, key: &SmolStr) -> Result<bool, Error> {
+        let was_present = self.has(key).await?;
+        self.evictor(key).run().await.map(|()| was_present)
+    }
+
     fn evictor(&self, key: &SmolStr) -> Evictor {
         let mut evictor = Evictor::of(self);
         evictor.add(0, [Eviction::Key(key.clone())]);
@@ -157,6 +160,9 @@ impl Call {
 
     /// Gives the entry under `key` a new TTL. Returns whether there was one.
     pub(crate) async fn touch(&self, key: &SmolStr, ttl: Millis) -> Result<bool, Error> {
+        if ttl == 0 {
+            return self.evict_and_tell(key).await;
+        }
         self.note_asked(key, &[]);
         self.check(key, &[])?;
         if let Some(written) = self.written_in_transaction(key) {

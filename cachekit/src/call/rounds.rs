@@ -12,7 +12,7 @@ use super::cached::Age;
 use super::key::{Key, State};
 use super::load::Load;
 use super::on_store::{Lead, Obstacle};
-use super::{Home, Judgement, Verification};
+use super::{Home, Verification};
 use crate::clock;
 use crate::remote::{LEASE, Lane};
 use crate::runtime::Driver;
@@ -44,7 +44,7 @@ impl Load {
     }
 
     pub(super) fn resolve_once(&mut self, soft_deadline: Option<Instant>) -> Option<Boxed<'_, ()>> {
-        if self.caller.frame.is_nested() && !matches!(self.call.judgement, Judgement::Rejects(_)) {
+        if self.caller.frame.is_nested() && self.call.rejected.is_none() {
             self.keys.iter_mut().for_each(|key| key.recall(&self.caller, &self.call));
         }
         if self.call.trusted_tier().is_none() || self.call.needs_certificates() {
@@ -52,7 +52,7 @@ impl Load {
         }
         let time = self.look_in_memory();
         self.count_first_look();
-        if self.keys.iter().all(Key::is_resolved) && !self.needs_position() {
+        if self.keys.iter().all(Key::is_resolved) {
             self.body.time = time;
             return None;
         }
@@ -80,21 +80,19 @@ impl Load {
         }
     }
 
-    fn count_first_look(&self) {
-        let call = &self.call;
-        for key in self.keys.iter().filter(|_| !self.is_verifying()) {
-            let is_hit = matches!(key.age(), Some(Age::Fresh | Age::Due)) && !call.is_forced();
-            match (&call.judgement, is_hit) {
-                // The judgement counts those.
-                (Judgement::Pending, true) | (Judgement::Rejects(_), _) => {}
-                (_, true) => call.core.recorder.hit(call.site),
-                (_, false) => call.count(Count::Miss),
+    fn count_first_look(&mut self) {
+        let (call, is_first) = (&self.call, !self.is_verifying() && self.call.rejected.is_none());
+        for key in self.keys.iter().filter(|_| is_first) {
+            match matches!(key.age(), Some(Age::Fresh | Age::Due)) && !call.is_forced() {
+                true if call.has_reload_if() => self.is_uncounted = true,
+                true => call.core.recorder.hit(call.site),
+                false => call.count(Count::Miss),
             }
         }
     }
 
     fn needs_position(&self) -> bool {
-        self.call.makes_certificates() && self.keys.iter().any(|key| key.as_leader().is_some())
+        self.call.needs_certificates() && self.keys.iter().any(|key| key.as_leader().is_some())
     }
 
     async fn finish_resolving(&mut self, soft_deadline: Option<Instant>) {
@@ -127,7 +125,6 @@ impl Load {
                 Driver::Thread => self.call.enclosing_position(),
                 _ => Box::pin(store.position(LEASE)).await.ok().flatten(),
             };
-            self.call.context = std::mem::take(&mut self.call.context).fit_for_the_store();
         }
     }
 

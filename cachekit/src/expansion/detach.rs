@@ -115,7 +115,7 @@ impl SoftTimeout {
 
 impl<T> Miss<T> {
     /// `reload_if` is asked only if the function has one.
-    pub async fn plan(&mut self, reload_if: impl FnOnce(&T) -> bool) -> Plan<T> {
+    pub async fn plan(&mut self, mut reload_if: impl FnMut(&T) -> bool) -> Plan<T> {
         let (Some(load), Ok(runtime)) = (&mut self.load, Handle::try_current()) else {
             return Plan::Inline;
         };
@@ -125,7 +125,7 @@ impl<T> Miss<T> {
         let soft = SoftTimeout::of(load);
         let deadline = soft.as_ref().map(|soft| soft.deadline);
         load.resolve_by(deadline).await;
-        if let (true, Some(load)) = (self.judge_found(reload_if), &mut self.load) {
+        while let (true, Some(load)) = (self.judge_found(&mut reload_if), &mut self.load) {
             load.resolve_by(deadline).await;
         }
         self.is_resolved = true;

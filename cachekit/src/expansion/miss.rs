@@ -70,7 +70,7 @@ fn open(
     (policy, tags, hooks): (Policy, Vec<SmolStr>, Option<Arc<Hooks>>),
 ) -> Option<Box<Load>> {
     let mut call = Call::new(missed.core, origin, wanted, policy);
-    call.set_hooks(hooks);
+    call.hooks = hooks;
     call.verification = missed.verification;
     call.admits(key, &tags).then(|| Load::one(call, key, tags))
 }
@@ -139,7 +139,8 @@ impl<T> Miss<T> {
         self.form.recover(self.load.as_mut()?.take(0)?)
     }
 
-    /// [`judge_found`](Self::judge_found), where only `shape` tells the closure its argument's type.
+    /// [`judge_found`](Self::judge_found). In a load that may be detached, only the shape tells the closure
+    /// its argument's type.
     pub fn rejects(
         &mut self,
         _: impl Shape<Value = T>,

@@ -129,7 +129,7 @@ impl<'a, T> Subject<'a, T> {
     pub(crate) fn call(&self, options: Options) -> (Call, Vec<SmolStr>) {
         let mut call =
             Call::new(self.target.core(), self.origin(), self.form.wanted(), options.policy);
-        call.set_hooks(options.hooks);
+        call.hooks = options.hooks;
         (call, options.tags)
     }
 }

@@ -79,6 +79,8 @@ pub(crate) struct Handover {
     pub(crate) certificate: Option<Certificate>,
     /// Its body was free to use what this process keeps, which may lag behind other nodes.
     pub(crate) may_lag: bool,
+    /// False for a value that the leader has merely found.
+    pub(crate) is_awaited: bool,
     /// Any caller that began before this may take it.
     pub(crate) read_at: Sequence,
     /// So may one that began before this, if it found the flight current.

@@ -149,7 +149,7 @@ macro_rules! entry_methods {
         /// evicted meanwhile, as a `get` and a `set` would.
         ///
         /// The entry gets these options and keeps none of its own, tags included. After an error or a
-        /// cancellation it has the older value or the new one.
+        /// cancellation it has the older value or the new one, unless it is a `local` entry beside a store.
         ///
         /// Where a [`set`](Self::set) is an eviction, so is this: with a TTL of zero, while caching is off, and
         /// inside [`bypass`](crate::bypass) or [`in_transaction`](crate::in_transaction) unless it has
@@ -167,7 +167,8 @@ macro_rules! entry_methods {
         }
 
         /// Makes the entry under `key` expire `ttl` from now, and returns whether there was one. It keeps its
-        /// value, tags and dependencies, and never comes back from an eviction or from its expiry.
+        /// value, tags and dependencies, and never comes back from an eviction or from its expiry. A `ttl` of
+        /// zero evicts it.
         ///
         /// An entry with an [idle period](Options::idle) keeps that too. On a store, a touch that would add
         /// less than a thousandth of `ttl` and less than 100 ms writes nothing. Inside a transaction it takes

@@ -198,7 +198,6 @@ impl Service {
             Flavour::Plain => self.plain(group(id), id).await,
             Flavour::Refreshing => self.refreshing(group(id), id).await,
             Flavour::Background => self.in_background(group(id), id).await,
-            Flavour::Local if group(id) % 2 == 1 => self.resource(group(id), id).await,
             Flavour::Local => self.local(group(id), id).await,
         }
     }
@@ -231,15 +230,6 @@ impl Service {
 
     #[cacheable("item:{group}:{id}", tags = ["group:{group}"], ttl = 20, local, cache = self.cache)]
     async fn local(&self, group: u64, id: u64) -> Result<Row, Down> {
-        self.load_row(View::Item, id).await
-    }
-
-    /// It is certified wherever it is loaded.
-    #[cacheable(
-        "item:{group}:{id}", tags = ["group:{group}"], ttl = 20, local, on_remove = |_| async {},
-        cache = self.cache
-    )]
-    async fn resource(&self, group: u64, id: u64) -> Result<Row, Down> {
         self.load_row(View::Item, id).await
     }
 

@@ -151,17 +151,16 @@ scenarios! {
         assert_eq!(d.a.keys("closed:*").await.unwrap(), ["closed:2"]);
     }
 
-    async fn a_load_for_the_store_uses_the_one_that_is_there(d) {
-        let ledger = Ledger::default();
-        for (round, closings) in [(0, &[0][..]), (1, &[1, 0])] {
-            d.a.scope(refresh(seated(&ledger, 0))).await;
-            let query = || async { seated(&ledger, 0).await.1 };
-            assert_eq!(d.a.scope(d.a.wrap_value(format!("query:{round}"), None, query)).await, round);
-            ledger.reaches(closings).await;
+    async fn an_untracked_call_in_a_load_for_the_store_uses_the_pool_that_is_open(d) {
+        #[cacheable("pool", local, ignore_scopes, on_remove = |it| it.close())]
+        async fn pool(ledger: &Ledger) -> Connection {
+            ledger.open()
         }
-        d.b.invalidate_tags(["tag:0"]).await.unwrap();
-        let query = || async { seated(&ledger, 0).await.1 };
-        assert_eq!(d.a.scope(d.a.wrap_value("query:2", None, query)).await, 2);
+        let ledger = Ledger::default();
+        d.a.scope(pool(&ledger)).await;
+        let query = || async { cachekit::untracked(pool(&ledger)).await.1 };
+        d.a.scope(d.a.wrap_value("query", None, query)).await;
+        assert_eq!((ledger.closings(), d.b.get("query").await.unwrap()), (vec![0], Some(0_usize)));
     }
 
     async fn a_value_that_was_never_to_be_cached_is_left_to_its_caller(d) {

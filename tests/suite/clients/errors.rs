@@ -183,8 +183,8 @@ scenarios! {
         let (source, options) = (failing(&d), Options::new().error_ttl(secs(30)).ttl(secs(60)));
         for _ in 0..3 {
             let owned = d.source();
-            d.a.group("a").wrap_local("a", options.clone(), || ask(&source)).await.unwrap_err();
-            d.a.wrap("b", options.clone(), || ask(&source)).await.unwrap_err();
+            d.a.wrap("a", options.clone(), || ask(&source)).await.unwrap_err();
+            d.a.group("b").wrap_local("b", options.clone(), || ask(&source)).await.unwrap_err();
             d.a.wrap_owned("c", options.clone(), || async move { ask(&owned).await }).await.unwrap_err();
         }
         assert_eq!(source.loads(), 3);

@@ -1,9 +1,10 @@
 //! `reload_if`.
 
-use cachekit::cacheable;
+use cachekit::testing::{Fault, FaultyStore};
+use cachekit::{MokaStore, cacheable};
 
 use super::{Refused, crowd};
-use crate::support::{Down, Source};
+use crate::support::{Down, Source, node, secs};
 
 /// The set has the keys up to its number.
 #[cacheable("keys", ttl = 600, reload_if = |&newest| newest < wanted)]
@@ -106,4 +107,23 @@ async fn a_hit_that_is_being_verified_is_judged_too() {
     source.set_down(true);
     assert_eq!(cache.scope(key_set(source.clone(), 3)).await, Err(Down));
     assert_eq!((cache.get("keys").await.unwrap(), cache.stats().mismatches), (Some(2_u64), 0));
+}
+
+/// Its first look fails, so it queues behind a load, and only then finds the entry.
+#[tokio::test(start_paused = true)]
+async fn a_value_that_is_found_after_a_wait_is_judged_too() {
+    let (store, source) = (FaultyStore::new(MokaStore::new()), Source::default());
+    let cache = node(store.clone()).build().await.unwrap();
+    cache.scope(key_set(source.clone(), 1)).await.unwrap();
+    store.inject(Fault::Error);
+    source.hold(1);
+    let first = crowd(&[&cache], 1, || key_set(source.clone(), 1));
+    source.loads_reach(2).await;
+    source.write();
+    let second = crowd(&[&cache], 1, || key_set(source.clone(), 2));
+    tokio::time::sleep(secs(1)).await;
+    store.heal();
+    tokio::time::sleep(secs(10)).await;
+    source.release();
+    assert_eq!((first.join_all().await, second.join_all().await), (vec![Ok(1)], vec![Ok(2)]));
 }

@@ -46,6 +46,7 @@ scenarios! {
         d.settle().await;
         d.advance(2);
         assert_eq!(d.a.get::<i32>("key").await.unwrap(), None);
+        assert!(d.a.touch("built", secs(0)).await.unwrap() && !d.b.has("built").await.unwrap());
     }
 
     async fn neither_brings_back_what_has_gone(d) {

@@ -109,6 +109,8 @@ impl Key {
             _ => (None, None, None),
         };
         if self.age() == Some(Age::Fresh) && !call.is_forced() {
+            let has_followed = matches!(lead, Some(Lead::Following { .. }));
+            self.cached.iter_mut().for_each(|cached| cached.is_awaited = has_followed);
             if let Some(claim) = &mut claim {
                 claim.ends_with(self.found_for_waiters(seen.as_ref(), looked_at, call));
             }
@@ -190,6 +192,7 @@ impl Key {
             certificate: None,
             // A layered store may have answered with a copy.
             may_lag: !call.is_inside_store_load(),
+            is_awaited: cached.is_awaited,
             read_at: looked_at,
             checked_at: 0,
         })

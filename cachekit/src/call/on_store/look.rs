@@ -6,7 +6,7 @@ use smol_str::SmolStr;
 
 use crate::Error;
 use crate::call::cached::{Age, Cached, Query};
-use crate::call::{Call, Home, Judgement};
+use crate::call::{Call, Home};
 use crate::clock::{Expiry, Lifespan, Millis, NEVER};
 use crate::flight::Reads;
 use crate::memory::Entry;
@@ -74,8 +74,13 @@ impl Call {
 
     /// What was kept under `outage_ttl`. Nothing may be built on it.
     fn look_in_outage(&self, query: Query<'_>) -> Lookup {
-        let is_shared = !matches!(self.home, Home::Nowhere | Home::Request(_));
-        let outage = self.core.memory.outage.as_ref().filter(|_| is_shared);
+        let may_take = match self.home {
+            Home::Nowhere | Home::Request(_) => false,
+            // The load around it has reached the store, so its caller must get nothing that was evicted.
+            Home::Unreachable => !self.is_inside_store_load(),
+            Home::Memory | Home::Store => true,
+        };
+        let outage = self.core.memory.outage.as_ref().filter(|_| may_take);
         let kept = outage.and_then(|outage| self.read_in(&outage.main, query)).map(|kept| {
             let reads = kept
                 .reads
@@ -109,8 +114,7 @@ impl Call {
         let memory = &self.core.memory;
         let copy = |&query: &Query<'_>| {
             // A `reload_if` has seen the copy already, and the store may have a newer value.
-            let is_unjudged = matches!(self.judgement, Judgement::Accepts);
-            let copy = is_unjudged.then(|| self.read_in(&memory.main, query))?;
+            let copy = (!self.has_reload_if()).then(|| self.read_in(&memory.main, query))?;
             let cached = copy.filter(|cached| cached.age == Age::Fresh)?;
             self.forget_outage_value(query.0);
             Some(Lookup { cached: Some(cached), ..Lookup::default() })
@@ -206,6 +210,7 @@ impl Call {
             certificate: None,
             is_new: false,
             identity,
+            is_awaited: false,
         })
     }
 
