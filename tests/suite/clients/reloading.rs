@@ -2,9 +2,10 @@
 
 use cachekit::testing::{Fault, FaultyStore};
 use cachekit::{MokaStore, cacheable};
+use tokio::time::sleep;
 
 use super::{Refused, crowd};
-use crate::support::{Down, Source, node, secs};
+use crate::support::{Down, SlowStore, Source, ms, node, secs};
 
 /// The set has the keys up to its number.
 #[cacheable("keys", ttl = 600, reload_if = |&newest| newest < wanted)]
@@ -121,9 +122,49 @@ async fn a_value_that_is_found_after_a_wait_is_judged_too() {
     source.loads_reach(2).await;
     source.write();
     let second = crowd(&[&cache], 1, || key_set(source.clone(), 2));
-    tokio::time::sleep(secs(1)).await;
+    sleep(secs(1)).await;
     store.heal();
-    tokio::time::sleep(secs(10)).await;
+    sleep(secs(10)).await;
     source.release();
     assert_eq!((first.join_all().await, second.join_all().await), (vec![Ok(1)], vec![Ok(2)]));
+}
+
+fn delay_next_call(store: &SlowStore) {
+    let mut delay = Some(secs(2));
+    store.draw_round_trips(move || delay.take().unwrap_or(ms(2)));
+}
+
+/// The store has the value before the flight that brings it has landed.
+#[tokio::test(start_paused = true)]
+async fn a_load_whose_fill_is_slow_does_not_give_a_caller_what_it_has_rejected() {
+    let (store, source) = (SlowStore::new(), Source::default());
+    let cache = node(store.clone()).build().await.unwrap();
+    source.hold(1);
+    let first = crowd(&[&cache], 1, || key_set(source.clone(), 1));
+    source.loads_reach(1).await;
+    source.write();
+    delay_next_call(&store);
+    source.release();
+    sleep(ms(1_500)).await;
+    assert_eq!(cache.scope(key_set(source.clone(), 2)).await, Ok(2));
+    assert_eq!((first.join_all().await, source.loads()), (vec![Ok(1)], 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_does_a_caller_that_polls_for_another_nodes_load() {
+    let (store, source) = (SlowStore::new(), Source::default());
+    let loading = node(store.records.clone()).build().await.unwrap();
+    let polling = node(store.clone()).build().await.unwrap();
+    source.hold(1);
+    let first = crowd(&[&loading], 1, || key_set(source.clone(), 1));
+    source.loads_reach(1).await;
+    source.write();
+    let poller = crowd(&[&polling], 1, || key_set(source.clone(), 1));
+    sleep(ms(100)).await;
+    delay_next_call(&store);
+    sleep(ms(1_500)).await;
+    source.release();
+    assert_eq!(first.join_all().await, [Ok(1)]);
+    assert_eq!(polling.scope(key_set(source.clone(), 2)).await, Ok(2));
+    assert_eq!((poller.join_all().await, source.loads()), (vec![Ok(1)], 2));
 }
