@@ -77,6 +77,7 @@ impl Load {
             certificate: None,
             may_lag: !call.is_inside_store_load() && versions.is_none(),
             is_awaited: true,
+            identity: None,
             read_at: if call.tier().is_some() { body.position + 1 } else { body.sequence },
             checked_at: 0,
         };

@@ -14,12 +14,13 @@ impl Call {
         self.hooks.as_ref().is_some_and(|hooks| hooks.has_reload_if)
     }
 
+    pub(super) fn has_rejected(&self, identity: u64) -> bool {
+        self.rejected.as_ref().is_some_and(|rejected| rejected.identity == identity)
+    }
+
     /// `age`, unless this is the entry that the call has rejected.
     pub(super) fn unless_rejected(&self, age: Age, identity: u64) -> Age {
-        match &self.rejected {
-            Some(rejected) if rejected.identity == identity => age.max(Age::Expired),
-            _ => age,
-        }
+        if self.has_rejected(identity) { age.max(Age::Expired) } else { age }
     }
 }
 

@@ -176,6 +176,7 @@ impl Call {
             certificate: None,
             may_lag: !self.is_inside_store_load(),
             is_awaited: true,
+            identity: None,
             read_at,
             checked_at: 0,
         }

@@ -81,6 +81,8 @@ pub(crate) struct Handover {
     pub(crate) may_lag: bool,
     /// False for a value that the leader has merely found.
     pub(crate) is_awaited: bool,
+    /// Of its entry in the store, which a waiter may have read while the flight was under way.
+    pub(crate) identity: Option<u64>,
     /// Any caller that began before this may take it.
     pub(crate) read_at: Sequence,
     /// So may one that began before this, if it found the flight current.

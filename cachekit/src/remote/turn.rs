@@ -80,6 +80,11 @@ impl Turn {
         self.current.has_value || self.way == Way::Lease
     }
 
+    /// What [`Fetched::identity`] gives once this turn has been filled.
+    pub(crate) fn identity(&self) -> u64 {
+        self.current.turns.after_fill(self.number).of_value()
+    }
+
     /// Makes a marker stay for at least this long.
     pub(crate) fn keep_marker(&mut self, kept: Millis) {
         self.marker_kept = self.marker_kept.max(kept);

@@ -193,6 +193,7 @@ impl Key {
             // A layered store may have answered with a copy.
             may_lag: !call.is_inside_store_load(),
             is_awaited: cached.is_awaited,
+            identity: Some(cached.identity),
             read_at: looked_at,
             checked_at: 0,
         })
