@@ -67,7 +67,7 @@ use self::function::Function;
 /// | `none_ttl = 5`, `cache_none = false` | `None` is cached like any value unless these say otherwise |
 /// | `when = EXPR` | Over the arguments. If false, the cache is neither read nor written |
 /// | `store_if = \|value\| EXPR` | Sees `&T` and the arguments that the body does not consume. If false, the value is not stored |
-/// | `reload_if = \|cached\| EXPR` | Sees `&T` and the arguments, and may be asked more than once in a call. If true, the entry counts as expired for this call, which shares a load and takes its value as it is |
+/// | `reload_if = \|cached\| EXPR` | Sees `&T` and the arguments, and may be asked more than once in a call. If true, the entry counts as expired for this call, which shares a load and takes its value as it is. `verify` passes it over |
 /// | `error_ttl = "5s"`, `EXPR`, `\|error\| EXPR` | For an error that is `Clone + Send + Sync + 'static`. The waiters get it too, and so do this process's later callers for that long; a computed 0 means the waiters only. An eviction ends it, and `stale_if_error` serves its value meanwhile |
 /// | `key = EXPR` | The whole key, from anything `Display`, in place of a template. It is not encoded |
 /// | `tags = ["org:{org}"]` | Tags to evict by |

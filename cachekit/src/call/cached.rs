@@ -105,9 +105,8 @@ impl Call {
             reads: handover.reads.clone().filter(|_| self.context.frame.is_some()),
             certificate: handover.certificate.clone().filter(|_| self.needs_certificates()),
             is_new: false,
-            identity: handover.identity.unwrap_or(0),
-            is_awaited: handover.is_awaited
-                && !handover.identity.is_some_and(|identity| self.has_rejected(identity)),
+            identity: 0,
+            is_awaited: false,
         };
         for tag in
             handover.tags.iter().filter(|tag| self.context.frame.is_some() && !tags.contains(tag))

@@ -76,8 +76,7 @@ impl Load {
             expiry: Expiry::in_memory(life.expires),
             certificate: None,
             may_lag: !call.is_inside_store_load() && versions.is_none(),
-            is_awaited: true,
-            identity: None,
+            awaited_before: Sequence::MAX,
             read_at: if call.tier().is_some() { body.position + 1 } else { body.sequence },
             checked_at: 0,
         };

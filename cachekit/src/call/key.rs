@@ -76,7 +76,8 @@ pub(super) enum Standing {
     Current,
     /// Its body starts after the caller did, which is all that the caller needs to know.
     StartsLater,
-    Evicted,
+    /// It was evicted, or the store has its value or a newer one, and that did not suit the caller.
+    Outdated,
     /// The store is out of reach.
     Unknown,
 }
@@ -198,7 +199,7 @@ impl Key {
                 Ok(State::Waiting { waiter: flight.join(), is_current: false })
             }
             Standing::Unknown => Err(Some(flight.join())),
-            Standing::Evicted => Err(None),
+            Standing::Outdated => Err(None),
         }
     }
 
@@ -251,6 +252,7 @@ impl Key {
             return None;
         }
         let mut cached = call.take_over(handover, &self.tags)?;
+        cached.is_awaited = caller.began < handover.awaited_before;
         if call.needs_certificates() && cached.certificate.is_none() {
             cached.reads_mut().is_tainted = true;
         }

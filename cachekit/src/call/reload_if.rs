@@ -5,7 +5,7 @@
 
 use super::cached::Age;
 use super::key::State;
-use super::{Call, Load, Verification};
+use super::{Call, Load};
 use crate::stats::Count;
 use crate::value::Value;
 
@@ -14,21 +14,19 @@ impl Call {
         self.hooks.as_ref().is_some_and(|hooks| hooks.has_reload_if)
     }
 
-    pub(super) fn has_rejected(&self, identity: u64) -> bool {
-        self.rejected.as_ref().is_some_and(|rejected| rejected.identity == identity)
-    }
-
     /// `age`, unless this is the entry that the call has rejected.
     pub(super) fn unless_rejected(&self, age: Age, identity: u64) -> Age {
-        if self.has_rejected(identity) { age.max(Age::Expired) } else { age }
+        match &self.rejected {
+            Some(rejected) if rejected.identity == identity => age.max(Age::Expired),
+            _ => age,
+        }
     }
 }
 
 impl Load {
     /// Shows `rejects` what was found for a single key. Says whether to resolve it again.
     pub(crate) fn judge(&mut self, rejects: impl FnOnce(&Value) -> bool) -> bool {
-        let is_judged =
-            self.call.has_reload_if() && (self.is_verifying() || !self.call.is_forced());
+        let is_judged = self.call.has_reload_if() && !self.call.is_forced();
         let Self { call, keys, caller, .. } = self;
         let Some(key) = keys.first_mut().filter(|_| is_judged) else { return false };
         let found = key.cached.as_mut().filter(|it| it.age < Age::Expired && !it.is_awaited);
@@ -41,11 +39,11 @@ impl Load {
         let Some(rejected) = rejected else { return false };
 
         rejected.age = Age::Expired;
-        (call.rejected, self.verifying) = (Some(Box::new(rejected.clone())), None);
+        call.rejected = Some(Box::new(rejected.clone()));
         if !key.is_found() {
             return false;
         }
-        (call.verification, self.body.time) = (Verification::None, None);
+        self.body.time = None;
         key.state = if caller.tries_again() { State::OPEN } else { State::Alone };
         key.is_open()
     }

@@ -145,10 +145,7 @@ impl Call {
         reads.cells = Vec::from_iter(self.seal(&reads, since));
         reads.names.clear_names();
         (reads.is_tainted, reads.has_reused) = (lacks_store, true);
-        let kept = Handover {
-            is_awaited: false,
-            ..self.handover(value, &key.tags, &Some(Arc::new(reads)), 0)
-        };
+        let kept = self.handover(value, &key.tags, &Some(Arc::new(reads)), 0);
         let (name, room) = ((frame.service, key.name.clone()), self.core.memory.max_bytes());
         let _gone = frame.with_nest(|nest| nest.keep(name, kept, value.bytes(), room));
     }
@@ -175,8 +172,7 @@ impl Call {
             expiry: value.expiry(self),
             certificate: None,
             may_lag: !self.is_inside_store_load(),
-            is_awaited: true,
-            identity: None,
+            awaited_before: Sequence::MAX,
             read_at,
             checked_at: 0,
         }

@@ -55,6 +55,7 @@ impl Load {
         let is_exempt = self.call.is_forced() || self.call.policy.placement == Placement::Request;
         // A token or a pool differs each time, and one that is made to be compared would never be closed.
         let is_a_resource = self.call.policy.ignores_scopes
+            || self.call.has_reload_if()
             || self.call.hooks.as_ref().is_some_and(|hooks| hooks.on_remove.is_some());
         if !is_hit || is_exempt || is_a_resource || !self.call.wanted.can_compare() {
             return;

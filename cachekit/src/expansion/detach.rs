@@ -94,10 +94,10 @@ struct SoftTimeout {
 }
 
 impl SoftTimeout {
-    fn of(load: &Load) -> Option<Box<Self>> {
-        let (timeout, (key, tags)) = (load.call().policy().soft_timeout?, load.query(0)?);
+    fn of(load: &Load, deadline: Instant) -> Option<Box<Self>> {
+        let (key, tags) = load.query(0)?;
         let (call, key, tags) = (load.call().clone(), key.into(), tags.to_vec());
-        Some(Box::new(Self { deadline: Instant::now() + timeout, call, key, tags }))
+        Some(Box::new(Self { deadline, call, key, tags }))
     }
 
     /// The work's output, or the cached value if the deadline passes and there is one.
@@ -122,8 +122,7 @@ impl<T> Miss<T> {
         if load.call().is_forced() || load.call().site().needs_its_caller.load(SeqCst) {
             return Plan::Inline;
         }
-        let soft = SoftTimeout::of(load);
-        let deadline = soft.as_ref().map(|soft| soft.deadline);
+        let deadline = load.call().policy().soft_timeout.map(|timeout| Instant::now() + timeout);
         load.resolve_by(deadline).await;
         while let (true, Some(load)) = (self.judge_found(&mut reload_if), &mut self.load) {
             load.resolve_by(deadline).await;
@@ -132,7 +131,7 @@ impl<T> Miss<T> {
         if let Some(value) = self.take() {
             return Plan::Ready(value);
         }
-        self.hand_off(runtime, soft).unwrap_or(Plan::Inline)
+        self.hand_off(runtime, deadline).unwrap_or(Plan::Inline)
     }
 
     /// For a key from an expression. See [`KeyCheck`].
@@ -155,13 +154,13 @@ impl<T> Miss<T> {
         tokio::task::yield_now().await;
     }
 
-    fn hand_off(&mut self, runtime: Handle, soft: Option<Box<SoftTimeout>>) -> Option<Plan<T>> {
+    fn hand_off(&mut self, runtime: Handle, deadline: Option<Instant>) -> Option<Plan<T>> {
         let load = self.load.as_mut()?;
         let meanwhile = match load.old()?.1 {
             Age::Due if load.call().policy().background => {
                 Meanwhile::Return(self.form.recover(load.serve_old()?)?)
             }
-            _ => Meanwhile::Wait(soft?),
+            _ => Meanwhile::Wait(SoftTimeout::of(load, deadline?)?),
         };
         match (load.detach(), meanwhile) {
             (Some(permit), meanwhile) => Some(Plan::Detach(Handoff {

@@ -79,10 +79,9 @@ pub(crate) struct Handover {
     pub(crate) certificate: Option<Certificate>,
     /// Its body was free to use what this process keeps, which may lag behind other nodes.
     pub(crate) may_lag: bool,
-    /// False for a value that the leader has merely found.
-    pub(crate) is_awaited: bool,
-    /// Of its entry in the store, which a waiter may have read while the flight was under way.
-    pub(crate) identity: Option<u64>,
+    /// To a caller that began before this, it is the value of a load that was under way. A later one may
+    /// have had it already.
+    pub(crate) awaited_before: Sequence,
     /// Any caller that began before this may take it.
     pub(crate) read_at: Sequence,
     /// So may one that began before this, if it found the flight current.

@@ -82,6 +82,12 @@ impl Fetched {
             && self.all_stand(&versions.tags)
     }
 
+    /// Whether its value is from `turn` or a later one.
+    pub(crate) fn has_value_since(&self, turn: u16) -> bool {
+        let turns = self.entry.as_deref().and_then(Turns::of);
+        turns.is_some_and(|turns| turns.filled >= turn) && self.content().is_some()
+    }
+
     pub(crate) fn lease(&self, now: Millis) -> LeaseState {
         let Some((bytes, turns)) = self.latest_turn() else { return LeaseState::default() };
         let Record { lease, after_failure, counter, .. } =
@@ -89,7 +95,8 @@ impl Fetched {
         let holder = lease.filter(|lease| now < lease.lapses).map(|lease| {
             // A side lease may have tags that were not read.
             let tags = lease.tags.into_iter().filter(|tagged| self.tag(&tagged.tag).is_some());
-            (Stamp::of(bytes), Versions { generation: turns.generation, tags: tags.collect() })
+            let Turns { generation, leased: turn, .. } = turns;
+            (Stamp::of(bytes), Versions { generation, turn, tags: tags.collect() })
         });
         LeaseState {
             holder: holder.filter(|(_, versions)| self.confirms(versions)),

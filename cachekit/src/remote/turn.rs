@@ -51,7 +51,6 @@ pub(crate) struct Turn {
     pub(crate) versions: Arc<Versions>,
     /// The stamp of its lease, if it has one of its own.
     pub(crate) lease: Option<Stamp>,
-    number: u16,
     way: Way,
     /// The entry's record as last seen.
     current: Current,
@@ -80,11 +79,6 @@ impl Turn {
         self.current.has_value || self.way == Way::Lease
     }
 
-    /// What [`Fetched::identity`] gives once this turn has been filled.
-    pub(crate) fn identity(&self) -> u64 {
-        self.current.turns.after_fill(self.number).of_value()
-    }
-
     /// Makes a marker stay for at least this long.
     pub(crate) fn keep_marker(&mut self, kept: Millis) {
         self.marker_kept = self.marker_kept.max(kept);
@@ -98,7 +92,7 @@ impl Turn {
             after_failure: content.is_none(),
             ..Record::default()
         };
-        let bytes = record.encode(over.turns.after_fill(self.number).stamp());
+        let bytes = record.encode(over.turns.after_fill(self.versions.turn).stamp());
         Write::put(&self.key, bytes, clock::time_left(now, kept_until)).only_if(over.unchanged)
     }
 
@@ -106,8 +100,8 @@ impl Turn {
     fn may_replace(&self, bytes: Option<&[u8]>) -> Option<Current> {
         let turns =
             Turns::of(bytes?).filter(|turns| turns.generation == self.versions.generation)?;
-        let is_later = turns.filled < self.number
-            || (turns.filled == self.number && self.way == Way::ShareAndReplace);
+        let is_later = turns.filled < self.versions.turn
+            || (turns.filled == self.versions.turn && self.way == Way::ShareAndReplace);
         let has_value = Record::decode(bytes?)?.content.is_some();
         is_later.then_some(Current { turns, unchanged: Condition::unchanged(bytes), has_value })
     }
@@ -198,12 +192,11 @@ impl Session<'_> {
     }
 
     fn turn(self, request: &TurnRequest<'_>, held: &HeldTags, current: Current) -> Turn {
-        let Turns { generation, leased, .. } = current.turns;
+        let Turns { generation, leased: turn, .. } = current.turns;
         Turn {
             key: self.keyspace().entry(request.key),
-            versions: Arc::new(Versions { generation, tags: held.versions(request.tags) }),
+            versions: Arc::new(Versions { generation, turn, tags: held.versions(request.tags) }),
             lease: None,
-            number: leased,
             way: request.way,
             current,
             marker_kept: LEASE,

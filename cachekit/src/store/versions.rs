@@ -32,6 +32,8 @@ pub(crate) struct Turns {
 #[derive(Debug)]
 pub(crate) struct Versions {
     pub(crate) generation: Generation,
+    /// Its own, in that generation.
+    pub(crate) turn: u16,
     pub(crate) tags: Vec<TagVersion>,
 }
 

@@ -1,7 +1,7 @@
 //! `reload_if`.
 
 use cachekit::testing::{Fault, FaultyStore};
-use cachekit::{MokaStore, cacheable};
+use cachekit::{CacheService, MokaStore, cacheable};
 use tokio::time::sleep;
 
 use super::{Refused, crowd};
@@ -29,14 +29,13 @@ scenarios! {
     }
 
     async fn they_take_its_value_as_it_is(d) {
-        for loads in [1, 2] {
-            d.source.hold(1);
-            let callers = crowd(&[&d.a], 20, || key_set(d.source(), 9));
-            d.misses_reach(20 * loads).await;
-            d.source.release();
-            assert!(callers.join_all().await.iter().all(|set| *set == Ok(1)));
-            assert_eq!(d.source.loads(), loads);
-        }
+        d.source.hold(1);
+        let callers = crowd(&[&d.a], 20, || key_set(d.source(), 9));
+        d.misses_reach(20).await;
+        d.source.release();
+        assert!(callers.join_all().await.iter().all(|set| *set == Ok(1)));
+        assert_eq!(d.source.loads(), 1);
+        assert_eq!((d.a.scope(key_set(d.source(), 9)).await, d.source.loads()), (Ok(1), 2));
     }
 
     async fn a_failed_reload_is_an_error_and_leaves_the_entry_to_the_others(d) {
@@ -86,6 +85,34 @@ scenarios! {
         }
     }
 
+    async fn a_load_that_a_refresh_has_overtaken_is_not_the_reload(d) {
+        d.source.hold(1);
+        let slow = crowd(&[&d.a], 1, || key_set(d.source(), 1));
+        d.source.loads_reach(1).await;
+        d.source.write();
+        assert_eq!(d.a.scope(cachekit::refresh(key_set(d.source(), 1))).await, Ok(2));
+        d.source.write();
+        assert_eq!(d.a.scope(key_set(d.source(), 3)).await, Ok(3));
+        d.source.release();
+        assert_eq!(slow.join_all().await, [Ok(1)]);
+    }
+
+    async fn nothing_is_built_on_a_rejected_value_that_a_soft_timeout_returns(d) {
+        #[cacheable("token", soft_timeout = "50ms", reload_if = |&it| it == rejected)]
+        async fn token(source: Source, rejected: u64) -> Result<u64, Down> {
+            source.load().await
+        }
+        #[cacheable("page")]
+        async fn page(source: Source) -> Result<u64, Down> {
+            token(source, 1).await
+        }
+        d.a.scope(token(d.source(), 0)).await.unwrap();
+        d.source.hold(1);
+        assert_eq!(d.a.scope(page(d.source())).await, Ok(1));
+        assert_eq!((d.a.stats().stale_answers, d.a.get::<u64>("page").await.unwrap()), (1, None));
+        d.source.release();
+    }
+
     async fn a_panic_in_it_costs_that_call(d) {
         #[cacheable("panicky", reload_if = |_| panics && panic!("meant"))]
         async fn panicky(source: Source, panics: bool) -> u64 {
@@ -99,15 +126,14 @@ scenarios! {
 }
 
 #[tokio::test]
-async fn a_hit_that_is_being_verified_is_judged_too() {
+async fn verify_passes_it_over() {
     let (cache, source) =
-        (cachekit::CacheService::builder().verify(1.0).build().await.unwrap(), Source::default());
-    cache.scope(key_set(source.clone(), 1)).await.unwrap();
-    source.write();
-    assert_eq!(cache.scope(key_set(source.clone(), 2)).await, Ok(2));
-    source.set_down(true);
-    assert_eq!(cache.scope(key_set(source.clone(), 3)).await, Err(Down));
-    assert_eq!((cache.get("keys").await.unwrap(), cache.stats().mismatches), (Some(2_u64), 0));
+        (CacheService::builder().verify(1.0).build().await.unwrap(), Source::default());
+    for (wanted, set) in [(1, 1), (1, 1), (3, 3), (2, 3)] {
+        assert_eq!(cache.scope(key_set(source.clone(), wanted)).await, Ok(set));
+        source.write();
+    }
+    assert_eq!((source.loads(), cache.stats().mismatches), (2, 0));
 }
 
 /// Its first look fails, so it queues behind a load, and only then finds the entry.
@@ -167,4 +193,62 @@ async fn nor_does_a_caller_that_polls_for_another_nodes_load() {
     assert_eq!(first.join_all().await, [Ok(1)]);
     assert_eq!(polling.scope(key_set(source.clone(), 2)).await, Ok(2));
     assert_eq!((poller.join_all().await, source.loads()), (vec![Ok(1)], 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_to_one_that_has_rejected_a_copy_and_then_failed_to_read_the_store() {
+    let (records, source) = (MokaStore::new(), Source::default());
+    let store = FaultyStore::new(records.clone());
+    let loading = node(records).build().await.unwrap();
+    let polling = node(store.clone()).local_tier(true).build().await.unwrap();
+    source.hold(1);
+    let first = crowd(&[&loading], 1, || key_set(source.clone(), 1));
+    source.loads_reach(1).await;
+    source.write();
+    let poller = crowd(&[&polling], 1, || key_set(source.clone(), 1));
+    sleep(ms(1_500)).await;
+    source.release();
+    first.join_all().await;
+    assert_eq!(polling.scope(key_set(source.clone(), 1)).await, Ok(1));
+    store.inject_next(1, Fault::Error);
+    assert_eq!(polling.scope(key_set(source.clone(), 2)).await, Ok(2));
+    assert_eq!((poller.join_all().await, source.loads()), (vec![Ok(1)], 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_whose_fill_is_slow_is_not_the_reload_of_a_newer_value() {
+    let (store, source) = (SlowStore::new(), Source::default());
+    let slow = node(store.clone()).build().await.unwrap();
+    let other = node(store.records.clone()).build().await.unwrap();
+    source.hold(1);
+    let first = crowd(&[&slow], 1, || key_set(source.clone(), 1));
+    source.loads_reach(1).await;
+    source.write();
+    delay_next_call(&store);
+    source.release();
+    sleep(ms(1_200)).await;
+    assert_eq!(other.scope(key_set(source.clone(), 2)).await, Ok(2));
+    source.write();
+    assert_eq!(slow.scope(key_set(source.clone(), 3)).await, Ok(3));
+    assert_eq!(first.join_all().await, [Ok(1)]);
+}
+
+/// On the paused clock, so that all have looked again before the load ends. One that had not would
+/// find the new value, and judge it.
+#[tokio::test(start_paused = true)]
+async fn callers_that_have_rejected_an_entry_take_the_value_of_one_load_as_it_is() {
+    let store = SlowStore::new();
+    let alone = CacheService::builder().build().await.unwrap();
+    let plain = node(store.clone()).build().await.unwrap();
+    let tiered = node(store).local_tier(true).build().await.unwrap();
+    for nodes in [&[&alone][..], &[&plain, &tiered]] {
+        let source = Source::default();
+        nodes[0].scope(key_set(source.clone(), 1)).await.unwrap();
+        source.hold(1);
+        let callers = crowd(nodes, 20, || key_set(source.clone(), 9));
+        sleep(ms(500)).await;
+        source.release();
+        assert!(callers.join_all().await.iter().all(|set| *set == Ok(1)));
+        assert_eq!(source.loads(), 2);
+    }
 }

@@ -80,7 +80,6 @@ impl Load {
                 Some(value) => Outcome::Value(Handover {
                     may_lag: (leader.turn.is_none() && !call.is_inside_store_load())
                         || reads.is_some_and(|reads| !reads.certificates.is_empty()),
-                    identity: leader.turn.as_ref().map(|turn| turn.identity()),
                     checked_at: if leader.has_late_names() { 0 } else { Sequence::MAX },
                     ..call.handover(value, &key.tags, &leader.reads, body.sequence)
                 }),

@@ -13,8 +13,9 @@
 //! ```
 //!
 //! A caller that finds a flight in this process sees from its own look whether that is current: the
-//! key still has the generation and the tag versions that the load had found. A node that cannot reach
-//! the store cannot tell. There, a caller that finds a body running queues behind it, and leads the next.
+//! key still has the generation and the tag versions that the load had found, and no value from that
+//! load or a later one. A node that cannot reach the store cannot tell. There, a caller that finds a body
+//! running queues behind it, and leads the next.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,6 +48,8 @@ pub(in crate::call) enum Lead {
     Following {
         lease: Stamp,
         versions: Versions,
+        /// Its last look, which found the lease in force, was no earlier.
+        looked_at: Sequence,
     },
     Leasing {
         seen: Fetched,
@@ -109,10 +112,18 @@ impl Key {
             _ => (None, None, None),
         };
         if self.age() == Some(Age::Fresh) && !call.is_forced() {
-            let has_followed = matches!(lead, Some(Lead::Following { .. }));
-            self.cached.iter_mut().for_each(|cached| cached.is_awaited = has_followed);
+            let followed_at = match lead {
+                Some(Lead::Following { looked_at, .. }) => Some(looked_at),
+                _ => None,
+            };
+            self.cached.iter_mut().for_each(|cached| cached.is_awaited = followed_at.is_some());
             if let Some(claim) = &mut claim {
-                claim.ends_with(self.found_for_waiters(seen.as_ref(), looked_at, call));
+                claim.ends_with(self.found_for_waiters(
+                    seen.as_ref(),
+                    followed_at,
+                    looked_at,
+                    call,
+                ));
             }
             return self.state = State::Found;
         }
@@ -128,7 +139,7 @@ impl Key {
         let lease = seen.as_ref().map(|seen| seen.lease(now)).unwrap_or_default();
         let holder = lease.holder.as_ref().map(|&(stamp, _)| stamp);
         let mut is_same_lease = false;
-        if let Some(Lead::Following { lease: followed, versions }) = lead {
+        if let Some(Lead::Following { lease: followed, versions, .. }) = lead {
             is_same_lease = holder == Some(followed);
             // Otherwise the other node's load is over, and has left no value.
             if !is_same_lease && lease.after_failure {
@@ -164,9 +175,10 @@ impl Key {
             }
         };
         self.state = match seen {
-            Some(seen) => {
-                State::Leading(claim, Box::new(choose(seen, lease, is_same_lease, caller, call)))
-            }
+            Some(seen) => State::Leading(
+                claim,
+                Box::new(choose(seen, lease, is_same_lease, looked_at, caller, call)),
+            ),
             None => State::loading(claim, None, None),
         };
     }
@@ -176,6 +188,7 @@ impl Key {
     fn found_for_waiters(
         &self,
         seen: Option<&Fetched>,
+        followed_at: Option<Sequence>,
         looked_at: Sequence,
         call: &Call,
     ) -> Outcome {
@@ -192,8 +205,7 @@ impl Key {
             certificate: None,
             // A layered store may have answered with a copy.
             may_lag: !call.is_inside_store_load(),
-            is_awaited: cached.is_awaited,
-            identity: Some(cached.identity),
+            awaited_before: followed_at.unwrap_or(0),
             read_at: looked_at,
             checked_at: 0,
         })
@@ -254,10 +266,12 @@ impl Key {
 fn judge(flight: &Flight, seen: Option<&Fetched>, began: Sequence) -> Standing {
     match (flight.start.as_ref().filter(|start| start.at <= began), seen) {
         (None, _) => Standing::StartsLater,
-        (Some(Start { versions: Some(versions), .. }), Some(seen)) if seen.confirms(versions) => {
+        (Some(Start { versions: Some(versions), .. }), Some(seen))
+            if seen.confirms(versions) && !seen.has_value_since(versions.turn) =>
+        {
             Standing::Current
         }
-        (Some(_), Some(_)) => Standing::Evicted,
+        (Some(_), Some(_)) => Standing::Outdated,
         (Some(_), None) => Standing::Unknown,
     }
 }
@@ -267,6 +281,7 @@ fn choose(
     seen: Fetched,
     lease: LeaseState,
     is_same_lease: bool,
+    looked_at: Sequence,
     caller: &mut Caller,
     call: &Call,
 ) -> Lead {
@@ -280,7 +295,7 @@ fn choose(
             let is_patient =
                 if is_same_lease { caller.has_time() } else { caller.may_take_a_chance() };
             if is_patient && caller.waits_for_other_nodes && !caller.frame.holds_up_a_batch() {
-                return Lead::Following { lease, versions };
+                return Lead::Following { lease, versions, looked_at };
             }
             Way::Share
         }
