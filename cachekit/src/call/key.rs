@@ -76,7 +76,7 @@ pub(super) enum Standing {
     Current,
     /// Its body starts after the caller did, which is all that the caller needs to know.
     StartsLater,
-    /// It was evicted, or the store has its value or a newer one, and that did not suit the caller.
+    /// It was evicted, or a later load has overtaken it.
     Outdated,
     /// The store is out of reach.
     Unknown,

@@ -1,7 +1,8 @@
 //! `reload_if`: the caller's own judgement of a cached value.
 //!
 //! An entry that it rejects counts as expired for the rest of that call, and for no other. So the call
-//! shares a load as after any miss. It takes the value of that load as it is, and judges any other that it finds.
+//! shares a load as after any miss. It takes the value of that load as it is, unless somebody may have had
+//! that before the call began, and judges any other.
 
 use super::cached::Age;
 use super::key::State;

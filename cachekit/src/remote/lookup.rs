@@ -82,10 +82,9 @@ impl Fetched {
             && self.all_stand(&versions.tags)
     }
 
-    /// Whether its value is from `turn` or a later one.
-    pub(crate) fn has_value_since(&self, turn: u16) -> bool {
-        let turns = self.entry.as_deref().and_then(Turns::of);
-        turns.is_some_and(|turns| turns.filled >= turn) && self.content().is_some()
+    /// Whether a later turn than this has been filled.
+    pub(crate) fn is_past(&self, turn: u16) -> bool {
+        self.entry.as_deref().and_then(Turns::of).is_some_and(|turns| turns.filled > turn)
     }
 
     pub(crate) fn lease(&self, now: Millis) -> LeaseState {

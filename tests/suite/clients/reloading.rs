@@ -233,6 +233,28 @@ async fn a_load_whose_fill_is_slow_is_not_the_reload_of_a_newer_value() {
     assert_eq!(first.join_all().await, [Ok(1)]);
 }
 
+#[tokio::test(start_paused = true)]
+async fn nor_of_a_value_that_a_reload_has_removed() {
+    #[cacheable("token", reload_if = |&it| it == rejected, store_if = |&it| it != 2)]
+    async fn token(source: Source, rejected: u64) -> Result<u64, Down> {
+        source.load().await
+    }
+    let (store, source) = (SlowStore::new(), Source::default());
+    let slow = node(store.clone()).build().await.unwrap();
+    let other = node(store.records.clone()).build().await.unwrap();
+    source.hold(1);
+    let first = crowd(&[&slow], 1, || token(source.clone(), 0));
+    source.loads_reach(1).await;
+    source.write();
+    delay_next_call(&store);
+    source.release();
+    sleep(ms(1_200)).await;
+    assert_eq!(other.scope(token(source.clone(), 1)).await, Ok(2));
+    source.write();
+    assert_eq!(slow.scope(token(source.clone(), 1)).await, Ok(3));
+    assert_eq!(first.join_all().await, [Ok(1)]);
+}
+
 /// On the paused clock, so that all have looked again before the load ends. One that had not would
 /// find the new value, and judge it.
 #[tokio::test(start_paused = true)]

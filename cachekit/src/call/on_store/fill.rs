@@ -68,6 +68,8 @@ impl Load {
 
     fn tell_waiters(&mut self) {
         let Self { call, keys, caller, body, .. } = self;
+        // The store will have the values before the flights land.
+        let ended = call.core.next_sequence();
         for key in keys {
             key.remove_own_name();
             let State::Loading(leader) = &mut key.state else { continue };
@@ -80,6 +82,7 @@ impl Load {
                 Some(value) => Outcome::Value(Handover {
                     may_lag: (leader.turn.is_none() && !call.is_inside_store_load())
                         || reads.is_some_and(|reads| !reads.certificates.is_empty()),
+                    awaited_before: ended,
                     checked_at: if leader.has_late_names() { 0 } else { Sequence::MAX },
                     ..call.handover(value, &key.tags, &leader.reads, body.sequence)
                 }),

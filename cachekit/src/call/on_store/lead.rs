@@ -13,9 +13,9 @@
 //! ```
 //!
 //! A caller that finds a flight in this process sees from its own look whether that is current: the
-//! key still has the generation and the tag versions that the load had found, and no value from that
-//! load or a later one. A node that cannot reach the store cannot tell. There, a caller that finds a body
-//! running queues behind it, and leads the next.
+//! key still has the generation and the tag versions that the load had found, and no later load has
+//! filled it. A node that cannot reach the store cannot tell. There, a caller that finds a body running
+//! queues behind it, and leads the next.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -118,12 +118,8 @@ impl Key {
             };
             self.cached.iter_mut().for_each(|cached| cached.is_awaited = followed_at.is_some());
             if let Some(claim) = &mut claim {
-                claim.ends_with(self.found_for_waiters(
-                    seen.as_ref(),
-                    followed_at,
-                    looked_at,
-                    call,
-                ));
+                let outcome = self.found_for_waiters(seen.as_ref(), followed_at, looked_at, call);
+                claim.ends_with(outcome);
             }
             return self.state = State::Found;
         }
@@ -175,10 +171,10 @@ impl Key {
             }
         };
         self.state = match seen {
-            Some(seen) => State::Leading(
-                claim,
-                Box::new(choose(seen, lease, is_same_lease, looked_at, caller, call)),
-            ),
+            Some(seen) => {
+                let lead = choose(seen, lease, is_same_lease, looked_at, caller, call);
+                State::Leading(claim, Box::new(lead))
+            }
             None => State::loading(claim, None, None),
         };
     }
@@ -267,7 +263,7 @@ fn judge(flight: &Flight, seen: Option<&Fetched>, began: Sequence) -> Standing {
     match (flight.start.as_ref().filter(|start| start.at <= began), seen) {
         (None, _) => Standing::StartsLater,
         (Some(Start { versions: Some(versions), .. }), Some(seen))
-            if seen.confirms(versions) && !seen.has_value_since(versions.turn) =>
+            if seen.confirms(versions) && !seen.is_past(versions.turn) =>
         {
             Standing::Current
         }
