@@ -41,19 +41,22 @@ impl Call {
 
     /// [`look`](Self::look) for one key, which on a plain store needs none of a batch's lists.
     pub(super) async fn look_at(&self, query: Query<'_>) -> Lookup {
-        match self.store().filter(|_| !self.core.settings.local_tier) {
-            Some(store) => match store.look_at(query.0, query.1).await {
-                Ok(fetched) => {
-                    let lookup = self.decode(query, fetched, store.wall(), None);
-                    if lookup.needs_renewal {
-                        Box::pin(renew(store, &[query], std::slice::from_ref(&lookup))).await;
-                    }
-                    lookup
-                }
-                Err(_) => self.look_in_outage(query),
-            },
-            None => Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default(),
+        let Some(store) = self.store().filter(|_| !self.core.settings.local_tier) else {
+            return Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default();
+        };
+        let lookup = match store.look_at(query.0, query.1).await {
+            Ok(fetched) => self.decode(query, fetched, store.wall(), None),
+            Err(_) => self.look_in_outage(query),
+        };
+        if !lookup.needs_renewal {
+            return lookup;
         }
+        // It takes the lookup along. A hit's future of over 1 KiB is much slower for glibc to allocate.
+        let renewed = async move {
+            renew(store, &[query], std::slice::from_ref(&lookup)).await;
+            lookup
+        };
+        Box::pin(renewed).await
     }
 
     /// Whether the key needs a load although its record is still there.
