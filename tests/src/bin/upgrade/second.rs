@@ -27,7 +27,11 @@ fn node(program: &Path, arguments: &[&str]) -> Conversation {
 
 /// The entries that `node` had to load.
 fn missing(node: &mut Conversation) -> Vec<&'static str> {
-    let label = fastrand::u64(..);
+    loaded_as(node, fastrand::u64(..))
+}
+
+/// The entries that hold `label`, which is what `node` stores in those that it lacks.
+fn loaded_as(node: &mut Conversation, label: u64) -> Vec<&'static str> {
     let read = node.ask(&format!("read {label}"));
     ENTRIES.into_iter().filter(|entry| read.contains(&format!("{entry}={label}"))).collect()
 }
@@ -66,12 +70,13 @@ pub(crate) fn check_local_tiers(Programs { old, new, .. }: &Programs) {
         for (how, gone) in EVICTIONS {
             missing(&mut reader);
             evictor.ask(&format!("evict {how}"));
-            let mut found = Vec::new();
+            // One label for all reads: a message may come during one, and `nested` then loads the others.
+            let (label, mut found) = (fastrand::u64(..), Vec::new());
             block_until("the copies go", || {
-                found.extend(missing(&mut reader));
+                found = loaded_as(&mut reader, label);
                 gone.iter().all(|entry| found.contains(entry))
             });
-            assert!(found.iter().all(|entry| gone.contains(entry)), "{found:?} by {how}");
+            assert_eq!(found, gone, "by {how}");
         }
     }
 }
