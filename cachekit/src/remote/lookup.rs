@@ -53,14 +53,19 @@ impl Fetched {
         self.content().filter(|content| now < content.life.expires)
     }
 
+    #[inline]
+    fn turns(&self) -> Option<Turns> {
+        Turns::of(self.entry.as_deref()?)
+    }
+
     pub(crate) fn generation(&self) -> Option<Generation> {
-        Some(Turns::of(self.entry.as_deref()?)?.generation)
+        Some(self.turns()?.generation)
     }
 
     /// The same for as long as the key has this value, whatever becomes of its lifespan.
     #[inline]
     pub(crate) fn identity(&self) -> u64 {
-        self.entry.as_deref().and_then(Turns::of).map_or(0, Turns::of_value)
+        self.turns().map_or(0, Turns::of_value)
     }
 
     pub(crate) fn has_record(&self) -> bool {
@@ -77,14 +82,12 @@ impl Fetched {
 
     /// Whether nothing that a load depends on had been evicted when this was read.
     pub(crate) fn confirms(&self, versions: &Versions) -> bool {
-        let turns = self.entry.as_deref().and_then(Turns::of);
-        turns.is_some_and(|turns| turns.generation == versions.generation)
-            && self.all_stand(&versions.tags)
+        self.generation() == Some(versions.generation) && self.all_stand(&versions.tags)
     }
 
     /// Whether a later turn than this has been filled.
     pub(crate) fn is_past(&self, turn: u16) -> bool {
-        self.entry.as_deref().and_then(Turns::of).is_some_and(|turns| turns.filled > turn)
+        self.turns().is_some_and(|turns| turns.filled > turn)
     }
 
     pub(crate) fn lease(&self, now: Millis) -> LeaseState {

@@ -160,18 +160,23 @@ fn delay_next_call(store: &SlowStore) {
     store.draw_round_trips(move || delay.take().unwrap_or(ms(2)));
 }
 
-/// The store has the value before the flight that brings it has landed.
+/// Lets the held load end with 1, and moves the source on to 2. When this returns the store has the value,
+/// and has yet to answer the fill.
+async fn fill_slowly(store: &SlowStore, source: &Source) {
+    source.loads_reach(1).await;
+    source.write();
+    delay_next_call(store);
+    source.release();
+    sleep(ms(1_200)).await;
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_load_whose_fill_is_slow_does_not_give_a_caller_what_it_has_rejected() {
     let (store, source) = (SlowStore::new(), Source::default());
     let cache = node(store.clone()).build().await.unwrap();
     source.hold(1);
     let first = crowd(&[&cache], 1, || key_set(source.clone(), 1));
-    source.loads_reach(1).await;
-    source.write();
-    delay_next_call(&store);
-    source.release();
-    sleep(ms(1_500)).await;
+    fill_slowly(&store, &source).await;
     assert_eq!(cache.scope(key_set(source.clone(), 2)).await, Ok(2));
     assert_eq!((first.join_all().await, source.loads()), (vec![Ok(1)], 2));
 }
@@ -222,11 +227,7 @@ async fn a_load_whose_fill_is_slow_is_not_the_reload_of_a_newer_value() {
     let other = node(store.records.clone()).build().await.unwrap();
     source.hold(1);
     let first = crowd(&[&slow], 1, || key_set(source.clone(), 1));
-    source.loads_reach(1).await;
-    source.write();
-    delay_next_call(&store);
-    source.release();
-    sleep(ms(1_200)).await;
+    fill_slowly(&store, &source).await;
     assert_eq!(other.scope(key_set(source.clone(), 2)).await, Ok(2));
     source.write();
     assert_eq!(slow.scope(key_set(source.clone(), 3)).await, Ok(3));
@@ -244,11 +245,7 @@ async fn nor_of_a_value_that_a_reload_has_removed() {
     let other = node(store.records.clone()).build().await.unwrap();
     source.hold(1);
     let first = crowd(&[&slow], 1, || token(source.clone(), 0));
-    source.loads_reach(1).await;
-    source.write();
-    delay_next_call(&store);
-    source.release();
-    sleep(ms(1_200)).await;
+    fill_slowly(&store, &source).await;
     assert_eq!(other.scope(token(source.clone(), 1)).await, Ok(2));
     source.write();
     assert_eq!(slow.scope(token(source.clone(), 1)).await, Ok(3));
