@@ -133,6 +133,8 @@ async fn a_patient_caller_is_not_starved_by_leaders_that_keep_giving_up() {
 
 #[tokio::test(start_paused = true)]
 async fn two_cancelled_leaders_do_not_set_a_crowd_loading() {
+    // Seeded: polls are jittered, and in some schedules the second caller to be cancelled never leads.
+    let _simulation = cachekit::__private::Simulation::begin(1);
     for nodes in default_deployments().await {
         let loads = Arc::<AtomicU64>::default();
         let call = |node: &CacheService| node.scope(row(1, loads.clone(), secs(1)));
