@@ -62,28 +62,32 @@ impl Body {
 
 impl Load {
     /// For one key that the call [admits](Call::admits).
+    #[inline]
     pub(crate) fn one(call: Call, key: &str, tags: Vec<SmolStr>) -> Box<Self> {
-        Self::new(call, SmallVec::from_buf([Key::new(key.into(), tags)]))
+        Self::new(call, [(key.into(), tags)].into_iter())
     }
 
     /// For keys with their tags, in order and distinct.
     pub(crate) fn many(call: Call, keys: Vec<(SmolStr, Vec<SmolStr>)>) -> Box<Self> {
-        Self::new(call, keys.into_iter().map(|(key, tags)| Key::new(key, tags)).collect())
+        Self::new(call, keys.into_iter())
     }
 
-    fn new(call: Call, keys: SmallVec<[Key; 1]>) -> Box<Self> {
+    #[inline]
+    fn new(call: Call, keys: impl ExactSizeIterator<Item = (SmolStr, Vec<SmolStr>)>) -> Box<Self> {
         let began =
             call.tier().map_or_else(|| call.core.sequence(), |_| call.core.memory.position());
         let mut load = Box::new(Self {
             caller: Caller::new(call.new_frame(), began, call.max_wait(), keys.len()),
             call,
-            keys,
+            keys: SmallVec::new(),
             body: Body::default(),
             leases: None,
             store_position: None,
             verifying: None,
             is_uncounted: false,
         });
+        // Keys are large, so they are made where they stay.
+        load.keys.extend(keys.map(|(key, tags)| Key::new(key, tags)));
         load.skip_reloaded();
         load
     }

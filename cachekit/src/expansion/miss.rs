@@ -67,12 +67,13 @@ fn open(
     missed: Missed,
     (origin, wanted): (Origin, Wanted),
     key: &str,
-    (policy, tags, hooks): (Policy, Vec<SmolStr>, Option<Arc<Hooks>>),
+    policy: &Policy,
+    (tags, hooks): (Vec<SmolStr>, Option<Arc<Hooks>>),
 ) -> Option<Box<Load>> {
-    let mut call = Call::new(missed.core, origin, wanted, policy);
+    let mut call = Call::new(missed.core, origin, wanted, *policy);
     call.hooks = hooks;
     call.verification = missed.verification;
-    call.admits(key, &tags).then(|| Load::one(call, key, tags))
+    if call.admits(key, &tags) { Some(Load::one(call, key, tags)) } else { None }
 }
 
 /// Runs `part` in a stack frame of its own, unless the build is optimised.
@@ -114,7 +115,7 @@ impl<T> Miss<T> {
             Ok(solo) => self.solo = Some(solo),
             Err(missed) => {
                 let caller = (subject.origin(), subject.form.wanted());
-                self.load = open(missed, caller, key, (policy, tags, hooks));
+                self.load = open(missed, caller, key, &policy, (tags, hooks));
             }
         }
     }

@@ -39,7 +39,7 @@ pub(crate) struct LeaseState {
 
 impl Fetched {
     /// The value, unless one of its tags was invalidated.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn content(&self) -> Option<Content<'_>> {
         let content = Record::decode_content(self.entry.as_deref()?);
         if content.as_ref().is_some_and(|content| self.all_stand(&content.tags)) {

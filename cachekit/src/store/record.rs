@@ -145,7 +145,7 @@ impl<'a> Record<'a> {
     }
 
     /// The content that [`decode`](Self::decode) would give.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn decode_content(bytes: &'a [u8]) -> Option<Content<'a>> {
         let mut input = Reader(bytes);
         let (flags, mut lease, counter) = input.head()?;
@@ -263,7 +263,7 @@ struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
     /// The flags, and all else that comes before the content.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn head(&mut self) -> Option<(u8, Option<Lease>, Option<Counter>)> {
         let [FORMAT_VERSION, .., flags] = self.fixed::<17>()? else { return None };
         if flags > HAS_LEASE | HAS_CONTENT | HAS_COUNTER | AFTER_FAILURE {
@@ -280,7 +280,7 @@ impl<'a> Reader<'a> {
     }
 
     /// It must reach to the end. It takes a `lease` that only stands for its idle period.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn content(
         mut self,
         lease: &mut Option<Lease>,
@@ -294,7 +294,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The content with an empty payload. `counter` stands for its shape.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn before_payload(&mut self, counter: Option<Counter>) -> Option<Content<'a>> {
         let (aged_from, expires, kept_until) = (self.u64()?, self.u64()?, self.u64()?);
         let life = Lifespan { aged_from, expires, kept_until, idle: None };

@@ -34,6 +34,7 @@ use crate::random;
 use crate::remote::{Fetched, LEASE, LeaseState, Leases, Release, Turn, TurnRequest, Way};
 use crate::store::versions::Versions;
 use crate::store::{Stamp, record};
+use crate::task::Step;
 
 /// Another node's lease is polled after an eighth of the time waited so far, within these bounds.
 const QUICKEST_POLL: Duration = Duration::from_millis(2);
@@ -91,10 +92,37 @@ impl Key {
     }
 
     async fn look_for_error(&mut self, lookup: &Lookup, call: &Call) {
-        let is_fresh = lookup.cached.as_ref().is_some_and(|cached| cached.age == Age::Fresh);
-        if let Some(seen) = lookup.seen.as_ref().filter(|_| self.error.is_none() && !is_fresh) {
+        let is_open = self.error.is_none() && !lookup.is_fresh();
+        if let Some(seen) = lookup.seen.as_ref().filter(|_| is_open) {
             self.error = Box::pin(call.error_on_store(self.query(), seen)).await;
         }
+    }
+
+    /// Ends the look at a single open key. A plain hit needs nothing more of the store, so its future has
+    /// no room for a lookup. That keeps it under 1 KiB, past which glibc allocates much more slowly.
+    #[inline]
+    fn follow_up<'a>(
+        &'a mut self,
+        mut lookup: Lookup,
+        caller: &'a mut Caller,
+        call: &'a Call,
+    ) -> Step<'a> {
+        if lookup.is_fresh() && !lookup.needs_renewal && !call.is_forced() {
+            (self.cached, self.state) = (lookup.cached, State::Found);
+            return Step::DONE;
+        }
+        Step(Some(Box::pin(async move {
+            if lookup.needs_renewal {
+                Box::pin(call.renew(&[self.query()], std::slice::from_mut(&mut lookup))).await;
+            }
+            if call.may_have_side_lease(&lookup) {
+                Box::pin(call.look_for_leases(vec![(&self.name, &mut lookup)])).await;
+            }
+            if call.shares_errors() {
+                self.look_for_error(&lookup, call).await;
+            }
+            self.looked(lookup, 0, caller, call);
+        })))
     }
 
     /// The key has been looked up, no earlier than `looked_at`.
@@ -304,14 +332,7 @@ impl Load {
     pub(in crate::call) async fn look_at_one(&mut self) {
         let Self { call, keys, caller, .. } = self;
         let [key] = &mut keys[..] else { return };
-        let mut lookup = call.look_at(key.query()).await;
-        if call.may_have_side_lease(&lookup) {
-            Box::pin(call.look_for_leases(vec![(&key.name, &mut lookup)])).await;
-        }
-        if call.shares_errors() {
-            key.look_for_error(&lookup, call).await;
-        }
-        key.looked(lookup, 0, caller, call);
+        key.follow_up(call.look_at(key.query()).await, caller, call).await;
     }
 
     pub(in crate::call) async fn look_on_store(&mut self, wanted: fn(&Key) -> bool) {

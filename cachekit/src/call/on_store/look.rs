@@ -22,7 +22,13 @@ pub(in crate::call) struct Lookup {
     /// store or the backplane is out of reach, or this node's eviction of the key has yet to land.
     pub(super) seen: Option<Fetched>,
     /// It is a use of an entry with an idle period, which the store is to be told of.
-    needs_renewal: bool,
+    pub(super) needs_renewal: bool,
+}
+
+impl Lookup {
+    pub(super) fn is_fresh(&self) -> bool {
+        self.cached.as_ref().is_some_and(|cached| cached.age == Age::Fresh)
+    }
 }
 
 impl Call {
@@ -39,30 +45,22 @@ impl Call {
         }
     }
 
-    /// [`look`](Self::look) for one key, which on a plain store needs none of a batch's lists.
+    /// [`look`](Self::look) for one key, which on a plain store needs none of a batch's lists. The
+    /// caller must [`renew`](Self::renew) it.
     pub(super) async fn look_at(&self, query: Query<'_>) -> Lookup {
         let Some(store) = self.store().filter(|_| !self.core.settings.local_tier) else {
             return Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default();
         };
-        let lookup = match store.look_at(query.0, query.1).await {
+        match store.look_at(query.0, query.1).await {
             Ok(fetched) => self.decode(query, fetched, store.wall(), None),
             Err(_) => self.look_in_outage(query),
-        };
-        if !lookup.needs_renewal {
-            return lookup;
         }
-        // It takes the lookup along. A hit's future of over 1 KiB is much slower for glibc to allocate.
-        let renewed = async move {
-            renew(store, &[query], std::slice::from_ref(&lookup)).await;
-            lookup
-        };
-        Box::pin(renewed).await
     }
 
     /// Whether the key needs a load although its record is still there.
-    pub(super) fn may_have_side_lease(&self, Lookup { cached, seen, .. }: &Lookup) -> bool {
-        let is_fresh = cached.as_ref().is_some_and(|cached| cached.age == Age::Fresh);
-        seen.as_ref().is_some_and(Fetched::has_record) && (!is_fresh || self.is_forced())
+    pub(super) fn may_have_side_lease(&self, lookup: &Lookup) -> bool {
+        lookup.seen.as_ref().is_some_and(Fetched::has_record)
+            && (!lookup.is_fresh() || self.is_forced())
     }
 
     /// Completes lookups with their side leases.
@@ -144,11 +142,21 @@ impl Call {
         let fetched = store.look(queries).await?;
         let wall = store.wall();
         let decode = |(&query, fetched)| self.decode(query, fetched, wall, copying);
-        let lookups = Vec::from_iter(queries.iter().zip(fetched).map(decode));
+        let mut lookups = Vec::from_iter(queries.iter().zip(fetched).map(decode));
         if lookups.iter().any(|lookup| lookup.needs_renewal) {
-            Box::pin(renew(store, queries, &lookups)).await;
+            Box::pin(self.renew(queries, &mut lookups)).await;
         }
         Ok(lookups)
+    }
+
+    /// Tells the store of those uses that it has yet to be told of.
+    pub(super) async fn renew(&self, queries: &[Query<'_>], lookups: &mut [Lookup]) {
+        let Some(store) = self.store() else { return };
+        let used = queries.iter().zip(lookups).filter_map(|(&(key, _), lookup)| {
+            let is_due = std::mem::take(&mut lookup.needs_renewal);
+            Some((key, lookup.seen.as_ref().filter(|_| is_due)?))
+        });
+        store.in_lane(Lane::Fill).renew(used.collect()).await;
     }
 
     /// `copying` has the memory's position and the time from before the read.
@@ -236,10 +244,4 @@ impl Call {
             ..Lifespan::new(now, ttl, 0)
         }
     }
-}
-
-async fn renew(store: Session<'_>, queries: &[Query<'_>], lookups: &[Lookup]) {
-    let used = queries.iter().zip(lookups).filter(|(_, lookup)| lookup.needs_renewal);
-    let used = used.filter_map(|(&(key, _), lookup)| Some((key, lookup.seen.as_ref()?)));
-    store.in_lane(Lane::Fill).renew(used.collect()).await;
 }
