@@ -26,11 +26,14 @@ pub(crate) struct Room {
     seats: Mutex<Seats>,
 }
 
+/// A place in [`Seats::all`].
+type Number = u32;
+
 #[derive(Default)]
 struct Seats {
     /// The key and the bytes of each one's entry.
     all: Vec<Option<(SmolStr, u64)>>,
-    free: Vec<usize>,
+    free: Vec<Number>,
     hand: usize,
     bytes: u64,
 }
@@ -39,7 +42,7 @@ struct Seats {
 pub(crate) struct Seat {
     pub(super) room: Arc<Room>,
     /// `None` unless the entry is in its shard.
-    number: Option<usize>,
+    number: Option<Number>,
 }
 
 impl Rooms {
@@ -78,8 +81,8 @@ impl Room {
 }
 
 impl Seats {
-    fn vacate(&mut self, number: usize) {
-        self.bytes -= self.all[number].take().map_or(0, |(_, bytes)| bytes);
+    fn vacate(&mut self, number: Number) {
+        self.bytes -= self.all[number as usize].take().map_or(0, |(_, bytes)| bytes);
         self.free.push(number);
     }
 }
@@ -87,11 +90,12 @@ impl Seats {
 impl Seat {
     pub(super) fn take(&mut self, key: &str, bytes: u64) {
         let mut seats = self.room.seats.lock();
-        let number = seats.free.pop().unwrap_or(seats.all.len());
-        if number == seats.all.len() {
+        let number = seats.free.pop().unwrap_or_else(|| {
             seats.all.push(None);
-        }
-        (seats.all[number], seats.bytes) = (Some((key.into(), bytes)), seats.bytes + bytes);
+            (seats.all.len() - 1) as Number
+        });
+        seats.all[number as usize] = Some((key.into(), bytes));
+        seats.bytes += bytes;
         self.number = Some(number);
     }
 

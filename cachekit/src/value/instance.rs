@@ -58,11 +58,15 @@ impl Instance {
         Fingerprint::of(self.name)
     }
 
-    /// A caller that is not generic does not look at `written`, which spares a hit a cache miss.
-    #[inline]
+    /// Few writers are generic, so a hit seldom has to look its own fingerprint up.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn may_read(self, written: &Fingerprint) -> bool {
+        *written == Fingerprint::default() || self.may_read_generic(*written)
+    }
+
+    fn may_read_generic(self, written: Fingerprint) -> bool {
         let own = self.fingerprint();
-        own == Fingerprint::default() || own.matches(*written)
+        own == Fingerprint::default() || own.matches(written)
     }
 }
 
