@@ -62,7 +62,7 @@ use self::function::Function;
 /// | Option | Meaning |
 /// |---|---|
 /// | `ttl = 60`, `"1h30m"`, `never`, `EXPR`, `\|value\| EXPR` | When the entry expires. An expression gives a `Duration` or whole seconds, and a computed 0 stores nothing. The most is ten years. Default: the service's |
-/// | `idle = "10min"` | It also expires once nobody has read it for that long. On a store, up to a tenth earlier |
+/// | `idle = "10min"` | It also expires once nobody has read it for that long: up to a thousandth earlier, or on a store a tenth |
 /// | `inherit_ttl` | It also expires with the first of the entries that its body read |
 /// | `none_ttl = 5`, `cache_none = false` | `None` is cached like any value unless these say otherwise |
 /// | `when = EXPR` | Over the arguments. If false, the cache is neither read nor written |

@@ -152,8 +152,8 @@ impl<Errors> Options<Errors> {
     /// Expires the entry once nobody has read it for `period`, or at its TTL if that comes first. Zero
     /// stores nothing.
     ///
-    /// It is the entry's own, so any reader's hit counts. On a store a hit is written down at most ten times
-    /// in a period, so the entry may expire up to a tenth early.
+    /// It is the entry's own, so any reader's hit counts. A hit is written down at most 1,000 times in a
+    /// period, or ten times on a store. So the entry may expire up to a thousandth early, or there a tenth.
     #[inline]
     pub fn idle(mut self, period: Duration) -> Self {
         self.policy.idle = Some(clock::millis(period));

@@ -4,8 +4,8 @@ use std::num::NonZeroU64;
 
 use super::{Millis, NEVER};
 
-/// On a store, a use is written down once it would add one part in this many of the idle period.
-const RENEWALS_PER_PERIOD: Millis = 10;
+/// How often in an idle period a use is written to a store, at most.
+const RENEWALS_ON_A_STORE: Millis = 10;
 
 /// When an entry falls due for refresh, expires and is dropped, all on one clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +29,14 @@ impl Idle {
     #[inline]
     pub(crate) fn expiry_if_used(self, now: Millis) -> Millis {
         now.saturating_add(self.period.get()).min(self.until)
+    }
+
+    /// From when on a use is written down, if that is to happen at most `times` in a period.
+    #[inline]
+    pub(crate) fn renewal_due(self, expires: Millis, times: Millis) -> Millis {
+        let period = self.period.get();
+        let last_use = expires.saturating_sub(period);
+        if expires < self.until { last_use + period.div_ceil(times) } else { NEVER }
     }
 }
 
@@ -80,8 +88,6 @@ impl Lifespan {
 
     /// From when on a use is worth a write to the store.
     pub(crate) fn renewal_due(self) -> Millis {
-        let Some(idle) = self.idle.filter(|idle| self.expires < idle.until) else { return NEVER };
-        let period = idle.period.get();
-        self.expires.saturating_sub(period) + period.div_ceil(RENEWALS_PER_PERIOD)
+        self.idle.map_or(NEVER, |idle| idle.renewal_due(self.expires, RENEWALS_ON_A_STORE))
     }
 }

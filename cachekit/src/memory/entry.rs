@@ -18,6 +18,10 @@ const ENTRY_OVERHEAD: NonZeroU32 = NonZeroU32::new(256).unwrap();
 /// Stands for the bytes of a value whose size is not known.
 const UNKNOWN: NonZeroU32 = NonZeroU32::MIN;
 
+/// How often in an idle period a use is written down, at most. Each write takes the entry's cache line
+/// from the other cores.
+const RENEWALS_IN_PROCESS: Millis = 1000;
+
 /// A value in process. What few entries need is boxed, so that a hit reads little memory.
 pub(crate) struct Entry {
     pub(crate) value: Value,
@@ -33,7 +37,9 @@ pub(crate) struct Entry {
     bytes: NonZeroU32,
 }
 
+/// A hit reads the first two fields, so they stay side by side.
 #[derive(Default)]
+#[repr(C)]
 struct Rare {
     idle: Option<Idle>,
     writer: Fingerprint,
@@ -158,8 +164,7 @@ impl Entry {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn note_use(&self, now: Millis) {
         let Some(idle) = self.rare.as_ref().and_then(|rare| rare.idle) else { return };
-        // Reading first keeps the cache line shared between cores.
-        if idle.expiry_if_used(now) > self.expires() {
+        if now >= idle.renewal_due(self.expires(), RENEWALS_IN_PROCESS) {
             self.expires.fetch_max(idle.expiry_if_used(now), Relaxed);
         }
     }

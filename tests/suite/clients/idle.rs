@@ -90,6 +90,19 @@ scenarios! {
     }
 }
 
+#[tokio::test]
+async fn in_process_it_ends_less_than_a_thousandth_early_and_reaches_its_ttl() {
+    let clock = ManualClock::new();
+    let cache = cachekit::CacheService::builder().clock(clock.clone()).build().await.unwrap();
+    cache.set("session", 7, Options::new().idle(secs(100)).ttl(ms(100_250))).await.unwrap();
+    // The last read is written down although it adds only 50 ms.
+    for (pause, left) in [(99, 99_901), (1, 100_000), (100, 100_000), (100, 99_950)] {
+        clock.advance(ms(pause));
+        assert_eq!(cache.get("session").await.unwrap(), Some(7));
+        assert_eq!(cache.inspect("session").await.unwrap().unwrap().ttl, Some(ms(left)));
+    }
+}
+
 async fn gated() -> (cachekit::CacheService, GatedStore, ManualClock) {
     let (store, clock) = (GatedStore::new(&MokaStore::new()), ManualClock::new());
     let cache = node(store.clone()).clock(clock.clone()).build().await.unwrap();
@@ -106,6 +119,20 @@ async fn a_hot_key_is_written_ten_times_in_a_period() {
         assert_eq!(cache.get("session").await.unwrap(), Some(7));
     }
     assert_eq!(store.write_gate.loads() - before, 20);
+}
+
+#[tokio::test]
+async fn a_cached_call_renews_it_with_one_write() {
+    for local_tier in [false, true] {
+        let (_, store, clock) = gated().await;
+        let cache = node(store.clone()).clock(clock.clone()).local_tier(local_tier);
+        let (cache, before) = (cache.build().await.unwrap(), store.write_gate.loads());
+        for renewals in 1..4 {
+            clock.advance(secs(80));
+            assert_eq!(cache.wrap_value("session", None, || async { 0 }).await, 7);
+            assert_eq!(store.write_gate.loads() - before, renewals, "local tier: {local_tier}");
+        }
+    }
 }
 
 #[tokio::test]
