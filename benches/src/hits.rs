@@ -33,7 +33,8 @@ macro_rules! contenders {
                 $load(id)
             }
 
-            #[cacheable("user:{id}", ttl = 60, idle = 30)]
+            /// So short that each round has uses to write down.
+            #[cacheable("user:{id}", ttl = 60, idle = 5)]
             pub(super) async fn with_idle(id: u64) -> $value {
                 $load(id)
             }
