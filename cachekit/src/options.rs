@@ -153,7 +153,8 @@ impl<Errors> Options<Errors> {
     /// stores nothing.
     ///
     /// It is the entry's own, so any reader's hit counts. A hit is written down at most 1,000 times in a
-    /// period, or ten times on a store. So the entry may expire up to a thousandth early, or there a tenth.
+    /// period, or ten times on a store. So the entry may expire up to a thousandth early, and on a store
+    /// up to a tenth.
     #[inline]
     pub fn idle(mut self, period: Duration) -> Self {
         self.policy.idle = Some(clock::millis(period));

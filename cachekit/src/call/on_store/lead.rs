@@ -98,8 +98,8 @@ impl Key {
         }
     }
 
-    /// Ends the look at a single open key. A plain hit needs nothing more of the store, so its future has
-    /// no room for a lookup. That keeps it under 1 KiB, past which glibc allocates much more slowly.
+    /// Ends the look at a single open key. A plain hit needs nothing more of the store, so the rest is boxed.
+    /// That keeps a hit's future under 1 KiB, past which glibc allocates much more slowly.
     #[inline]
     fn follow_up<'a>(
         &'a mut self,

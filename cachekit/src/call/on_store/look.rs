@@ -45,8 +45,8 @@ impl Call {
         }
     }
 
-    /// [`look`](Self::look) for one key, which on a plain store needs none of a batch's lists. The
-    /// caller must [`renew`](Self::renew) it.
+    /// [`look`](Self::look) for one key, which on a plain store needs none of a batch's lists. If the
+    /// lookup still `needs_renewal`, the caller must [`renew`](Self::renew) it.
     pub(super) async fn look_at(&self, query: Query<'_>) -> Lookup {
         let Some(store) = self.store().filter(|_| !self.core.settings.local_tier) else {
             return Box::pin(self.look(&[query])).await.0.pop().unwrap_or_default();
