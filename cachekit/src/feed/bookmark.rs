@@ -27,6 +27,10 @@ const CLAIM: &[u8] = b"\n";
 const CLAIM_LAPSES: Duration = Duration::from_secs(1);
 const CLAIM_RENEWED: Duration = Duration::from_millis(250);
 
+/// A node that waits for another looks again after a quarter of its wait so far, within these.
+const QUICKEST_LOOK: Duration = Duration::from_millis(1);
+const SLOWEST_LOOK: Duration = Duration::from_millis(50);
+
 pub(super) struct Bookmark {
     core: Arc<Core>,
     name: String,
@@ -44,7 +48,12 @@ impl Bookmark {
     }
 
     pub(super) async fn read<P: Position>(&mut self) -> Result<Option<P>, Error> {
-        let Some(store) = target::store(&self.core) else { return Ok(None) };
+        self.fetch().await?;
+        Ok(P::decode(&self.content))
+    }
+
+    async fn fetch(&mut self) -> Result<(), Error> {
+        let Some(store) = target::store(&self.core) else { return Ok(()) };
         let record = store.read_one(&store.keyspace().bookkeeping(&self.name)).await?;
         let content = record.as_deref().and_then(|it| it.get(Stamp::LEN..)?.strip_prefix(KIND));
         let (content, unchanged) =
@@ -54,13 +63,25 @@ impl Bookmark {
         }
         self.is_claimed = content.ends_with(CLAIM);
         self.content = content.strip_suffix(CLAIM).unwrap_or(content).to_vec();
-        Ok(P::decode(&self.content))
+        Ok(())
+    }
+
+    fn is_free(&self) -> bool {
+        !self.is_claimed || self.changed_at.elapsed() >= CLAIM_LAPSES
+    }
+
+    /// Waits until it has moved or is free, or cannot be read. The caller has waited `since` then.
+    pub(super) async fn wait(&mut self, since: Instant) {
+        let before = self.content.clone();
+        tokio::time::sleep(QUICKEST_LOOK).await;
+        while self.fetch().await.is_ok() && !self.is_free() && self.content == before {
+            tokio::time::sleep((since.elapsed() / 4).clamp(QUICKEST_LOOK, SLOWEST_LOOK)).await;
+        }
     }
 
     /// Call it after a [`read`](Self::read). False if another node is at work, or has been since.
     pub(super) async fn claim(&mut self) -> bool {
-        let is_free = !self.is_claimed || self.changed_at.elapsed() >= CLAIM_LAPSES;
-        is_free && self.write(CLAIM, self.unchanged).await.unwrap_or(true)
+        self.is_free() && self.write(CLAIM, self.unchanged).await.unwrap_or(true)
     }
 
     /// Never ends.

@@ -8,6 +8,7 @@
 //! Evictions that fail are left to the backlog, and the node is *in debt* until that has drained. It reads
 //! on meanwhile, so that it evicts nothing twice, but does not move the bookmark.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -30,10 +31,6 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 /// How often a node that stands by polls, if the backplane brings it the evictions in between.
 const STANDBY_INTERVAL: Duration = Duration::from_millis(250);
 
-/// A `catch_up` that waits for another node looks again after a quarter of its wait so far, within these.
-const QUICKEST_LOOK: Duration = Duration::from_millis(1);
-const SLOWEST_LOOK: Duration = Duration::from_millis(50);
-
 pub(crate) struct Follower<L: Log> {
     log: L,
     core: Arc<Core>,
@@ -42,9 +39,17 @@ pub(crate) struct Follower<L: Log> {
     /// All changes up to it are gone from the store and from this process, apart from the `debt`.
     position: Option<L::Position>,
     debt: Option<Debt<L::Position>>,
-    /// The earliest poll whose changes were left to another node, and are not known to be gone.
-    awaited: Option<(Instant, L::Position)>,
+    /// The polls whose changes, up to these positions, were left to another node and are not known to be
+    /// gone: the earliest, and each that was made for a `catch_up`.
+    awaited: VecDeque<(Poll, L::Position)>,
     saved_at: Instant,
+}
+
+#[derive(Clone, Copy)]
+struct Poll {
+    began: Instant,
+    /// How many calls of `catch_up` there had been.
+    asked: u64,
 }
 
 struct Debt<P> {
@@ -53,12 +58,12 @@ struct Debt<P> {
 }
 
 /// Who sees to the changes that a poll has found.
-enum Evictor {
+enum Evictor<P> {
     ThisNode,
     /// It has done so.
     Another,
-    /// It has yet to.
-    AnotherSoon,
+    /// It has yet to reach this position.
+    AnotherSoon(P),
 }
 
 impl<L: Log> Follower<L> {
@@ -76,8 +81,8 @@ impl<L: Log> Follower<L> {
         position.iter().for_each(|position| log.release(position));
         // The store's position says nothing of what this process has kept so far.
         core.memory.evict(all);
-        let saved_at = Instant::now();
-        Ok(Self { log, core, progress, bookmark, position, debt: None, awaited: None, saved_at })
+        let (awaited, saved_at) = (VecDeque::new(), Instant::now());
+        Ok(Self { log, core, progress, bookmark, position, debt: None, awaited, saved_at })
     }
 
     pub(crate) fn start(self, interval: Duration) -> Following {
@@ -86,14 +91,15 @@ impl<L: Log> Follower<L> {
     }
 
     async fn run(mut self, interval: Duration, answers: watch::Sender<Answer>) {
-        let mut backoff = Backoff::default();
+        let (mut backoff, mut asked_before) = (Backoff::default(), 0);
         loop {
-            let (began, asked) = (Instant::now(), self.progress.asked.load(SeqCst));
-            let look = if asked > answers.borrow().asked { Look::Thorough } else { Look::Quick };
-            let polled = self.poll(look, began).await;
+            let poll = Poll { began: Instant::now(), asked: self.progress.asked.load(SeqCst) };
+            let look = if poll.asked > asked_before { Look::Thorough } else { Look::Quick };
+            asked_before = poll.asked;
+            let polled = self.poll(look).await;
             let pause = match polled {
                 Err(_) => None,
-                Ok(Evictor::Another | Evictor::AnotherSoon)
+                Ok(Evictor::Another | Evictor::AnotherSoon(_))
                     if target::has_backplane(&self.core) =>
                 {
                     Some(interval.max(STANDBY_INTERVAL))
@@ -101,10 +107,14 @@ impl<L: Log> Follower<L> {
                 Ok(_) => Some(interval),
             };
 
-            if !matches!(polled, Ok(Evictor::AnotherSoon)) {
+            let ended = if let Ok(Evictor::AnotherSoon(wanted)) = polled {
+                self.await_another(poll, wanted).map(|earlier| (earlier, self.check()))
+            } else {
+                self.awaited.clear();
                 // While one trigger is out of order, the others' changes are still evicted.
-                let outcome = polled.and_then(|_| self.check());
-                self.awaited = None;
+                Some((poll, polled.and_then(|_| self.check())))
+            };
+            if let Some((Poll { began, asked }, outcome)) = ended {
                 self.progress.note(began, &outcome);
                 answers.send_replace(Answer { asked, outcome });
             }
@@ -113,8 +123,17 @@ impl<L: Log> Follower<L> {
                 continue;
             };
             backoff = Backoff::default();
-            let _ =
-                tokio::time::timeout_at(began + pause, self.progress.has_question.notified()).await;
+            let answered = answers.borrow().asked;
+            let _ = tokio::time::timeout_at(poll.began + pause, self.has_news(answered)).await;
+        }
+    }
+
+    /// Ends at a new `catch_up`, or when the node that an earlier one waits for has stopped.
+    async fn has_news(&mut self, answered: u64) {
+        let question = self.progress.has_question.notified();
+        match self.awaited.iter().find(|(poll, _)| poll.asked > answered) {
+            Some((poll, _)) => task::race(question, self.bookmark.wait(poll.began)).await,
+            None => question.await,
         }
     }
 
@@ -124,29 +143,20 @@ impl<L: Log> Follower<L> {
             .map_or_else(|| self.log.check(), |it| Err(it.shortfall.error.duplicate()))
     }
 
-    async fn poll(&mut self, look: Look, began: Instant) -> Result<Evictor, Error> {
+    async fn poll(&mut self, look: Look) -> Result<Evictor<L::Position>, Error> {
         self.settle_debt(look).await;
         let mut changes = self.log.read(self.position.as_ref(), look).await?;
         let wanted = changes.end.clone();
         let is_shared = target::shares_evictions(&self.core) && self.debt.is_none();
-        while is_shared && !changes.evictions.is_empty() {
-            let Ok(saved) = self.bookmark.read().await else { break };
-            let has_moved = self.adopt(saved, &mut changes).await?;
-            if has_moved && self.has_reached(&wanted) {
-                return Ok(Evictor::Another);
+        if is_shared && !changes.evictions.is_empty() {
+            if let Ok(saved) = self.bookmark.read().await {
+                let has_moved = self.adopt(saved, &mut changes).await?;
+                if has_moved && self.has_reached(&wanted) {
+                    return Ok(Evictor::Another);
+                } else if has_moved || !self.bookmark.claim().await {
+                    return Ok(Evictor::AnotherSoon(wanted));
+                }
             }
-            if has_moved && look == Look::Thorough {
-                changes = self.log.read(self.position.as_ref(), Look::Quick).await?;
-                continue;
-            }
-            if !has_moved && self.bookmark.claim().await {
-                break;
-            }
-            if look == Look::Quick {
-                self.await_another(began, wanted);
-                return Ok(Evictor::AnotherSoon);
-            }
-            tokio::time::sleep((began.elapsed() / 4).clamp(QUICKEST_LOOK, SLOWEST_LOOK)).await;
         }
         self.evict(changes).await;
         Ok(Evictor::ThisNode)
@@ -194,14 +204,14 @@ impl<L: Log> Follower<L> {
         self.position.as_ref().is_some_and(|own| position.precedes(own))
     }
 
-    fn await_another(&mut self, began: Instant, wanted: L::Position) {
-        self.awaited = Some(match self.awaited.take() {
-            Some((earlier, position)) if self.has_reached(&position) => {
-                self.progress.note(earlier, &self.check());
-                (began, wanted)
-            }
-            awaited => awaited.unwrap_or((began, wanted)),
-        });
+    /// Gives the latest of the earlier polls whose changes have gone since.
+    fn await_another(&mut self, poll: Poll, wanted: L::Position) -> Option<Poll> {
+        let gone = self.awaited.iter().take_while(|(_, it)| self.has_reached(it)).count();
+        let ended = self.awaited.drain(..gone).next_back();
+        if self.awaited.back().is_none_or(|(last, _)| last.asked < poll.asked) {
+            self.awaited.push_back((poll, wanted));
+        }
+        ended.map(|(poll, _)| poll)
     }
 
     async fn evict(&mut self, Changes { evictions, widenings, end }: Changes<L::Position>) {

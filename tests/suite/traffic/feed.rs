@@ -7,7 +7,7 @@ use cachekit::__private::feed::{Feed, Names};
 use cachekit::store::Store;
 use tokio::time::sleep;
 
-use crate::support::{SlowStore, ms, secs};
+use crate::support::{SlowStore, ms, secs, timed};
 
 #[derive(Clone, Default)]
 struct Log(Arc<Mutex<Vec<String>>>);
@@ -75,4 +75,39 @@ async fn a_node_that_dies_at_work_is_replaced_within_two_seconds() {
     assert!(other.has("row").await.unwrap(), "the claim was not honoured");
     sleep(ms(1_000)).await;
     assert!(!other.has("row").await.unwrap());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_catch_up_beside_another_waits_for_no_change_that_came_after_it() {
+    let _simulation = Simulation::begin(1);
+    let (near, mut far, log) = (SlowStore::new(), SlowStore::new(), Log::default());
+    far.records = near.records.clone();
+    let (working, waiting) = (far.node().await, near.node().await);
+    let working = Feed::start(&working, "changes", log.clone(), secs(60)).await.unwrap();
+    let feed = Feed::start(&waiting, "changes", log.clone(), secs(60)).await.unwrap();
+    waiting.set("row", 1, None).await.unwrap();
+    far.set_round_trip(ms(40));
+    near.set_silent_shard(|key| key.contains("later"));
+
+    log.add(["row".to_owned()]);
+    let catch_up_after = async |delay| {
+        sleep(delay).await;
+        feed.catch_up().await.unwrap();
+        assert!(!waiting.has("row").await.unwrap());
+    };
+    let write_later = async {
+        sleep(ms(130)).await;
+        assert!(waiting.has("row").await.unwrap(), "the other node has finished too soon");
+        log.add(["later".to_owned()]);
+    };
+    let all = async {
+        tokio::join!(
+            working.catch_up(),
+            catch_up_after(ms(90)),
+            catch_up_after(ms(110)),
+            write_later
+        )
+    };
+    let took = timed(all).await.1;
+    assert!(took < ms(400), "{took:?}");
 }
