@@ -35,6 +35,8 @@ pub(super) struct Key {
     pub(super) cached: Option<Cached>,
     /// Another load's error, which the caller returns unless it finds a value.
     pub(super) error: Option<Box<Cached>>,
+    /// False once another node's lease of it has let the caller down.
+    pub(super) follows_leases: bool,
     pub(super) state: State,
 }
 
@@ -100,7 +102,7 @@ impl State {
 
 impl Key {
     pub(super) fn new(name: SmolStr, tags: Vec<SmolStr>) -> Self {
-        Self { name, tags, cached: None, error: None, state: State::OPEN }
+        Self { name, tags, cached: None, error: None, follows_leases: true, state: State::OPEN }
     }
 
     pub(super) fn query(&self) -> Query<'_> {
@@ -175,11 +177,7 @@ impl Key {
         caller: &mut Caller,
     ) -> Result<State, Option<Box<Waiter>>> {
         let is_reentered = locked.flights().any(|flight| caller.frame.is_inside(&flight.leader));
-        let mut newest = locked.newest_flight();
-        if newest.take_if(|flight| flight.is_overdue(caller.max_wait())).is_some() {
-            // The lease in force may be that flight's.
-            caller.waits_for_other_nodes = false;
-        }
+        let newest = locked.newest_flight().filter(|it| !it.is_overdue(caller.max_wait()));
         if serves == Serves::WhileAnotherLoads && newest.is_some() {
             return Ok(State::Found);
         }

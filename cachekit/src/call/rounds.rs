@@ -1,7 +1,7 @@
 //! Drives the keys of one call through their [states](super::key), until each has a value or is this
 //! caller's to load. A miss in process mostly needs the first look and no more.
 //!
-//! **A batch holds no claim while it waits for a flight, and no lease while it waits for anything.**
+//! **A batch holds no lease while it waits, and no claim but on the keys whose leases it waits for.**
 //! Otherwise a key that is quick to load would wait for an unrelated slow one.
 
 use std::pin::pin;

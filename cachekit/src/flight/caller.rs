@@ -45,8 +45,6 @@ pub(crate) struct Caller {
     pub(crate) saw_failure: bool,
     /// It could not take a load's value. That is no setback if the store has a value for it now.
     pub(crate) was_refused: bool,
-    /// False once another node's lease has let it down. It then loads on this node.
-    pub(crate) waits_for_other_nodes: bool,
     pub(crate) races: u32,
     /// What is left of [`EARLY_POLLS`].
     early_polls: u32,
@@ -75,7 +73,6 @@ impl Caller {
             began,
             saw_failure: false,
             was_refused: false,
-            waits_for_other_nodes: true,
             races: 0,
             early_polls: EARLY_POLLS,
             max_wait,
@@ -157,8 +154,6 @@ impl Caller {
         if std::mem::take(&mut self.early_polls) == 0 || was_evicted {
             self.set_back();
         }
-        // On a key that is evicted often, the next load would be too.
-        self.waits_for_other_nodes &= !was_evicted;
     }
 
     /// It waits for nothing more.

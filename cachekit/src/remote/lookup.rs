@@ -92,6 +92,11 @@ impl Fetched {
         self.turns().is_some_and(|turns| turns.filled > turn)
     }
 
+    /// Whether the key still has what the load with these versions was to replace.
+    pub(crate) fn is_before(&self, load: &Versions) -> bool {
+        self.turns().is_some_and(|it| it.generation == load.generation && it.filled < load.turn)
+    }
+
     pub(crate) fn lease(&self, now: Millis) -> LeaseState {
         let Some((bytes, turns)) = self.latest_turn() else { return LeaseState::default() };
         let Record { lease, after_failure, counter, .. } =

@@ -5,7 +5,7 @@ use cachekit::{CacheService, MokaStore, cacheable};
 use tokio::time::sleep;
 
 use super::{Refused, crowd};
-use crate::support::{Down, SlowStore, Source, ms, node, secs};
+use crate::support::{Down, GatedStore, SlowStore, Source, ms, node, secs};
 
 /// The set has the keys up to its number.
 #[cacheable("keys", ttl = 600, reload_if = |&newest| newest < wanted)]
@@ -198,6 +198,36 @@ async fn nor_does_a_caller_that_polls_for_another_nodes_load() {
     assert_eq!(first.join_all().await, [Ok(1)]);
     assert_eq!(polling.scope(key_set(source.clone(), 2)).await, Ok(2));
     assert_eq!((poller.join_all().await, source.loads()), (vec![Ok(1)], 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_does_a_late_renewal_of_the_value_that_another_node_is_replacing() {
+    #[cacheable("token", idle = 1, stale_if_error = 60, reload_if = |&it| it == rejected)]
+    async fn token(source: Source, rejected: u64) -> Result<u64, Down> {
+        source.load().await
+    }
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    let (store, source) = (GatedStore::new(&MokaStore::new()), Source::default());
+    let renewing = node(store.clone()).build().await.unwrap();
+    let loading = node(store.store.clone()).build().await.unwrap();
+    let polling = node(store.store.clone()).build().await.unwrap();
+    loading.scope(token(source.clone(), 0)).await.unwrap();
+    source.write();
+
+    sleep(ms(900)).await;
+    store.write_gate.hold(1);
+    let renewal = crowd(&[&renewing], 1, || token(source.clone(), 0));
+    sleep(ms(200)).await;
+    source.hold(1);
+    let load = crowd(&[&loading], 1, || token(source.clone(), 0));
+    source.loads_reach(2).await;
+    let poller = crowd(&[&polling], 1, || token(source.clone(), 1));
+    sleep(ms(50)).await;
+    store.write_gate.release();
+    sleep(ms(200)).await;
+    source.release();
+    assert_eq!((renewal.join_all().await, load.join_all().await), (vec![Ok(1)], vec![Ok(2)]));
+    assert_eq!((poller.join_all().await, source.loads()), (vec![Ok(2)], 2));
 }
 
 #[tokio::test(start_paused = true)]

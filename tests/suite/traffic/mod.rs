@@ -1,5 +1,6 @@
 //! Never much worse than no cache. Times are on tokio's paused clock, so they are exact.
 
+mod batches;
 mod distance;
 mod evictions;
 mod feed;

@@ -9,7 +9,7 @@
 //!                      Loading    the store is out of reach
 //!
 //! Leasing    ─ turn ─▶ Loading
-//!                      Claimed    the key had changed since the look
+//!                      Claimed    the key had changed since the look; a batch starts over
 //! ```
 //!
 //! A caller that finds a flight in this process sees from its own look whether that is current: the
@@ -58,11 +58,9 @@ pub(in crate::call) enum Lead {
     },
 }
 
-/// What keeps a call from its body.
+/// What keeps a batch from its body.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::call) enum Obstacle {
-    /// One of the call's keys changed between its look and its lease.
-    LostRace,
     WaitsForFlights,
     WaitsForLease,
 }
@@ -106,8 +104,11 @@ impl Key {
             _ => (None, None, None),
         };
         if self.age() == Some(Age::Fresh) && !call.is_forced() {
-            let followed_at = match lead {
-                Some(Lead::Following { looked_at, .. }) => Some(looked_at),
+            // An old value is fresh again if a renewal was on its way.
+            let followed_at = match (lead, &seen) {
+                (Some(Lead::Following { looked_at, versions, .. }), Some(seen)) => {
+                    Some(looked_at).filter(|_| !seen.is_before(&versions))
+                }
                 _ => None,
             };
             self.cached.iter_mut().for_each(|cached| cached.is_awaited = followed_at.is_some());
@@ -140,7 +141,10 @@ impl Key {
                 let failed = claim.take_if(|_| !call.shares_errors());
                 failed.into_iter().for_each(|mut claim| claim.ends_with(Outcome::Failed));
             } else if !is_same_lease {
-                caller.lose_lease(seen.as_ref().is_some_and(|it| !it.confirms(&versions)));
+                let was_evicted = seen.as_ref().is_some_and(|it| !it.confirms(&versions));
+                caller.lose_lease(was_evicted);
+                // On a key that is evicted often, the next load would be too.
+                self.follows_leases &= !was_evicted;
             }
         }
 
@@ -156,6 +160,9 @@ impl Key {
             None => {
                 let (mut locked, began) = (call.core.store_flights.lock(&self.name), caller.began);
                 let judge = |flight: &Flight| judge(flight, seen.as_ref(), began);
+                let newest = locked.newest_flight();
+                // The lease in force may be that flight's.
+                self.follows_leases &= !newest.is_some_and(|it| it.is_overdue(caller.max_wait()));
                 match Self::join(&mut locked, serves, judge, call, caller) {
                     Ok(state) => return self.state = state,
                     Err(None) => locked.claim(&caller.frame, None, None),
@@ -168,7 +175,9 @@ impl Key {
         };
         self.state = match seen {
             Some(seen) => {
-                let lead = choose(seen, lease, is_same_lease, looked_at, caller, call);
+                let is_patient = (holder.is_some() && self.follows_leases)
+                    && if is_same_lease { caller.has_time() } else { caller.may_take_a_chance() };
+                let lead = choose(seen, lease, is_patient, looked_at, caller, call);
                 State::Leading(claim, Box::new(lead))
             }
             None => State::loading(claim, None, None),
@@ -219,30 +228,25 @@ impl Key {
         };
     }
 
-    /// The call cannot go on to its body yet, so the key gives up some of what it has.
+    /// The batch cannot go on to its body yet, so the key gives up some of what it has.
     pub(in crate::call) fn step_back(&mut self, because: Obstacle) {
         let give_way = |mut claim: Claim, next: State| {
             claim.ends_with(Outcome::LookAgain);
             next
         };
-        self.state = match (self.take_state(), because) {
-            (State::Leading(claim, lead), _) => match (*lead, because) {
-                (Lead::Leasing { .. }, Obstacle::LostRace) => {
-                    State::Leading(claim, Box::new(Lead::Claimed))
+        self.state = match self.take_state() {
+            State::Leading(claim, lead) => match *lead {
+                Lead::Following { .. } if because == Obstacle::WaitsForLease => {
+                    State::Leading(claim, lead)
                 }
-                (lead, Obstacle::LostRace)
-                | (lead @ Lead::Following { .. }, Obstacle::WaitsForLease) => {
-                    State::Leading(claim, Box::new(lead))
-                }
-                (Lead::Queued(waiter), _) => {
+                Lead::Queued(waiter) => {
                     give_way(claim, State::Waiting { waiter, is_current: false })
                 }
                 _ => give_way(claim, State::OPEN),
             },
-            (other, Obstacle::LostRace) => other,
-            (State::Loading(leader), _) => give_way(leader.claim, State::OPEN),
-            (State::Open { .. }, _) => State::OPEN,
-            (other, _) => other,
+            State::Loading(leader) => give_way(leader.claim, State::OPEN),
+            State::Open { .. } => State::OPEN,
+            other => other,
         };
     }
 }
@@ -290,9 +294,9 @@ fn judge(flight: &Flight, seen: Option<&Fetched>, began: Sequence) -> Standing {
 fn choose(
     seen: Fetched,
     lease: LeaseState,
-    is_same_lease: bool,
+    is_patient: bool,
     looked_at: Sequence,
-    caller: &mut Caller,
+    caller: &Caller,
     call: &Call,
 ) -> Lead {
     let way = match lease.holder {
@@ -301,14 +305,10 @@ fn choose(
         // lease in force is not one of those.
         Some(_) if call.is_forced() && caller.races == 0 => Way::Lease,
         Some(_) if call.is_forced() => Way::ShareAndReplace,
-        Some((lease, versions)) => {
-            let is_patient =
-                if is_same_lease { caller.has_time() } else { caller.may_take_a_chance() };
-            if is_patient && caller.waits_for_other_nodes && !caller.frame.holds_up_a_batch() {
-                return Lead::Following { lease, versions, looked_at };
-            }
-            Way::Share
+        Some((lease, versions)) if is_patient && !caller.frame.holds_up_a_batch() => {
+            return Lead::Following { lease, versions, looked_at };
         }
+        Some(_) => Way::Share,
     };
     Lead::Leasing { seen, way }
 }
@@ -360,10 +360,15 @@ impl Load {
             return leasing.zip(turns).for_each(|(key, turn)| key.got_turn(turn, call));
         }
 
-        leasing.for_each(|key| key.step_back(Obstacle::LostRace));
         let Some(leases) = leases.take() else { return };
         let began = Instant::now();
         leases.release(Release::Abandoned).await;
+        for key in leasing {
+            match &mut key.state {
+                State::Leading(_, lead) if !caller.is_batch() => **lead = Lead::Claimed,
+                _ => key.step_back(Obstacle::WaitsForLease),
+            }
+        }
         if turns.iter().any(Option::is_some) {
             // Another batch may have given way at the same moment.
             let longest = (QUICKEST_POLL + 2 * began.elapsed()) * caller.races;
