@@ -228,6 +228,7 @@ impl Key {
                 }
             }
             Some(Outcome::Failed | Outcome::Error(_)) => caller.note_failure(),
+            Some(Outcome::InVain) => caller.set_back(),
             Some(Outcome::Private) => caller.give_up(),
             Some(Outcome::Cancelled) => {
                 if waiter.started().is_some() {

@@ -137,7 +137,8 @@ impl Caller {
             }
         }
         let time_lost = *self.set_back_at.insert(Instant::now()) - self.since();
-        self.frame.set_back(time_lost);
+        // Those who wait for one key of a batch lose nothing by its waits for the others.
+        self.frame.set_back(time_lost, self.is_batch());
     }
 
     /// It has found another node's lease in force.
@@ -149,11 +150,13 @@ impl Caller {
         }
     }
 
-    /// Another node's lease has ended, and left neither a value nor a failure.
-    pub(crate) fn lose_lease(&mut self, was_evicted: bool) {
+    /// Another node's lease has ended, and left neither a value nor a failure. Says whether that counts.
+    pub(crate) fn lose_lease(&mut self, was_evicted: bool) -> bool {
+        let before = self.frame.setbacks();
         if std::mem::take(&mut self.early_polls) == 0 || was_evicted {
             self.set_back();
         }
+        was_evicted || self.frame.setbacks() > before
     }
 
     /// It waits for nothing more.

@@ -216,12 +216,12 @@ impl Frame {
 /// What its caller has been through.
 impl Frame {
     /// A wait of its caller has come to nothing. That holds up whoever waits for a frame around it.
-    pub(super) fn set_back(&self, time_lost: Duration) {
+    pub(super) fn set_back(&self, time_lost: Duration, spares_own_waiters: bool) {
         let mut own = self.state();
         (own.setbacks, own.time_lost) = (own.setbacks + 1, time_lost);
+        let mut on_this_path = if spares_own_waiters { own.setbacks } else { 0 };
         drop(own);
-        let mut on_this_path = 0;
-        for frame in self.chain() {
+        for frame in self.chain().skip(spares_own_waiters.into()) {
             let mut state = frame.state();
             on_this_path += state.setbacks;
             state.most_setbacks = state.most_setbacks.max(on_this_path);

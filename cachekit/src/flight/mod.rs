@@ -63,6 +63,8 @@ pub(crate) enum Outcome {
     Private,
     /// The leader was dropped. One waiter, its *heir*, looks again before the others do.
     Cancelled,
+    /// The leader is a batch, and the load that it waited for on another node has left nothing.
+    InVain,
     /// The leader had no need to load, or has given way.
     LookAgain,
 }

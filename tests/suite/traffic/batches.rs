@@ -69,3 +69,34 @@ async fn one_that_keeps_losing_a_key_holds_up_no_caller_of_another() {
         assert!(took < ms(30), "{took:?}, seed {seed}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_vain_wait_for_one_key_costs_the_callers_of_another_nothing() {
+    for seed in 0..4 {
+        let _simulation = Simulation::begin(seed);
+        let store = SlowStore::new();
+        let (singles, batches, late) = (store.node().await, store.node().await, store.node().await);
+        let page = async |cache: &CacheService, after, name: &str| {
+            sleep(ms(after)).await;
+            let body = async || row(cache, 2, 0).await.map(|_| name.to_owned());
+            cache.wrap_value("page", None, body).await.unwrap()
+        };
+        let batch = async {
+            sleep(ms(10)).await;
+            rows(&batches, &[1, 2]).await
+        };
+        let evict = async {
+            sleep(ms(100)).await;
+            singles.delete("row:1").await.unwrap();
+        };
+        let (first, second, ..) = tokio::join!(
+            page(&batches, 20, "first"),
+            page(&late, 30, "second"),
+            row(&singles, 1, 500),
+            row(&singles, 2, 300),
+            batch,
+            evict,
+        );
+        assert_eq!([first, second], ["first", "first"], "seed {seed}");
+    }
+}

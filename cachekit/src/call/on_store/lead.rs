@@ -142,7 +142,9 @@ impl Key {
                 failed.into_iter().for_each(|mut claim| claim.ends_with(Outcome::Failed));
             } else if !is_same_lease {
                 let was_evicted = seen.as_ref().is_some_and(|it| !it.confirms(&versions));
-                caller.lose_lease(was_evicted);
+                if caller.lose_lease(was_evicted) && caller.is_batch() {
+                    claim.take().into_iter().for_each(|mut it| it.ends_with(Outcome::InVain));
+                }
                 // On a key that is evicted often, the next load would be too.
                 self.follows_leases &= !was_evicted;
             }
