@@ -6,8 +6,8 @@
 //! deadline has not begun. Each kind of call has its own queue, so evictions never wait for reads.
 //!
 //! A burst that drains in time is served in full. Lasting overload would keep the queue full, and every read
-//! would wait for nothing. So once a read has queued in vain, those that find no free place are turned
-//! away at once, until there has been room for all for a while.
+//! would wait for nothing. So once a read has queued in vain, the next queue only for a moment, which
+//! keeps the store busy, until there has been room for all for a while.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -65,12 +65,12 @@ impl Gates {
         if lane != Lane::Read {
             return clock::within(deadline.saturating_mul(WRITE_QUEUES), place).await?.ok();
         }
-        if lock_registry(&self.overloaded_at).is_none_or(|at| at.elapsed() > deadline) {
-            if let Some(place) = clock::within(deadline.saturating_mul(READ_QUEUES), place).await {
-                return place.ok();
-            }
-        }
-        *lock_registry(&self.overloaded_at) = Some(Instant::now());
-        None
+        let is_calm = lock_registry(&self.overloaded_at).is_none_or(|at| at.elapsed() > deadline);
+        let patience = if is_calm { deadline.saturating_mul(READ_QUEUES) } else { deadline / 100 };
+        let Some(place) = clock::within(patience, place).await else {
+            *lock_registry(&self.overloaded_at) = Some(Instant::now());
+            return None;
+        };
+        place.ok()
     }
 }

@@ -45,8 +45,8 @@ async fn assert_an_eviction_gets_ahead(store: SlowStore, within: Duration) {
 }
 
 #[tokio::test(start_paused = true)]
-async fn under_lasting_overload_the_excess_is_turned_away_at_once() {
-    // Two connections answer a thousand calls a second, which is 80%. With no queue they are sometimes idle.
+async fn under_lasting_overload_the_excess_is_turned_away_promptly() {
+    // Two connections answer a thousand calls a second, which is 80%.
     let store = SlowStore::with_connections(2);
     let cache = filled(&store).await;
     let reads = arrivals(1_250, secs(20), |id| read(&cache, id)).await;
@@ -55,7 +55,7 @@ async fn under_lasting_overload_the_excess_is_turned_away_at_once() {
     let hits = settled.iter().filter(|&&(is_hit, _)| is_hit).count();
     let slowest = settled.iter().map(|&(_, took)| took).max().unwrap();
     assert!(
-        hits * 100 / settled.len() >= 72 && slowest < ms(200),
+        hits * 100 / settled.len() >= 78 && slowest < ms(200),
         "{hits} of {}; {slowest:?}",
         settled.len()
     );
