@@ -113,8 +113,10 @@ pub(crate) fn run(traces: &[PathBuf]) -> anyhow::Result<()> {
 
     let untracked =
         CacheService::builder().url(format!("{url}?tracking=false")).namespace("untracked");
-    hits(&raw, &block_on(untracked.build())?);
-    anyhow::ensure!(cache.stats().loads == 2 * RESIDENT_KEYS, "not every call was a hit");
+    let untracked = block_on(untracked.build())?;
+    hits(&raw, &untracked);
+    let loads = [cache.stats().loads, untracked.stats().loads];
+    anyhow::ensure!(loads == [2 * RESIDENT_KEYS, RESIDENT_KEYS], "not every call was a hit");
     hot_idle_key(&server)?;
     for in_flight in [1, 64] {
         flush();

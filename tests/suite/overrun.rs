@@ -36,6 +36,18 @@ scenarios! {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn the_pages_reach_back_260_000_names_and_an_earlier_one_is_not_overlooked() {
+    let _simulation = Simulation::begin(1);
+    let cache = node(MokaStore::new()).build().await.unwrap();
+    assert!(survives(&cache, evict_others(&cache, 130_000)).await);
+    let long_ago = async {
+        cache.delete("row").await.unwrap();
+        evict_others(&cache, 132_000).await;
+    };
+    assert!(!survives(&cache, long_ago).await);
+}
+
 #[tokio::test]
 async fn a_page_that_is_lost_or_from_another_time_refuses_the_fill() {
     let store = MokaStore::new();

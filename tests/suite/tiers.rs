@@ -145,3 +145,17 @@ async fn an_expired_copy_stands_in_for_a_frozen_store_while_the_node_can_vouch_f
         assert_eq!(source.loads(), 2, "the body goes on");
     }
 }
+
+server_tests! {
+    async fn an_expired_copy_stands_in_for_a_frozen_server_on_redis() {
+        let (server, clock, source) = (cachekit_tests::server::redis(), ManualClock::new(), Source::default());
+        let builder = CacheService::builder().url(&server.url).store_timeout(secs(20));
+        let cache = builder.local_tier(true).clock(clock.clone()).build().await.unwrap();
+        cache.scope(quote(source.clone(), ms(0))).await.unwrap();
+        source.write();
+        clock.advance(secs(2));
+        server.freeze();
+        assert_eq!(cache.scope(quote(source.clone(), secs(60))).await, Ok(1));
+        assert_eq!((cache.stats().stale_answers, cache.stats().store_errors), (1, 0));
+    }
+}

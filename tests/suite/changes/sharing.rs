@@ -2,7 +2,7 @@
 
 use cachekit::store::{LayeredStore, MokaStore, Store};
 use cachekit::{CacheService, Options};
-use cachekit_tests::server::{Cluster, psql};
+use cachekit_tests::server::{Cluster, Setup, psql, redis_cli};
 use futures_util::future::try_join_all;
 
 use super::{Followed, USERS, gone, store, users};
@@ -38,6 +38,30 @@ server_tests! {
         // Each name is a key and a tag.
         let evicted = evicted_by_feeds(&nodes) - before;
         assert!((40..=48).contains(&evicted), "{evicted} evictions for 20 names");
+    }
+
+    async fn a_dead_primary_costs_the_others_no_hit_and_no_eviction_on_redis_and_on_postgres() {
+        let options = &["--cluster-require-full-coverage", "no"];
+        let ((server, changes), mut cluster) = (users().await, Cluster::with(Setup { options, tls: None }));
+        let cache = CacheService::builder().url(&cluster.url).store_timeout(secs(20)).build().await.unwrap();
+        let feed = changes.follow(&cache).await.unwrap();
+        let owner_of = |key: &str| cluster.owner_of(&format!("cachekit:{key}"));
+        let victim = owner_of("user:1");
+        let mut healthy = (100..).map(|id| (id, format!("user:{id}"))).filter(|(_, key)| owner_of(key) != victim);
+        let [(_, bystander), (id, later)] = [(); 2].map(|()| healthy.next().unwrap());
+        let holder = owner_of(&later);
+        store(&cache, &[&bystander, &later]).await;
+
+        cluster.nodes[victim].kill();
+        psql(&server, "DELETE FROM users WHERE id = 1");
+        feed.catch_up().await.unwrap_err();
+        let before = evicted_by_feeds([&cache]);
+        psql(&server, &format!("INSERT INTO users (id, name) VALUES ({id}, 'later')"));
+        feed.catch_up().await.unwrap_err();
+
+        assert_eq!(redis_cli(&cluster.nodes[holder], &["EXISTS", &format!("cachekit:{later}")]).trim(), "0");
+        assert_eq!(evicted_by_feeds([&cache]) - before, 2);
+        assert!(cache.has(&bystander).await.unwrap());
     }
 
     async fn a_node_that_stands_by_vouches_for_its_own_entries_and_takes_over_on_postgres() {

@@ -13,11 +13,12 @@ use tokio::time::sleep;
 use super::overload::{filled, read};
 use crate::support::{SlowStore, arrivals, ms, secs, timed};
 
-/// How many of the reads miss, and how many of the evictions fail.
+/// How many of the reads miss, and how many of the evictions fail, or else take longer than `longest`.
 async fn losses(
     cache: &CacheService,
     [reads, evictions]: [u32; 2],
     length: Duration,
+    longest: Duration,
 ) -> [usize; 2] {
     let evict = |id| {
         let cache = cache.clone();
@@ -27,7 +28,8 @@ async fn losses(
         arrivals(reads, length, |id| read(cache, id)),
         arrivals(evictions, length, evict)
     );
-    [reads, evictions].map(|calls| calls.iter().filter(|(is_ok, _)| !is_ok).count())
+    let is_lost = |&&(is_ok, took): &&(bool, Duration)| !is_ok || took > longest;
+    [reads, evictions].map(|calls| calls.iter().filter(is_lost).count())
 }
 
 #[tokio::test(start_paused = true)]
@@ -40,7 +42,9 @@ async fn a_store_that_moves_further_away_loses_no_hit_and_no_eviction() {
             sleep(secs(1)).await;
             store.set_round_trip(ms(round_trip));
         };
-        let (losses, ()) = tokio::join!(losses(&cache, [rate, rate], secs(3)), move_away);
+        // At the last rate, evictions need more places than there are, and queue.
+        let losses = losses(&cache, [rate, rate], secs(4), secs(10));
+        let (losses, ()) = tokio::join!(losses, move_away);
         assert_eq!(losses, [0, 0], "{round_trip} ms");
     }
 }
@@ -51,7 +55,7 @@ async fn uneven_answers_lose_nothing() {
         let (store, mut random) = (SlowStore::new(), Rng::with_seed(seed));
         let cache = filled(&store).await;
         store.draw_round_trips(move || ms(random.u64(times.clone())));
-        assert_eq!(losses(&cache, [3_000, 100], secs(2)).await, [0, 0], "seed {seed}");
+        assert_eq!(losses(&cache, [3_000, 100], secs(2), secs(2)).await, [0, 0], "seed {seed}");
     }
 }
 
@@ -68,14 +72,18 @@ async fn every_hit_is_back_within_five_seconds_of_a_slow_spell() {
             });
         };
         be_usual();
-        assert_eq!(losses(&cache, [1_000, 100], secs(2)).await, [0, 0]);
+        assert_eq!(losses(&cache, [1_000, 100], secs(2), secs(2)).await, [0, 0]);
         store.set_round_trip(ms(spell));
         let recover = async {
             sleep(secs(3)).await;
             be_usual();
         };
         tokio::join!(arrivals(1_000, secs(8), |id| read(&cache, id)), recover);
-        assert_eq!(losses(&cache, [1_000, 100], secs(2)).await, [0, 0], "after {spell} ms");
+        assert_eq!(
+            losses(&cache, [1_000, 100], secs(2), secs(2)).await,
+            [0, 0],
+            "after {spell} ms"
+        );
     }
 }
 
@@ -90,6 +98,16 @@ async fn a_first_burst_is_served_in_full() {
         let deletes = (0..10_000).map(|id| cache.delete(id.to_string()));
         futures_util::future::try_join_all(deletes).await.unwrap();
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_few_slow_answers_do_not_cost_a_later_burst() {
+    let (store, mut random) = (SlowStore::new(), Rng::with_seed(1));
+    let cache = filled(&store).await;
+    store.draw_round_trips(move || ms(if random.u8(..50) == 0 { 200 } else { random.u64(45..65) }));
+    arrivals(500, secs(3), |id| read(&cache, id)).await;
+    let reads: JoinSet<_> = (0..10_000).map(|id| read(&cache, id)).collect();
+    assert!(!reads.join_all().await.contains(&false));
 }
 
 #[cacheable_many("double:{ids}", ttl = 600)]
@@ -141,6 +159,18 @@ server_tests! {
         let before = proxy.round_trips();
         cache.set_many((0..5_000).map(|id| (id.to_string(), true)), None).await.unwrap();
         assert!(proxy.round_trips() - before < 10, "of 40 parts");
+    }
+
+    async fn a_server_that_moves_further_away_loses_no_hit_on_redis() {
+        let server = server::redis();
+        let proxy = Proxy::to(server.port);
+        let cache = crate::support::service_on(&format!("redis://127.0.0.1:{}", proxy.port)).await;
+        cache.set_many((0..2_000).map(|id| (id.to_string(), true)), None).await.unwrap();
+        for round_trip in [100, 300] {
+            proxy.delay_replies(ms(round_trip));
+            let reads = arrivals(1_000, secs(1), |id| read(&cache, id)).await;
+            assert!(reads.iter().all(|&(is_hit, _)| is_hit), "at {round_trip} ms");
+        }
     }
 
     async fn a_first_burst_is_served_in_full_on_redis() {
