@@ -27,10 +27,6 @@ const CLAIM: &[u8] = b"\n";
 const CLAIM_LAPSES: Duration = Duration::from_secs(1);
 const CLAIM_RENEWED: Duration = Duration::from_millis(250);
 
-/// A node that waits for another looks again after a quarter of its wait so far, within these.
-const QUICKEST_LOOK: Duration = Duration::from_millis(1);
-const SLOWEST_LOOK: Duration = Duration::from_millis(50);
-
 pub(super) struct Bookmark {
     core: Arc<Core>,
     name: String,
@@ -70,13 +66,10 @@ impl Bookmark {
         !self.is_claimed || self.changed_at.elapsed() >= CLAIM_LAPSES
     }
 
-    /// Waits until it has moved or is free, or cannot be read. The caller has waited `since` then.
-    pub(super) async fn wait(&mut self, since: Instant) {
+    /// Whether the node that was at work at the last read still is, as far as this one can tell.
+    pub(super) async fn is_still_claimed(&mut self) -> bool {
         let before = self.content.clone();
-        tokio::time::sleep(QUICKEST_LOOK).await;
-        while self.fetch().await.is_ok() && !self.is_free() && self.content == before {
-            tokio::time::sleep((since.elapsed() / 4).clamp(QUICKEST_LOOK, SLOWEST_LOOK)).await;
-        }
+        self.fetch().await.is_ok() && !self.is_free() && self.content == before
     }
 
     /// Call it after a [`read`](Self::read). False if another node is at work, or has been since.

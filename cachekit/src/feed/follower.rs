@@ -31,6 +31,10 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 /// How often a node that stands by polls, if the backplane brings it the evictions in between.
 const STANDBY_INTERVAL: Duration = Duration::from_millis(250);
 
+/// A `catch_up` that waits for another node looks again after a quarter of its wait so far, within these.
+const QUICKEST_LOOK: Duration = Duration::from_millis(1);
+const SLOWEST_LOOK: Duration = Duration::from_millis(50);
+
 pub(crate) struct Follower<L: Log> {
     log: L,
     core: Arc<Core>,
@@ -58,12 +62,14 @@ struct Debt<P> {
 }
 
 /// Who sees to the changes that a poll has found.
-enum Evictor<P> {
+enum Evictor {
     ThisNode,
     /// It has done so.
     Another,
-    /// It has yet to reach this position.
-    AnotherSoon(P),
+    /// It has yet to, but may be done with those of an earlier poll.
+    AnotherSoon {
+        done: Option<Poll>,
+    },
 }
 
 impl<L: Log> Follower<L> {
@@ -91,30 +97,28 @@ impl<L: Log> Follower<L> {
     }
 
     async fn run(mut self, interval: Duration, answers: watch::Sender<Answer>) {
-        let (mut backoff, mut asked_before) = (Backoff::default(), 0);
+        let mut backoff = Backoff::default();
         loop {
-            let poll = Poll { began: Instant::now(), asked: self.progress.asked.load(SeqCst) };
-            let look = if poll.asked > asked_before { Look::Thorough } else { Look::Quick };
-            asked_before = poll.asked;
-            let polled = self.poll(look).await;
+            let poll = self.begin_poll();
+            let heard = self.awaited.back().map_or(answers.borrow().asked, |(last, _)| last.asked);
+            let look = if poll.asked > heard { Look::Thorough } else { Look::Quick };
+            let polled = self.poll(poll, look).await;
             let pause = match polled {
                 Err(_) => None,
-                Ok(Evictor::Another | Evictor::AnotherSoon(_))
-                    if target::has_backplane(&self.core) =>
-                {
-                    Some(interval.max(STANDBY_INTERVAL))
-                }
+                Ok(Evictor::ThisNode) => Some(interval),
+                Ok(_) if target::has_backplane(&self.core) => Some(interval.max(STANDBY_INTERVAL)),
                 Ok(_) => Some(interval),
             };
 
-            let ended = if let Ok(Evictor::AnotherSoon(wanted)) = polled {
-                self.await_another(poll, wanted).map(|earlier| (earlier, self.check()))
+            let done = if let Ok(Evictor::AnotherSoon { done }) = polled {
+                done
             } else {
                 self.awaited.clear();
-                // While one trigger is out of order, the others' changes are still evicted.
-                Some((poll, polled.and_then(|_| self.check())))
+                Some(poll)
             };
-            if let Some((Poll { began, asked }, outcome)) = ended {
+            if let Some(Poll { began, asked }) = done {
+                // While one trigger is out of order, the others' changes are still evicted.
+                let outcome = polled.and_then(|_| self.check());
                 self.progress.note(began, &outcome);
                 answers.send_replace(Answer { asked, outcome });
             }
@@ -124,16 +128,33 @@ impl<L: Log> Follower<L> {
             };
             backoff = Backoff::default();
             let answered = answers.borrow().asked;
-            let _ = tokio::time::timeout_at(poll.began + pause, self.has_news(answered)).await;
+            match self.awaited.iter().find(|(it, _)| it.asked > answered) {
+                Some((unanswered, _)) => self.await_another(unanswered.began).await,
+                None => self.progress.pause_until(poll.began + pause).await,
+            }
         }
     }
 
-    /// Ends at a new `catch_up`, or when the node that an earlier one waits for has stopped.
-    async fn has_news(&mut self, answered: u64) {
-        let question = self.progress.has_question.notified();
-        match self.awaited.iter().find(|(poll, _)| poll.asked > answered) {
-            Some((poll, _)) => task::race(question, self.bookmark.wait(poll.began)).await,
-            None => question.await,
+    fn begin_poll(&self) -> Poll {
+        Poll { began: Instant::now(), asked: self.progress.asked.load(SeqCst) }
+    }
+
+    /// Waits until the node that is at work has stopped. A `catch_up` that comes meanwhile gets its position
+    /// at once, so that it need not wait for changes after that.
+    async fn await_another(&mut self, since: Instant) {
+        tokio::time::sleep(QUICKEST_LOOK).await;
+        while self.bookmark.is_still_claimed().await {
+            let (poll, Some((last, from))) = (self.begin_poll(), self.awaited.back()) else {
+                return;
+            };
+            if poll.asked > last.asked {
+                let Ok(later) = self.log.read(Some(from), Look::Thorough).await else {
+                    return;
+                };
+                self.awaited.push_back((poll, later.end));
+            }
+            let pause = (since.elapsed() / 4).clamp(QUICKEST_LOOK, SLOWEST_LOOK);
+            self.progress.pause_until(Instant::now() + pause).await;
         }
     }
 
@@ -143,7 +164,7 @@ impl<L: Log> Follower<L> {
             .map_or_else(|| self.log.check(), |it| Err(it.shortfall.error.duplicate()))
     }
 
-    async fn poll(&mut self, look: Look) -> Result<Evictor<L::Position>, Error> {
+    async fn poll(&mut self, poll: Poll, look: Look) -> Result<Evictor, Error> {
         self.settle_debt(look).await;
         let mut changes = self.log.read(self.position.as_ref(), look).await?;
         let wanted = changes.end.clone();
@@ -154,7 +175,14 @@ impl<L: Log> Follower<L> {
                 if has_moved && self.has_reached(&wanted) {
                     return Ok(Evictor::Another);
                 } else if has_moved || !self.bookmark.claim().await {
-                    return Ok(Evictor::AnotherSoon(wanted));
+                    // Only a position from the bookmark shows that another node's work is done.
+                    let is_done = |(_, it): &&(_, _)| has_moved && self.has_reached(it);
+                    let count = self.awaited.iter().take_while(is_done).count();
+                    let done = self.awaited.drain(..count).next_back().map(|(poll, _)| poll);
+                    if self.awaited.back().is_none_or(|(last, _)| last.asked < poll.asked) {
+                        self.awaited.push_back((poll, wanted));
+                    }
+                    return Ok(Evictor::AnotherSoon { done });
                 }
             }
         }
@@ -202,16 +230,6 @@ impl<L: Log> Follower<L> {
 
     fn has_reached(&self, position: &L::Position) -> bool {
         self.position.as_ref().is_some_and(|own| position.precedes(own))
-    }
-
-    /// Gives the latest of the earlier polls whose changes have gone since.
-    fn await_another(&mut self, poll: Poll, wanted: L::Position) -> Option<Poll> {
-        let gone = self.awaited.iter().take_while(|(_, it)| self.has_reached(it)).count();
-        let ended = self.awaited.drain(..gone).next_back();
-        if self.awaited.back().is_none_or(|(last, _)| last.asked < poll.asked) {
-            self.awaited.push_back((poll, wanted));
-        }
-        ended.map(|(poll, _)| poll)
     }
 
     async fn evict(&mut self, Changes { evictions, widenings, end }: Changes<L::Position>) {

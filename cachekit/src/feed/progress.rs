@@ -21,7 +21,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 pub(crate) struct Progress {
     /// Counts the calls of `catch_up`.
     pub(super) asked: AtomicU64,
-    pub(super) has_question: Notify,
+    has_question: Notify,
     pub(crate) lag: Arc<Lag>,
     #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     tolerated_lag: Duration,
@@ -43,6 +43,11 @@ impl Progress {
             tolerated_lag: poll_interval + TOLERATED_LAG,
             warned_at: Mutex::default(),
         })
+    }
+
+    /// A `catch_up` cuts it short.
+    pub(super) async fn pause_until(&self, time: Instant) {
+        let _ = tokio::time::timeout_at(time, self.has_question.notified()).await;
     }
 
     /// A poll that `began` then has ended.

@@ -1,6 +1,7 @@
 //! Followers on one store.
 
 use cachekit::store::{LayeredStore, MokaStore, Store};
+use cachekit::testing::{Fault, FaultyStore};
 use cachekit::{CacheService, Options};
 use cachekit_tests::server::{Cluster, Setup, psql, redis_cli};
 use futures_util::future::try_join_all;
@@ -85,6 +86,29 @@ server_tests! {
         drop(active);
         psql(&server, "DELETE FROM users WHERE id = 2");
         eventually("it takes over", async || gone(&standby.cache, &USERS).await == USERS[..2]).await;
+    }
+
+    async fn a_catch_up_waits_for_the_node_that_evicts_a_truncated_table_on_postgres() {
+        let ((server, changes), shared) = (users().await, MokaStore::new());
+        let link = FaultyStore::new(shared.clone());
+        let slow = Followed::start(&changes, node(link.clone()).build().await.unwrap()).await;
+        let cache = node(shared).build().await.unwrap();
+        let feed = changes.clone().poll_interval(ms(5)).follow(&cache).await.unwrap();
+        slow.feed.catch_up().await.unwrap();
+        feed.catch_up().await.unwrap();
+        store(&cache, &USERS).await;
+        let own = async |value: u8| cache.wrap_value("user:4", Options::new().local(), async || value).await;
+        own(1).await;
+
+        psql(&server, "TRUNCATE users");
+        link.inject(Fault::Delay(ms(100)));
+        let meanwhile = async {
+            // Its own polls have passed the commit by then, and the other node has the claim.
+            tokio::time::sleep(ms(350)).await;
+            feed.catch_up().await.unwrap();
+            assert_eq!((gone(&cache, &USERS).await, own(2).await), (USERS[..3].to_vec(), 2));
+        };
+        tokio::join!(slow.feed.catch_up(), meanwhile).0.unwrap();
     }
 
     async fn each_node_evicts_its_own_upper_store_on_postgres() {

@@ -1,10 +1,12 @@
 //! A feed beside a dead shard. Its log is in memory.
 
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use cachekit::__private::Simulation;
 use cachekit::__private::feed::{Feed, Names};
 use cachekit::store::Store;
+use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use crate::support::{SlowStore, ms, secs, timed};
@@ -110,4 +112,34 @@ async fn a_catch_up_beside_another_waits_for_no_change_that_came_after_it() {
     };
     let took = timed(all).await.1;
     assert!(took < ms(400), "{took:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn catch_ups_do_not_read_again_what_another_node_is_evicting() {
+    struct Counted(Log, Arc<AtomicUsize>);
+    impl Names for Counted {
+        async fn after(&mut self, changes: u64) -> (Vec<String>, u64) {
+            let (names, end) = self.0.after(changes).await;
+            self.1.fetch_add(names.len(), SeqCst);
+            (names, end)
+        }
+    }
+    let _simulation = Simulation::begin(1);
+    let (near, mut far, log) = (SlowStore::new(), SlowStore::new(), Log::default());
+    far.records = near.records.clone();
+    let (working, waiting, read) = (far.node().await, near.node().await, Arc::default());
+    let working = Feed::start(&working, "changes", log.clone(), secs(60)).await.unwrap();
+    let counted = Counted(log.clone(), Arc::clone(&read));
+    let feed = Feed::start(&waiting, "changes", counted, secs(60)).await.unwrap();
+    feed.catch_up().await.unwrap();
+    far.set_round_trip(ms(200));
+
+    log.add((0..100).map(|id| format!("row:{id}")));
+    let catch_up_after = async |delay| {
+        sleep(ms(delay)).await;
+        feed.catch_up().await.unwrap();
+    };
+    let catch_ups = join_all((400..1_000).step_by(10).map(catch_up_after));
+    tokio::join!(working.catch_up(), catch_ups).0.unwrap();
+    assert_eq!(read.load(SeqCst), 200, "once before the wait, and once after it");
 }
