@@ -21,6 +21,7 @@ use crate::{clock, runtime};
 /// The longest that a read queues, and any other call, in deadlines.
 const READ_QUEUES: u32 = 2;
 const WRITE_QUEUES: u32 = 10;
+const MOMENT: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Lane {
@@ -35,7 +36,7 @@ pub(crate) enum Lane {
 pub(super) struct Gates {
     pub(super) limit: usize,
     lanes: [Semaphore; 3],
-    /// When a read was last turned away.
+    /// When a read last queued under overload.
     overloaded_at: Mutex<Option<Instant>>,
 }
 
@@ -66,11 +67,11 @@ impl Gates {
             return clock::within(deadline.saturating_mul(WRITE_QUEUES), place).await?.ok();
         }
         let is_calm = lock_registry(&self.overloaded_at).is_none_or(|at| at.elapsed() > deadline);
-        let patience = if is_calm { deadline.saturating_mul(READ_QUEUES) } else { deadline / 100 };
-        let Some(place) = clock::within(patience, place).await else {
+        let patience = if is_calm { deadline.saturating_mul(READ_QUEUES) } else { MOMENT };
+        let place = clock::within(patience, place).await;
+        if place.is_none() || !is_calm {
             *lock_registry(&self.overloaded_at) = Some(Instant::now());
-            return None;
-        };
-        place.ok()
+        }
+        place?.ok()
     }
 }
