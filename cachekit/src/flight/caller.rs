@@ -64,6 +64,8 @@ struct Batch {
     /// Until the wait has been counted.
     waiting_since: Option<Instant>,
     brief_waits: u32,
+    /// The latest wait was a setback.
+    is_set_back: bool,
 }
 
 impl Caller {
@@ -93,11 +95,6 @@ impl Caller {
         *self.since.get_or_insert_with(Instant::now)
     }
 
-    /// For how long it has waited for the present load.
-    pub(crate) fn waited(&mut self) -> Duration {
-        self.set_back_at.unwrap_or_else(|| self.since()).elapsed()
-    }
-
     pub(crate) fn max_wait(&self) -> Duration {
         Duration::from_millis(self.max_wait)
     }
@@ -124,6 +121,7 @@ impl Caller {
         self.has_waited = true;
         if let Some(batch) = &mut self.batch {
             batch.waiting_since.get_or_insert_with(Instant::now);
+            batch.is_set_back = false;
         }
     }
 
@@ -135,28 +133,31 @@ impl Caller {
             {
                 return batch.brief_waits += 1;
             }
+            batch.is_set_back = true;
         }
         let time_lost = *self.set_back_at.insert(Instant::now()) - self.since();
         // Those who wait for one key of a batch lose nothing by its waits for the others.
         self.frame.set_back(time_lost, self.is_batch());
     }
 
-    /// It has found another node's lease in force.
-    pub(crate) fn note_poll(&mut self) {
+    /// It has found another node's lease in force. Gives how long it has waited for that, or zero in its
+    /// early polls, which must be quick even if it has long been waiting behind another caller.
+    pub(crate) fn note_poll(&mut self) -> Duration {
         self.early_polls = self.early_polls.saturating_sub(1);
-        if self.frame.is_nested() && self.set_back_at.is_none() && self.waited() >= POSSIBLE_CIRCLE
-        {
+        let waited = self.set_back_at.unwrap_or_else(|| self.since()).elapsed();
+        if self.frame.is_nested() && self.set_back_at.is_none() && waited >= POSSIBLE_CIRCLE {
             self.set_back();
         }
+        if self.early_polls > 0 { Duration::ZERO } else { waited }
     }
 
-    /// Another node's lease has ended, and left neither a value nor a failure. Says whether that counts.
+    /// Another node's lease has ended, and left neither a value nor a failure. Says whether the key's
+    /// waiters have yet to count that.
     pub(crate) fn lose_lease(&mut self, was_evicted: bool) -> bool {
-        let before = self.frame.setbacks();
         if std::mem::take(&mut self.early_polls) == 0 || was_evicted {
             self.set_back();
         }
-        was_evicted || self.frame.setbacks() > before
+        self.batch.as_ref().is_some_and(|batch| batch.is_set_back || was_evicted)
     }
 
     /// It waits for nothing more.

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use cachekit::__private::Simulation;
 use cachekit::{CacheService, cacheable_many};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
-use crate::support::{SlowStore, ms, timed};
+use crate::support::{SlowStore, ms, secs, timed};
 
 #[cacheable_many("row:{ids}", cache = cache)]
 async fn rows(cache: &CacheService, ids: &[u64]) -> HashMap<u64, String> {
@@ -98,5 +98,40 @@ async fn a_vain_wait_for_one_key_costs_the_callers_of_another_nothing() {
             evict,
         );
         assert_eq!([first, second], ["first", "first"], "seed {seed}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_behind_it_waits_for_two_vain_loads_of_any_of_its_keys() {
+    #[cacheable_many("row:{ids}", cache = cache)]
+    async fn hung(cache: &CacheService, ids: &[u64]) -> HashMap<u64, String> {
+        sleep(secs(60)).await;
+        ids.iter().map(|&id| (id, String::new())).collect()
+    }
+    for id in [1, 2] {
+        let _simulation = Simulation::begin(id);
+        let store = SlowStore::new();
+        let cache = store.node().await;
+        let other = CacheService::builder().store(store.records.clone()).build().await.unwrap();
+        let keep_giving_up = async {
+            loop {
+                timeout(secs(1), hung(&other, &[1, 2])).await.unwrap_err();
+                sleep(ms(1)).await;
+            }
+        };
+        let batch = async {
+            sleep(ms(50)).await;
+            timeout(ms(1_500), rows(&cache, &[1, 2])).await.unwrap_err();
+        };
+        let single = async {
+            sleep(ms(100)).await;
+            timed(row(&cache, id, 0)).await.1
+        };
+        let ((), took) = tokio::select! {
+            biased;
+            () = keep_giving_up => unreachable!(),
+            both = async { tokio::join!(batch, single) } => both,
+        };
+        assert!((ms(1_900)..ms(2_100)).contains(&took), "{took:?} for key {id}");
     }
 }

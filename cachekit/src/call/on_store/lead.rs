@@ -142,7 +142,7 @@ impl Key {
                 failed.into_iter().for_each(|mut claim| claim.ends_with(Outcome::Failed));
             } else if !is_same_lease {
                 let was_evicted = seen.as_ref().is_some_and(|it| !it.confirms(&versions));
-                if caller.lose_lease(was_evicted) && caller.is_batch() {
+                if caller.lose_lease(was_evicted) {
                     claim.take().into_iter().for_each(|mut it| it.ends_with(Outcome::InVain));
                 }
                 // On a key that is evicted often, the next load would be too.
@@ -177,7 +177,8 @@ impl Key {
         };
         self.state = match seen {
             Some(seen) => {
-                let is_patient = (holder.is_some() && self.follows_leases)
+                let is_patient = self.follows_leases
+                    && holder.is_some()
                     && if is_same_lease { caller.has_time() } else { caller.may_take_a_chance() };
                 let lead = choose(seen, lease, is_patient, looked_at, caller, call);
                 State::Leading(claim, Box::new(lead))
@@ -339,8 +340,7 @@ impl Load {
     }
 
     pub(in crate::call) async fn pause_between_polls(&mut self) {
-        self.caller.note_poll();
-        let pause = (self.caller.waited() / 8).clamp(QUICKEST_POLL, SLOWEST_POLL);
+        let pause = (self.caller.note_poll() / 8).clamp(QUICKEST_POLL, SLOWEST_POLL);
         let poll = Instant::now() + pause.mul_f64(0.75 + random::fraction() / 2.0);
         tokio::time::sleep_until(poll.min(self.caller.deadline())).await;
     }
