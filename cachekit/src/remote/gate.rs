@@ -7,7 +7,7 @@
 //!
 //! A burst that drains in time is served in full. Lasting overload would keep the queue full, and every read
 //! would wait for nothing. So once a read has queued in vain, the next queue only for a moment, which
-//! keeps the store busy, until there has been room for all for a while.
+//! keeps the store busy, until none has been turned away for a while.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -36,7 +36,7 @@ pub(crate) enum Lane {
 pub(super) struct Gates {
     pub(super) limit: usize,
     lanes: [Semaphore; 3],
-    /// When a read last queued under overload.
+    /// When a read was last turned away.
     overloaded_at: Mutex<Option<Instant>>,
 }
 
@@ -69,7 +69,7 @@ impl Gates {
         let is_calm = lock_registry(&self.overloaded_at).is_none_or(|at| at.elapsed() > deadline);
         let patience = if is_calm { deadline.saturating_mul(READ_QUEUES) } else { MOMENT };
         let place = clock::within(patience, place).await;
-        if place.is_none() || !is_calm {
+        if place.is_none() {
             *lock_registry(&self.overloaded_at) = Some(Instant::now());
         }
         place?.ok()

@@ -119,7 +119,11 @@ async fn a_burst_after_an_overload_queues_again() {
     let store = SlowStore::with_connections(2);
     let cache = filled(&store).await;
     arrivals(2_000, secs(3), |id| read(&cache, id)).await;
-    sleep(secs(1)).await;
+    // Small bursts, which queue briefly, do not prolong it.
+    for _ in 0..5 {
+        sleep(ms(200)).await;
+        (0..6).map(|id| read(&cache, id)).collect::<JoinSet<_>>().join_all().await;
+    }
     let reads: JoinSet<_> = (0..500).map(|id| read(&cache, id)).collect();
     assert!(!reads.join_all().await.contains(&false));
 }
