@@ -35,12 +35,14 @@ pub(super) struct Bookmark {
     is_claimed: bool,
     unchanged: Condition,
     changed_at: Instant,
+    /// When this node last found another position in it.
+    pub(super) moved_at: Instant,
 }
 
 impl Bookmark {
     pub(super) fn new(core: Arc<Core>, name: String) -> Self {
-        let (content, unchanged, changed_at) = (Vec::new(), Condition::Absent, Instant::now());
-        Self { core, name, content, is_claimed: false, unchanged, changed_at }
+        let (content, unchanged, now) = (Vec::new(), Condition::Absent, Instant::now());
+        Self { core, name, content, is_claimed: false, unchanged, changed_at: now, moved_at: now }
     }
 
     pub(super) async fn read<P: Position>(&mut self) -> Result<Option<P>, Error> {
@@ -58,7 +60,10 @@ impl Bookmark {
             (self.unchanged, self.changed_at) = (unchanged, Instant::now());
         }
         self.is_claimed = content.ends_with(CLAIM);
-        self.content = content.strip_suffix(CLAIM).unwrap_or(content).to_vec();
+        let content = content.strip_suffix(CLAIM).unwrap_or(content);
+        if content != self.content {
+            (self.content, self.moved_at) = (content.to_vec(), Instant::now());
+        }
         Ok(())
     }
 
@@ -68,8 +73,8 @@ impl Bookmark {
 
     /// Whether the node that was at work at the last read still is, as far as this one can tell.
     pub(super) async fn is_still_claimed(&mut self) -> bool {
-        let before = self.content.clone();
-        self.fetch().await.is_ok() && !self.is_free() && self.content == before
+        let before = self.moved_at;
+        self.fetch().await.is_ok() && !self.is_free() && self.moved_at == before
     }
 
     /// Call it after a [`read`](Self::read). False if another node is at work, or has been since.

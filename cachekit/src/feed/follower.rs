@@ -35,6 +35,9 @@ const STANDBY_INTERVAL: Duration = Duration::from_millis(250);
 const QUICKEST_LOOK: Duration = Duration::from_millis(1);
 const SLOWEST_LOOK: Duration = Duration::from_millis(50);
 
+/// By then every node has seen what this one had when it began to wait.
+const NOTICED_WITHIN: Duration = Duration::from_secs(2);
+
 pub(crate) struct Follower<L: Log> {
     log: L,
     core: Arc<Core>,
@@ -169,25 +172,35 @@ impl<L: Log> Follower<L> {
         let mut changes = self.log.read(self.position.as_ref(), look).await?;
         let wanted = changes.end.clone();
         let is_shared = target::shares_evictions(&self.core) && self.debt.is_none();
-        if is_shared && !changes.evictions.is_empty() {
-            if let Ok(saved) = self.bookmark.read().await {
-                let has_moved = self.adopt(saved, &mut changes).await?;
-                if has_moved && self.has_reached(&wanted) {
-                    return Ok(Evictor::Another);
-                } else if has_moved || !self.bookmark.claim().await {
-                    // Only a position from the bookmark shows that another node's work is done.
-                    let is_done = |(_, it): &&(_, _)| has_moved && self.has_reached(it);
-                    let count = self.awaited.iter().take_while(is_done).count();
-                    let done = self.awaited.drain(..count).next_back().map(|(poll, _)| poll);
-                    if self.awaited.back().is_none_or(|(last, _)| last.asked < poll.asked) {
-                        self.awaited.push_back((poll, wanted));
-                    }
-                    return Ok(Evictor::AnotherSoon { done });
+        let saved = match is_shared && !changes.evictions.is_empty() {
+            true => self.bookmark.read().await.ok(),
+            false => None,
+        };
+        if let Some(saved) = saved {
+            let has_moved = self.adopt(saved.clone(), &mut changes).await?;
+            if has_moved && self.has_reached(&wanted) {
+                return Ok(Evictor::Another);
+            }
+            if has_moved || !(self.bookmark.claim().await || self.waits_in_vain(&saved)) {
+                // Only a position from the bookmark shows that another node's work is done.
+                let is_done = |(_, it): &&(_, _)| has_moved && self.has_reached(it);
+                let count = self.awaited.iter().take_while(is_done).count();
+                let done = self.awaited.drain(..count).next_back().map(|(poll, _)| poll);
+                if self.awaited.back().is_none_or(|(last, _)| last.asked < poll.asked) {
+                    self.awaited.push_back((poll, wanted));
                 }
+                return Ok(Evictor::AnotherSoon { done });
             }
         }
         self.evict(changes).await;
         Ok(Evictor::ThisNode)
+    }
+
+    /// Whether the node at work keeps saving positions that this one cannot adopt. It does if a table is
+    /// truncated again before each eviction of it has ended.
+    fn waits_in_vain(&self, saved: &Option<L::Position>) -> bool {
+        let is_late = |(it, _): &(Poll, _)| self.bookmark.moved_at > it.began + NOTICED_WITHIN;
+        *saved != self.position && self.awaited.front().is_some_and(is_late)
     }
 
     /// Once the backlog has drained, it goes back for what found no room there.

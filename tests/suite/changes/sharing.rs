@@ -111,6 +111,34 @@ server_tests! {
         tokio::join!(slow.feed.catch_up(), meanwhile).0.unwrap();
     }
 
+    async fn it_does_not_wait_for_a_node_that_is_always_a_truncation_behind_on_postgres() {
+        let ((server, changes), shared) = (users().await, MokaStore::new());
+        let link = FaultyStore::new(shared.clone());
+        let slow = Followed::start(&changes, node(link.clone()).build().await.unwrap()).await;
+        // Its claims take the longer, so it never wins one.
+        let own_link = FaultyStore::new(shared);
+        let own = Followed::start(&changes, node(own_link.clone()).build().await.unwrap()).await;
+        link.inject(Fault::Delay(ms(40)));
+        own_link.inject(Fault::Delay(ms(100)));
+        let keep_truncating = async {
+            loop {
+                psql(&server, "TRUNCATE users");
+                tokio::time::sleep(ms(100)).await;
+            }
+        };
+        let keep_evicting = async || loop {
+            slow.feed.catch_up().await.unwrap();
+        };
+        let catch_up = async {
+            tokio::time::sleep(ms(300)).await;
+            tokio::time::timeout(secs(60), own.feed.catch_up()).await.expect("it starved")
+        };
+        tokio::select! {
+            _ = async { tokio::join!(keep_truncating, keep_evicting(), keep_evicting()) } => unreachable!(),
+            caught_up = catch_up => caught_up.unwrap(),
+        }
+    }
+
     async fn each_node_evicts_its_own_upper_store_on_postgres() {
         let ((server, changes), lower) = (users().await, MokaStore::new());
         let layered = async || node(LayeredStore::new(MokaStore::new(), lower.clone())).build().await.unwrap();
