@@ -53,10 +53,9 @@ impl Session<'_> {
         let extending = self.extend_versions(content.tags.clone(), life.kept_until);
         let write = self.rewrite(key, &seen, Content { life, ..content }, stamp);
         let (written, extended) = task::join(self.write_one(write), extending).await;
-        if written? {
+        if written? && extended? {
             let is_shorter = life.expires < before.expires;
-            return extended
-                .map(|()| if is_shorter { Touched::Shortened } else { Touched::Extended });
+            return Ok(if is_shorter { Touched::Shortened } else { Touched::Extended });
         }
         // If it is still there, another write has set its lifespan. This counts as made just before that.
         let seen = self.look_at(key, &[]).await?.unwrap_or_default();

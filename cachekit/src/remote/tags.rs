@@ -183,24 +183,26 @@ impl Session<'_> {
     pub(crate) async fn extend_tags(self, held: &HeldTags, until: Millis) -> Result<(), Error> {
         match self.try_to_extend(held, until).await? {
             refused if refused.is_empty() => Ok(()),
-            refused => Box::pin(self.extend_versions(refused, until)).await,
+            refused => Box::pin(self.extend_versions(refused, until)).await.map(drop),
         }
     }
 
-    /// The same for versions whose records have yet to be read.
+    /// The same for versions whose records have yet to be read. Says whether they all still stood.
     pub(super) async fn extend_versions(
         self,
         mut versions: Vec<TagVersion>,
         until: Millis,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
+        let mut all_stand = true;
         for _ in 0..ATTEMPTS {
             let tags = Vec::from_iter(versions.iter().map(|it| it.tag.clone()));
-            let found = versions.into_iter().zip(self.read_tags(&tags).await?);
-            let current = found.filter(|(it, record)| record.has_version(it.version));
-            let held = HeldTags(current.map(|(it, record)| (it.tag, record)).collect());
+            let mut found = Vec::from_iter(versions.into_iter().zip(self.read_tags(&tags).await?));
+            found.retain(|(it, record)| record.has_version(it.version));
+            all_stand &= found.len() == tags.len();
+            let held = HeldTags(found.into_iter().map(|(it, record)| (it.tag, record)).collect());
             versions = self.try_to_extend(&held, until).await?;
         }
-        Ok(())
+        Ok(all_stand)
     }
 
     /// Gives those that somebody else has extended or invalidated.

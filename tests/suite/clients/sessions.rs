@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use cachekit::store::LayeredStore;
+use cachekit::store::{LayeredStore, Store, Write};
 use cachekit::testing::ManualClock;
 use cachekit::{ErrorKind, MokaStore, Options, bypass, deferred, in_transaction};
 
@@ -259,4 +259,20 @@ async fn an_expired_copy_in_an_upper_store_does_not_hide_another_nodes_touch() {
     assert!(b.touch("session", secs(600)).await.unwrap());
     clock.advance(secs(100));
     assert_eq!(a.get("session").await.unwrap(), Some(1));
+}
+
+#[tokio::test]
+async fn a_touch_that_comes_too_late_for_a_tag_says_that_the_entry_is_gone() {
+    let store = GatedStore::new(&MokaStore::new());
+    let cache = node(store.clone()).build().await.unwrap();
+    cache.set("session", 1, Options::new().ttl(secs(10)).tags(["owner"])).await.unwrap();
+    let before = store.write_gate.loads();
+    store.write_gate.hold(2);
+    let expire = async {
+        store.write_gate.loads_reach(before + 2).await;
+        store.store.write(&[Write::delete("cachekit#tag:owner")]).await.unwrap();
+        store.write_gate.release();
+    };
+    assert!(!tokio::join!(cache.touch("session", secs(60)), expire).0.unwrap());
+    assert!(!cache.has("session").await.unwrap());
 }
