@@ -35,7 +35,7 @@ pub(super) struct Key {
     pub(super) cached: Option<Cached>,
     /// Another load's error, which the caller returns unless it finds a value.
     pub(super) error: Option<Box<Cached>>,
-    /// False once another node's lease of it has let the caller down.
+    /// False once a load of it was evicted or overdue. The next would be too, so no other node is waited for.
     pub(super) follows_leases: bool,
     pub(super) state: State,
 }
@@ -218,7 +218,7 @@ impl Key {
                     (self.cached, self.state) = (Some(Cached { is_new, ..cached }), State::Found);
                 }
                 None if call.tier().is_some() => caller.set_back(),
-                None => caller.was_refused = true,
+                None => (caller.was_refused, self.follows_leases) = (true, false),
             },
             Some(Outcome::Error(handover)) if call.shares_errors() => {
                 let is_valid = may_take(handover, is_current, caller, call);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use cachekit::store::Store;
 use cachekit::{CacheService, Options, cacheable};
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
@@ -301,4 +302,36 @@ fn background_loads_in_process_need_no_timers_of_a_runtime() {
             }
         });
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_whom_an_eviction_has_cost_one_load_waits_for_no_other_node() {
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    let store = SlowStore::new();
+    let quick = CacheService::builder().store(store.records.clone()).build().await.unwrap();
+    let own = store.node().await;
+    let page = async |cache: &CacheService, after, takes| {
+        sleep(ms(after)).await;
+        let body = async || {
+            sleep(ms(takes)).await;
+            cachekit::depends_on(["row"]);
+        };
+        timed(cache.wrap_value("page", None, body)).await.1
+    };
+    let keep_evicting = async {
+        for _ in 0..30 {
+            sleep(ms(50)).await;
+            quick.delete("row").await.unwrap();
+        }
+    };
+    // It takes the lease as soon as that is free.
+    let rival = async {
+        sleep(ms(100)).await;
+        while store.records.read(&["cachekit:page".to_owned()]).await.unwrap() != [None] {
+            sleep(ms(1)).await;
+        }
+        page(&quick, 0, 400).await
+    };
+    let (_, took, ..) = tokio::join!(page(&own, 0, 400), page(&own, 10, 400), rival, keep_evicting);
+    assert!(took < ms(900), "{took:?}");
 }

@@ -145,7 +145,6 @@ impl Key {
                 if caller.lose_lease(was_evicted) {
                     claim.take().into_iter().for_each(|mut it| it.ends_with(Outcome::InVain));
                 }
-                // On a key that is evicted often, the next load would be too.
                 self.follows_leases &= !was_evicted;
             }
         }
