@@ -35,14 +35,14 @@ pub(super) struct Bookmark {
     is_claimed: bool,
     unchanged: Condition,
     changed_at: Instant,
-    /// When this node last found another position in it.
-    pub(super) moved_at: Instant,
+    /// The last two times that this node found another position in it, the later first.
+    moves: [Instant; 2],
 }
 
 impl Bookmark {
     pub(super) fn new(core: Arc<Core>, name: String) -> Self {
         let (content, unchanged, now) = (Vec::new(), Condition::Absent, Instant::now());
-        Self { core, name, content, is_claimed: false, unchanged, changed_at: now, moved_at: now }
+        Self { core, name, content, is_claimed: false, unchanged, changed_at: now, moves: [now; 2] }
     }
 
     pub(super) async fn read<P: Position>(&mut self) -> Result<Option<P>, Error> {
@@ -62,9 +62,14 @@ impl Bookmark {
         self.is_claimed = content.ends_with(CLAIM);
         let content = content.strip_suffix(CLAIM).unwrap_or(content);
         if content != self.content {
-            (self.content, self.moved_at) = (content.to_vec(), Instant::now());
+            (self.content, self.moves) = (content.to_vec(), [Instant::now(), self.moves[0]]);
         }
         Ok(())
+    }
+
+    /// Whether its position comes from work that began after `time`.
+    pub(super) fn is_from_after(&self, time: Instant) -> bool {
+        self.moves[1] > time
     }
 
     fn is_free(&self) -> bool {
@@ -73,8 +78,8 @@ impl Bookmark {
 
     /// Whether the node that was at work at the last read still is, as far as this one can tell.
     pub(super) async fn is_still_claimed(&mut self) -> bool {
-        let before = self.moved_at;
-        self.fetch().await.is_ok() && !self.is_free() && self.moved_at == before
+        let before = self.moves;
+        self.fetch().await.is_ok() && !self.is_free() && self.moves == before
     }
 
     /// Call it after a [`read`](Self::read). False if another node is at work, or has been since.

@@ -199,7 +199,7 @@ impl<L: Log> Follower<L> {
     /// Whether the node at work keeps saving positions that this one cannot adopt. It does if a table is
     /// truncated again before each eviction of it has ended.
     fn waits_in_vain(&self, saved: &Option<L::Position>) -> bool {
-        let is_late = |(it, _): &(Poll, _)| self.bookmark.moved_at > it.began + NOTICED_WITHIN;
+        let is_late = |(it, _): &(Poll, _)| self.bookmark.is_from_after(it.began + NOTICED_WITHIN);
         *saved != self.position && self.awaited.front().is_some_and(is_late)
     }
 

@@ -139,6 +139,26 @@ server_tests! {
         }
     }
 
+    async fn a_truncation_during_a_long_eviction_does_not_set_every_node_to_work_on_postgres() {
+        let ((server, changes), link) = (users().await, FaultyStore::new(MokaStore::new()));
+        let mut nodes = Vec::new();
+        for _ in 0..5 {
+            nodes.push(Followed::start(&changes, node(link.clone()).build().await.unwrap()).await);
+        }
+        let evicted = || Vec::from_iter(nodes.iter().map(|it| evicted_by_feeds([&it.cache])));
+        let before = evicted();
+        link.inject(Fault::Delay(ms(250)));
+        psql(&server, "TRUNCATE users");
+        let meanwhile = async {
+            tokio::time::sleep(ms(600)).await;
+            psql(&server, "TRUNCATE users");
+            try_join_all(nodes[1..].iter().map(|it| it.feed.catch_up())).await
+        };
+        tokio::try_join!(nodes[0].feed.catch_up(), meanwhile).unwrap();
+        let idle = evicted().into_iter().zip(before).filter(|(now, before)| now == before).count();
+        assert!(idle >= 2, "{idle} of 5");
+    }
+
     async fn each_node_evicts_its_own_upper_store_on_postgres() {
         let ((server, changes), lower) = (users().await, MokaStore::new());
         let layered = async || node(LayeredStore::new(MokaStore::new(), lower.clone())).build().await.unwrap();
