@@ -218,7 +218,10 @@ impl Key {
                     (self.cached, self.state) = (Some(Cached { is_new, ..cached }), State::Found);
                 }
                 None if call.tier().is_some() => caller.set_back(),
-                None => (caller.was_refused, self.follows_leases) = (true, false),
+                None => {
+                    caller.was_refused = true;
+                    self.follows_leases &= may_take(handover, is_current, caller, call);
+                }
             },
             Some(Outcome::Error(handover)) if call.shares_errors() => {
                 let is_valid = may_take(handover, is_current, caller, call);

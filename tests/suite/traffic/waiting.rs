@@ -335,3 +335,23 @@ async fn a_caller_whom_an_eviction_has_cost_one_load_waits_for_no_other_node() {
     let (_, took, ..) = tokio::join!(page(&own, 0, 400), page(&own, 10, 400), rival, keep_evicting);
     assert!(took < ms(900), "{took:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn callers_whose_tag_a_value_lacks_still_share_the_next_load() {
+    let _simulation = cachekit::__private::Simulation::begin(1);
+    let (store, loads) = (SlowStore::new(), AtomicU64::new(0));
+    let body = async || {
+        loads.fetch_add(1, SeqCst);
+        sleep(ms(100)).await;
+    };
+    let on_a_node = async |_| {
+        let cache = store.node().await;
+        let tagged = async {
+            sleep(ms(10)).await;
+            cache.wrap_value("key", Options::new().tags(["tag"]), body).await
+        };
+        tokio::join!(cache.wrap_value("key", None, body), tagged)
+    };
+    futures_util::future::join_all((0..10).map(on_a_node)).await;
+    assert_eq!(loads.load(SeqCst), 2);
+}
