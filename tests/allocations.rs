@@ -114,7 +114,7 @@ fn a_recursion_takes_memory_in_proportion_to_its_calls() {
 
 #[tokio::test(start_paused = true)]
 async fn a_chain_that_grows_for_ever_stays_within_the_limit() {
-    #[cacheable("link:{n}", cache = cache)]
+    #[cacheable("link:{n}", cache = cache, skip(cache, reads_the_last))]
     fn link(cache: &CacheService, n: u64, reads_the_last: bool) {
         if reads_the_last {
             link(cache, n - 1, false);

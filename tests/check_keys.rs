@@ -96,6 +96,26 @@ async fn without_version() -> u8 {
 #[cache_evict("report")] // can match
 async fn in_another_service() {}
 
+#[allow(deprecated)]
+mod by_itself {
+    use super::*;
+
+    #[cacheable("article:{slug}")] // write `skip(viewer)`
+    async fn for_a_viewer(db: &Arc<std::fs::File>, viewer: Option<uuid::Uuid>, slug: &str) -> bool {
+        db.metadata().is_ok() && viewer.is_some()
+    }
+
+    #[cacheable_many("title:{ids}")] // write `skip(language)`
+    async fn in_a_language(ids: &[u64], language: &'static str) -> HashMap<u64, String> {
+        [(0, language.to_owned())].into()
+    }
+
+    #[cacheable("list:{page}", tags = ["a, b"], skip(attempt))] // quotes of its own
+    async fn with_a_comma(page: u8, attempt: u8) -> u8 {
+        attempt
+    }
+}
+
 #[cache_evict("session:{id}")] // can match
 async fn read_by_wrap(id: u64) {}
 
@@ -103,6 +123,7 @@ async fn read_by_wrap(id: u64) {}
 fn each_mistake_is_found_with_both_places_and_nothing_else() {
     let lines = (1..).zip(include_str!("check_keys.rs").lines());
     let marks = lines
+        .map(|(number, line)| (number, line.trim_start()))
         .filter(|(_, line)| line.starts_with("#["))
         .filter_map(|(number, line)| Some((number, line.split_once("] // ")?.1)));
     let (readers, expected): (Vec<_>, Vec<_>) = marks.partition(|&(_, mark)| mark == "the reader");
@@ -110,8 +131,9 @@ fn each_mistake_is_found_with_both_places_and_nothing_else() {
     let findings = Vec::from_iter(check_keys().iter().map(ToString::to_string));
     assert_eq!(findings.len(), expected.len(), "{findings:#?}");
     for (finding, (line, mark)) in findings.iter().zip(expected) {
+        let is_by_itself = mark.contains("skip") || mark.contains("quotes");
         let has_both_places = finding.starts_with(&format!("{}:{line}: ", file!()))
-            && finding.matches(file!()).count() == 2;
+            && finding.matches(file!()).count() == 2 - usize::from(is_by_itself);
         assert!(has_both_places && finding.contains(mark), "{finding}");
     }
     assert!(findings[0].ends_with(&format!(":{}", readers[0].0)));
@@ -120,4 +142,19 @@ fn each_mistake_is_found_with_both_places_and_nothing_else() {
 #[test]
 fn declared_keys_count_as_read() {
     assert_eq!(check_keys_with(["session:{token}"])[..], check_keys()[..check_keys().len() - 1]);
+}
+
+#[cfg(feature = "servers")]
+#[test]
+fn a_feed_is_compared_with_the_readers() {
+    let changes = cachekit::changes::PostgresChanges::new("postgres://unused")
+        .table("users", ["user:{id}", "org:{org_id}", "avatar:{id}", "session:{token}"])
+        .table("posts", ["posts:{id}"])
+        .columns("orgs", ["name"], ["org/{id}"]);
+    let findings = cachekit::testing::check_feed(&changes, &["session:{id}"]);
+    let [plural, slash] = [0, 1].map(|index| findings[index].to_string());
+    assert_eq!(findings.len(), 2, "{findings:?}");
+    assert!(plural.starts_with(&format!("{}:{}: posts evicts", file!(), line!() - 5)), "{plural}");
+    assert!(plural.contains(r#"nearest is the key "post:{id}""#), "{plural}");
+    assert!(slash.contains(r#"nearest is the tag "org:{org}""#), "{slash}");
 }

@@ -6,12 +6,12 @@ use std::sync::{Arc, Mutex};
 use cachekit::{CacheService, cache_evict, cacheable};
 use cachekit_tests::eventually;
 
-#[cacheable("value")]
+#[cacheable("value", skip(value))]
 async fn global(value: u8) -> u8 {
     value
 }
 
-#[cacheable("value", cache = "reports")]
+#[cacheable("value", cache = "reports", skip(value))]
 async fn named(value: u8) -> u8 {
     value
 }
@@ -134,11 +134,11 @@ fn replacing_a_default_that_somebody_still_holds_is_warned_of() {
 /// Not in the suite: once any test has paused tokio's clock, reading that panics in such a destructor.
 #[test]
 fn plain_functions_work_in_the_destructors_of_thread_locals() {
-    #[cacheable("inner", cache = cache)]
+    #[cacheable("inner", cache = cache, skip(cache, value))]
     fn inner(cache: &CacheService, value: u8) -> u8 {
         value
     }
-    #[cacheable("outer", cache = cache)]
+    #[cacheable("outer", cache = cache, skip(cache, value))]
     fn outer(cache: &CacheService, value: u8) -> u8 {
         inner(cache, value)
     }
@@ -165,5 +165,44 @@ fn plain_functions_work_in_the_destructors_of_thread_locals() {
         assert_eq!(std::thread::spawn(work).join().unwrap(), 1);
         write(&cache);
         assert_eq!(outer(&cache, 3), 3);
+    }
+}
+
+/// Each slip is logged once in a process.
+#[test]
+fn a_slip_in_a_name_that_a_method_gets_is_warned_of() {
+    let cache = CacheService::default();
+    let log = logged(|| {
+        in_a_new_runtime(async {
+            for _ in 0..2 {
+                let body = async || cachekit::depends_on(["author:<0>"]);
+                let tagged = cachekit::Options::new().tags(["red, green"]);
+                cache.wrap_value("user:{id}", tagged, body).await;
+                cache.set("cart:$id", 1, None).await.unwrap();
+                cache.delete("post:*").await.unwrap();
+                cache.delete_prefix("product*").await.unwrap();
+                cache.delete_matching("order:.*").await.unwrap();
+                cache.invalidate_tags(["team:secret "]).await.unwrap();
+
+                let text = "{id}, *\n";
+                cache.set(cachekit::key!("note:{text}"), 1, None).await.unwrap();
+                cache.delete(cachekit::key!("note:{text}")).await.unwrap();
+                cache.delete_matching("note:*:a?").await.unwrap();
+            }
+        })
+    });
+    let expected = [
+        ("user", "`{id}`"),
+        ("red", "','"),
+        ("author", "`<0>`"),
+        ("cart", "`$id`"),
+        ("post", "`*`"),
+        ("product", "`*`"),
+        ("order", "`.*`"),
+        ("team", "white space"),
+    ];
+    assert!(log.lines().count() == expected.len() && !log.contains("secret"), "{log}");
+    for (line, (start, slip)) in log.lines().zip(expected) {
+        assert!(line.contains(&format!("{start:?}")) && line.contains(slip), "{line}");
     }
 }

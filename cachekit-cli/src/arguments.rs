@@ -11,7 +11,7 @@ use crate::output::escaped;
 #[command(
     name = "cachekit",
     version,
-    after_help = "Exit status: 0 on success, 1 if a key is missing, 2 on any failure."
+    after_help = "Exit status: 0 on success, 1 if a key is missing or a prefix looks mistyped, 2 on any failure."
 )]
 pub(crate) struct Arguments {
     /// The store [default: $CACHE_URL, else $REDIS_URL]
@@ -75,7 +75,7 @@ pub(crate) enum Command {
 pub(crate) struct Deletion {
     #[arg(value_name = "KEY", required_unless_present_any = ["prefixes", "tags"])]
     pub(crate) keys: Vec<String>,
-    /// Evict the keys that start with this text
+    /// Evict the keys that start with this text, which takes no wildcard
     #[arg(long = "prefix", value_name = "PREFIX")]
     pub(crate) prefixes: Vec<String>,
     /// Evict the entries with this tag

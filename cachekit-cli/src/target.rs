@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use cachekit::__private::operate;
 use cachekit::{CacheService, Config, Store};
 
-use crate::output::escaped;
+use crate::output::{escaped, remark};
 
 /// No URL was given, or that of a store which no other process can open.
 #[derive(Debug)]
@@ -42,6 +42,7 @@ impl Target {
         if_missing: IfMissing,
     ) -> anyhow::Result<Self> {
         let config = Config::from_env()?;
+        operate::doubts(&config).iter().for_each(|it| remark(&format!("warning: {}", escaped(it))));
         let url = url
             .or(operate::url(&config))
             .context(NoSharedStore("no store is given; pass --url or set CACHE_URL".into()))?
@@ -84,6 +85,23 @@ impl Target {
             "{} cannot list keys; get, del and flush still work",
             self.url
         );
+        Ok(())
+    }
+
+    /// True where the store cannot tell.
+    pub(crate) async fn may_have(&self, prefix: &str) -> anyhow::Result<bool> {
+        Ok(!self.store.can_list() || operate::has_prefix(&self.cache, prefix).await?)
+    }
+
+    /// An empty namespace is often a mistyped one.
+    pub(crate) async fn remark_if_empty(&self) -> anyhow::Result<()> {
+        if !self.may_have("").await? {
+            remark(&format!(
+                "nothing matched: the namespace \"{}\" at {} has no entries; check --namespace and --url",
+                escaped(self.namespace()),
+                self.url
+            ));
+        }
         Ok(())
     }
 

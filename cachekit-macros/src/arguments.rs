@@ -1,11 +1,11 @@
 //! A function's arguments, as templates and options see them.
 
+use std::iter::repeat;
+
+use cachekit_syntax::{closest, is_number};
 use proc_macro2::Ident;
 use syn::ext::IdentExt;
 use syn::{FnArg, Pat, Signature, Type};
-
-use crate::options::closest;
-use crate::template::is_number;
 
 pub(crate) struct Arguments {
     /// The signature's own `self` token, which a `macro_rules!` may have made.
@@ -47,6 +47,13 @@ impl Arguments {
     /// Every variable that the arguments bind, without the receiver.
     pub(crate) fn bindings(&self) -> Vec<&Ident> {
         self.list.iter().flat_map(|argument| bindings(&argument.pattern)).collect()
+    }
+
+    /// Each with the type of its whole argument.
+    pub(crate) fn typed_bindings(&self) -> Vec<(&Ident, &Type)> {
+        let typed =
+            self.list.iter().map(|it| bindings(&it.pattern).into_iter().zip(repeat(&it.ty)));
+        typed.flatten().collect()
     }
 
     pub(crate) fn named(&self, name: &str) -> Option<&Ident> {

@@ -26,7 +26,8 @@ pub(crate) fn literal(option: &str, value: &Expr) -> Result<Option<Duration>> {
                     "put the duration in quotes: `{option} = \"{unquoted}\"`"
                 )));
             }
-            Lit::Str(text) => parse(text.value().trim()).map_err(wrong)?,
+            Lit::Str(text) => cachekit_syntax::duration::parse(text.value().trim())
+                .map_err(|accepted| wrong(format!("`{option}` takes {accepted}")))?,
             _ => return Err(wrong(format!("this is not a duration; {ACCEPTED}"))),
         },
         Expr::Unary(unary) if matches!((&unary.op, &*unary.expr), (UnOp::Neg(_), Expr::Lit(_))) => {
@@ -47,17 +48,6 @@ fn fix_for_zero(option: &str) -> &'static str {
         "error_ttl" => "to share an error with the waiters only, write `error_ttl = |_| 0`",
         _ => "to switch it off, leave it out",
     }
-}
-
-fn parse(text: &str) -> std::result::Result<Duration, String> {
-    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
-        return Err("`M` could be minutes or months; write `min` or `months`".into());
-    }
-    let parsed = text
-        .parse()
-        .map(Duration::from_secs)
-        .or_else(|_| humantime::parse_duration(&text.to_lowercase()));
-    parsed.map_err(|_| format!("{text:?} is not a duration; {ACCEPTED}"))
 }
 
 /// An expression of type `Duration`.

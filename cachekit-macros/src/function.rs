@@ -85,6 +85,11 @@ impl Function {
         Ok(&self.output)
     }
 
+    /// The variables that the body may use.
+    pub(crate) fn variables(&self) -> Vec<Ident> {
+        self.body.iter().flat_map(tokens::variables).collect()
+    }
+
     /// `AsNeeded` if code that runs after the body mentions an argument.
     pub(crate) fn capture_for(&self, afterwards: impl ToTokens) -> Capture {
         let arguments: Vec<_> =

@@ -1,6 +1,6 @@
 //! Checks of literal HTTP header values.
 
-use crate::options::closest;
+use cachekit_syntax::{closest, is_number};
 
 const WITH_SECONDS: [&str; 4] = ["max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"];
 const OTHERS: [&str; 9] = [
@@ -48,7 +48,7 @@ fn check_directive(directive: &str) -> Result<(), String> {
         ));
     }
     let name = name.to_ascii_lowercase();
-    if WITH_SECONDS.contains(&name.as_str()) && !value.is_some_and(crate::template::is_number) {
+    if WITH_SECONDS.contains(&name.as_str()) && !value.is_some_and(is_number) {
         return Err(format!("`{name}` takes whole seconds, as in `{name}=60`"));
     }
     match closest(&name, WITH_SECONDS.into_iter().chain(OTHERS)) {

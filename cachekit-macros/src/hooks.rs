@@ -10,7 +10,7 @@ use crate::arguments::{Argument, bare};
 use crate::duration;
 use crate::function::Function;
 use crate::options::{self, Options};
-use crate::template::{Segment, Template};
+use crate::template::Template;
 use crate::tokens::{self, local, locals, relocate};
 
 pub(crate) fn check(options: &Options, function: &Function) -> Result<()> {
@@ -129,12 +129,7 @@ fn outline(options: &Options, function: &Function) -> Result<TokenStream> {
         let (text, line) = (format!("::{name}:"), relocate(quote!(::core::line!()), name.span()));
         return Ok(quote!(::core::concat!(::core::module_path!(), #text, #line)));
     };
-    let text = |segment| match segment {
-        Segment::Text(text) => text,
-        Segment::Placeholder(_) => "{}".to_owned(),
-    };
-    Ok(String::from_iter(Template::parse(template)?.segments.into_iter().map(text))
-        .into_token_stream())
+    Ok(Template::parse(template)?.written.outline("{}").into_token_stream())
 }
 
 /// The cache keeps the closure. The future of `on_remove` runs after that has returned, so it takes the value.

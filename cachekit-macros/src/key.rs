@@ -1,13 +1,13 @@
 //! From a template or an expression to the code that renders a key.
 
+use cachekit_syntax::is_number;
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote};
-use syn::ext::IdentExt;
 use syn::{Expr, LitStr, Result};
 
 use crate::arguments::Arguments;
 use crate::options;
-use crate::template::{Format, Placeholder, Segment, Template, is_number};
+use crate::template::{Format, Placeholder, Segment, Template};
 use crate::tokens::{self, local, relocate};
 
 /// The code for one key, tag, prefix or pattern.
@@ -119,21 +119,6 @@ impl<'a> Renderer<'a> {
     /// Parses a template and checks it against the function.
     pub(crate) fn checked(&self, literal: &LitStr) -> Result<Template> {
         let template = Template::parse(literal)?;
-        // In a constant key, any word after a sigil may be a misspelt argument.
-        let is_constant =
-            template.placeholders().next().is_none() && !self.arguments.list.is_empty();
-        let plain = |name: &str| name.replace('_', "").to_lowercase();
-        let is_argument = |name: &str| {
-            self.arguments
-                .bindings()
-                .iter()
-                .any(|binding| plain(&binding.unraw().to_string()) == plain(name))
-        };
-        template.check_near_misses(|name| {
-            is_argument(name)
-                || ["self", "result"].contains(&name)
-                || (is_constant && name.starts_with(char::is_alphabetic))
-        })?;
         if self.mentions_result(&template) && matches!(self.timing, Timing::BeforeBody) {
             return Err(template.error(
                 "`result` is not known yet: this is rendered before the body runs; use an argument",
@@ -193,8 +178,8 @@ impl<'a> Renderer<'a> {
         Ok(Rendering { early, statements, is_late, reaches })
     }
 
-    /// The function's path and all its arguments.
-    pub(crate) fn default_key(&self) -> TokenStream {
+    /// The function's path and these arguments.
+    pub(crate) fn default_key(&self, arguments: &[&Ident]) -> TokenStream {
         let (key, subject) = (local("key"), local("subject"));
         let whole = Placeholder {
             root: String::new(),
@@ -202,11 +187,8 @@ impl<'a> Renderer<'a> {
             format: Format::Plain,
             must_be_integer: false,
         };
-        let arguments = self
-            .arguments
-            .bindings()
-            .into_iter()
-            .map(|name| append(&self.private, name, &whole, name.span()));
+        let arguments =
+            arguments.iter().map(|name| append(&self.private, name, &whole, name.span()));
         quote!(#key.literal(#subject.instance.path()); #(#key.literal(":"); #arguments)*)
     }
 

@@ -3,15 +3,15 @@
 //! Each macro parses, checks, and emits a few calls into cachekit. None holds cache logic.
 
 mod arguments;
-#[cfg(feature = "cron")]
-mod cron;
 mod duration;
 mod expand;
 mod function;
 mod header;
 mod hooks;
 mod key;
+mod lints;
 mod names;
+mod omitted;
 mod options;
 mod storing;
 mod template;
@@ -45,7 +45,8 @@ use self::function::Function;
 ///
 /// It gives the entry's key. Calls that differ only in an argument that it leaves out share an entry,
 /// so name all that affect the result. Without a template, the key is the function's path and all its
-/// arguments.
+/// arguments but those in `skip`. The feature `lints` warns of an argument that could be in the key and is
+/// not, and of other likely slips.
 ///
 /// | Placeholder | Stands for |
 /// |---|---|
@@ -70,6 +71,7 @@ use self::function::Function;
 /// | `reload_if = \|cached\| EXPR` | Sees `&T` and the arguments, and may be asked more than once in a call. If true, the entry counts as expired for this call, which shares a load and takes its value as it is. `verify` passes it over |
 /// | `error_ttl = "5s"`, `EXPR`, `\|error\| EXPR` | For an error that is `Clone + Send + Sync + 'static`. The waiters get it too, and so do this process's later callers for that long; a computed 0 means the waiters only. An eviction ends it, and `stale_if_error` serves its value meanwhile |
 /// | `key = EXPR` | The whole key, from anything `Display`, in place of a template. It is not encoded |
+/// | `skip(client, span)` | These arguments are left out of the key on purpose. Any other that the key leaves out is then an error |
 /// | `tags = ["org:{org}"]` | Tags to evict by |
 /// | `depends_on = ["user:{result.author_id}"]` | Names whose eviction takes this entry too. Cached calls in the body are such names already |
 /// | `version = 2` | An entry of another version is a miss. The key stays, so old and new deployments evict each other's entries |
@@ -89,7 +91,8 @@ use self::function::Function;
 /// | `jitter = 0.1` | Shorten each TTL by a random part of up to this fraction |
 /// | `cron = "45 * * * * *"` | Reload on a schedule, from the first call on. The key can have no placeholder. Needs the feature `cron` |
 /// | `lossy` | Store it although serde does not give it back as it was |
-/// | `ignore_generics` | All instantiations of a generic function share their entries |
+/// | `ignore_generics` | All instantiations of a generic function share their entries. If one may be a database transaction, run that inside `in_transaction` |
+/// | `as_written` | Its templates and durations are meant as they stand, however much they look like a slip |
 /// | `crate = path` | Where cachekit is, if renamed or re-exported |
 #[proc_macro_attribute]
 pub fn cacheable(options: TokenStream, item: TokenStream) -> TokenStream {
@@ -107,7 +110,7 @@ pub fn cacheable(options: TokenStream, item: TokenStream) -> TokenStream {
 /// }
 /// ```
 ///
-/// It takes the options of [`macro@cacheable`], except `max_wait`, `error_ttl` and those that say when to reload.
+/// It takes the options of [`macro@cacheable`], except `skip`, `max_wait`, `error_ttl` and those that say when to reload.
 /// Give it the `tags` and `version` of the readers, or its entry is a miss for them.
 /// `{result}` in a template is the successful result.
 #[proc_macro_attribute]
@@ -138,7 +141,7 @@ pub fn cache_put(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `before` | Evict before the body instead |
 /// | `always` | Evict after an `Err` too |
 /// | `when = EXPR` | False evicts nothing |
-/// | `cache`, `crate` | As in [`macro@cacheable`] |
+/// | `cache`, `as_written`, `crate` | As in [`macro@cacheable`] |
 #[proc_macro_attribute]
 pub fn cache_evict(options: TokenStream, item: TokenStream) -> TokenStream {
     rewrite(options, item, expand::evict)

@@ -124,25 +124,18 @@ pub(crate) fn dependencies(
 ) -> Result<Vec<Names>> {
     let Some(setting) = options.get("depends_on") else { return Ok(Vec::new()) };
     let mut renderer = Renderer::new(options.private(), &function.arguments, Timing::AnyTime);
-    let names = |literal: &LitStr| {
-        let template = renderer.checked(literal)?;
-        if template.texts().any(|text| text.contains('*')) {
-            return Err(template.error(
-                "`*` is plain text here, and a dependency is one name; name a tag that the writers evict",
-            ));
-        }
-        Names::of(&mut renderer, literal, Purpose::Dependency { ids })
-    };
-    setting.texts()?.iter().map(names).collect()
+    let names = |literal| Names::of(&mut renderer, literal, Purpose::Dependency { ids });
+    let templates = setting.texts()?;
+    templates.iter().map(names).collect()
 }
 
 /// Makes the body declare its `depends_on`, as if it called the function of that name.
 pub(crate) fn declare_dependencies(options: &Options, function: &mut Function) -> Result<()> {
-    let (root, private) = (&options.root, options.private());
+    let private = options.private();
     let (mut before, mut after) = (TokenStream::new(), TokenStream::new());
     for names in dependencies(options, function, None)? {
         before.extend(names.early.clone());
-        let declaration = names.used(&private, |names| quote!(#root::depends_on(#names);));
+        let declaration = names.used(&private, |names| quote!(#private::depend_on(#names);));
         if names.is_late { &mut after } else { &mut before }.extend(declaration);
     }
     if before.is_empty() && after.is_empty() {

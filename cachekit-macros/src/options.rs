@@ -1,5 +1,6 @@
 //! What stands between an attribute's parentheses. One parser serves all, with an allow-list each.
 
+use cachekit_syntax::closest;
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
@@ -8,6 +9,7 @@ use syn::punctuated::Punctuated;
 use syn::spanned::Spanned;
 use syn::{Error, Expr, ExprLit, Ident, Lit, LitStr, Result, Token};
 
+use crate::arguments::Arguments;
 use crate::tokens::{borrowed, flatten, is_punct, local, relocate};
 
 /// One option. A bare template has the name `key`.
@@ -35,6 +37,12 @@ impl Parse for Setting {
         let name = Ident::parse_any(input).map_err(wrong)?;
         if input.is_empty() || input.peek(Token![,]) {
             return Ok(Self { name, value: None });
+        }
+        if name == "skip" && input.peek(syn::token::Paren) {
+            let inside;
+            syn::parenthesized!(inside in input);
+            let names = Punctuated::<Expr, Token![,]>::parse_terminated(&inside)?;
+            return Ok(Self { name, value: Some(syn::parse_quote!([#names])) });
         }
         if input.parse::<Option<Token![=]>>()?.is_none() {
             return Err(Error::new(
@@ -153,6 +161,30 @@ impl Options {
         Ok(setting.is_on()?.then_some(setting))
     }
 
+    /// The arguments in `skip`.
+    pub(crate) fn skipped(&self) -> Result<Vec<Ident>> {
+        const FIX: &str = "`skip` takes the names of arguments, as in `skip(client, span)`";
+        let Some(skip) = self.get("skip") else { return Ok(Vec::new()) };
+        let name = |value: Expr| match &value {
+            Expr::Path(path) if path.path.get_ident().is_some() => {
+                Ok(path.path.segments[0].ident.clone())
+            }
+            _ => Err(Error::new_spanned(value, FIX)),
+        };
+        skip.values().map_err(|_| skip.error(FIX))?.into_iter().map(name).collect()
+    }
+
+    pub(crate) fn skips(&self, argument: &str) -> bool {
+        self.skipped().is_ok_and(|names| names.iter().any(|name| name.unraw() == argument))
+    }
+
+    /// The arguments that make the key where there is no template.
+    pub(crate) fn unskipped<'a>(&self, arguments: &'a Arguments) -> Vec<&'a Ident> {
+        let mut names = arguments.bindings();
+        names.retain(|name| !self.skips(&name.unraw().to_string()));
+        names
+    }
+
     /// Whether a value may await or return, as a macro can unseen. It then cannot go into a closure.
     pub(crate) fn may_leave_the_function(&self) -> bool {
         let values = self.settings.iter().filter_map(|setting| setting.value.as_ref());
@@ -215,7 +247,9 @@ pub(crate) fn root(value: &Expr) -> Result<TokenStream> {
 }
 
 /// What other libraries call our options.
-const SYNONYMS: [(&str, &str); 15] = [
+const SYNONYMS: [(&str, &str); 17] = [
+    ("ignore", "skip"),
+    ("skip_all", "skip"),
     ("size", "max_entries"),
     ("max_size", "max_entries"),
     ("max_capacity", "max_entries"),
@@ -245,20 +279,6 @@ impl Allowed<'_> {
             None => format!("{start}; it takes {}", known.join(", ")),
         }
     }
-}
-
-/// The candidate that `name` is most likely a slip for.
-pub(crate) fn closest<'a>(
-    name: &str,
-    candidates: impl IntoIterator<Item = &'a str>,
-) -> Option<&'a str> {
-    let distances = candidates
-        .into_iter()
-        .map(|candidate| (strsim::damerau_levenshtein(&name.to_lowercase(), candidate), candidate));
-    distances
-        .filter(|&(distance, _)| distance <= name.len().div_ceil(3))
-        .min()
-        .map(|(_, candidate)| candidate)
 }
 
 pub(crate) fn attribute_error(message: &str) -> Error {

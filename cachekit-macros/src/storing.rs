@@ -11,7 +11,7 @@ use crate::tokens::{local, locals, relocate};
 use crate::{duration, hooks, types};
 
 /// What every storing attribute takes.
-pub(crate) const SHARED_OPTIONS: [&str; 22] = [
+pub(crate) const SHARED_OPTIONS: [&str; 23] = [
     "key",
     "ttl",
     "inherit_ttl",
@@ -34,6 +34,7 @@ pub(crate) const SHARED_OPTIONS: [&str; 22] = [
     "max_entries",
     "weight",
     "on_remove",
+    "as_written",
 ];
 
 pub(crate) struct Storing<'a> {

@@ -1,9 +1,13 @@
-//! The template language: text with placeholders.
+//! A template whose placeholders are arguments and their fields.
 
+use cachekit_syntax::is_number;
+pub(crate) use cachekit_syntax::template::Format;
+use cachekit_syntax::template::{self as syntax, is_name_character, may_be_in_a_value};
 use syn::{Error, LitStr, Result};
 
 pub(crate) struct Template {
     pub(crate) literal: LitStr,
+    pub(crate) written: syntax::Template,
     /// Never two `Text`s in a row.
     pub(crate) segments: Vec<Segment>,
 }
@@ -22,20 +26,16 @@ pub(crate) struct Placeholder {
     pub(crate) must_be_integer: bool,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Format {
-    Plain,
-    Hash,
-    Lower,
-}
-
 impl Template {
     pub(crate) fn parse(literal: &LitStr) -> Result<Self> {
-        let segments = split(&literal.value()).and_then(keep_apart);
-        Ok(Self {
-            literal: literal.clone(),
-            segments: segments.map_err(|message| Error::new(literal.span(), message))?,
-        })
+        let wrong = |message| Error::new(literal.span(), message);
+        let written = syntax::Template::parse(&literal.value()).map_err(wrong)?;
+        let segments = written.segments.iter().map(|segment| match segment {
+            syntax::Segment::Text(text) => Ok(Segment::Text(text.clone())),
+            syntax::Segment::Placeholder(it) => placeholder(it).map(Segment::Placeholder),
+        });
+        let segments = segments.collect::<Parsed<_>>().and_then(keep_apart).map_err(wrong)?;
+        Ok(Self { literal: literal.clone(), written, segments })
     }
 
     pub(crate) fn error(&self, message: impl std::fmt::Display) -> Error {
@@ -48,103 +48,15 @@ impl Template {
             Segment::Text(_) => None,
         })
     }
-
-    pub(crate) fn texts(&self) -> impl Iterator<Item = &str> {
-        self.segments.iter().filter_map(|segment| match segment {
-            Segment::Text(text) => Some(text.as_str()),
-            Segment::Placeholder(_) => None,
-        })
-    }
-
-    /// Refuses other libraries' placeholders, which here would give one key for all arguments.
-    pub(crate) fn check_near_misses(&self, is_argument: impl Fn(&str) -> bool) -> Result<()> {
-        for text in self.texts() {
-            for (at, sigil) in text.match_indices(['#', '$', '{', '<', '%']) {
-                let rest = text[at + 1..].trim_start_matches(' ');
-                let word = &rest[..rest.find(|c| !is_name_character(c)).unwrap_or(rest.len())];
-                let position = word.trim_start_matches(['p', 'a']);
-                let (written, meant) = match sigil {
-                    "%" if matches!(word, "s" | "d") => (format!("%{word}"), "0"),
-                    "%" => continue,
-                    "{" if is_number(word) || is_argument(word) => {
-                        (format!("{{{{{word}}}}}"), word)
-                    }
-                    _ if is_argument(word) => (format!("{sigil}{word}"), word),
-                    _ if position.len() == 1 && is_number(position) => {
-                        (format!("{sigil}{word}"), position)
-                    }
-                    _ => continue,
-                };
-                return Err(self.error(format!(
-                    "`{written}` is plain text, so all calls would share one key; write \
-                     `{{{meant}}}`"
-                )));
-            }
-        }
-        Ok(())
-    }
 }
 
 type Parsed<T> = std::result::Result<T, String>;
 
-fn split(mut rest: &str) -> Parsed<Vec<Segment>> {
-    if rest.is_empty() {
-        return Err("the template is empty; write a key such as \"user:{id}\"".into());
-    }
-    let mut segments = Vec::new();
-    while let Some(first) = rest.chars().next() {
-        let after = &rest[first.len_utf8()..];
-        let inside = match first {
-            '{' | '}' if after.starts_with(first) => None,
-            '{' => Some(
-                after
-                    .split_once('}')
-                    .ok_or("a `{` is not closed; add `}`, or write `{{` for the character")?,
-            ),
-            '}' => return Err("a `}` closes nothing; write `}}` for the character".into()),
-            '<' => after.split_once('>').filter(|(inside, _)| {
-                inside.chars().all(|c| is_name_character(c) || ".:?# ".contains(c))
-            }),
-            _ => None,
-        };
-        rest = match (inside, segments.last_mut()) {
-            (Some((inside, after)), _) => {
-                segments.push(Segment::Placeholder(placeholder(inside)?));
-                after
-            }
-            (None, last) => {
-                match last {
-                    Some(Segment::Text(text)) => text.push(first),
-                    _ => segments.push(Segment::Text(first.into())),
-                }
-                &after[usize::from(matches!(first, '{' | '}'))..]
-            }
-        };
-    }
-    Ok(segments)
-}
-
-fn placeholder(inside: &str) -> Parsed<Placeholder> {
-    let (path, format) =
-        inside.split_once(':').map_or((inside, None), |(path, format)| (path, Some(format.trim())));
-    let path = path.trim();
-    if path.is_empty() {
-        return Err(
-            "a placeholder must say which argument it takes: write `{0}` or `{name}`".into()
-        );
-    }
-    let format = match format {
-        None => Format::Plain,
-        Some("hash") => Format::Hash,
-        Some("lower") => Format::Lower,
-        Some(_) => {
-            return Err(format!(
-                "`{{{inside}}}` has an unknown format; write `{{{path}}}`, `{{{path}:lower}}`, or \
-                 `{{{path}:hash}}` for a type without `Display`"
-            ));
-        }
-    };
-    let mut names = path.split('.').map(|name| name.strip_prefix("r#").unwrap_or(name).to_owned());
+fn placeholder(
+    &syntax::Placeholder { ref source, format }: &syntax::Placeholder,
+) -> Parsed<Placeholder> {
+    let mut names =
+        source.trim().split('.').map(|name| name.strip_prefix("r#").unwrap_or(name).to_owned());
     let is_name = |name: String| {
         is_number(&name)
             || syn::parse_str::<syn::Ident>(&format!("_{name}_")).is_ok()
@@ -153,7 +65,7 @@ fn placeholder(inside: &str) -> Parsed<Placeholder> {
     };
     if !names.clone().all(is_name) {
         return Err(format!(
-            "`{{{inside}}}` is not an argument or a field of one; for anything else, use `key = \
+            "`{{{source}}}` is not an argument or a field of one; for anything else, use `key = \
              EXPR`"
         ));
     }
@@ -169,7 +81,7 @@ fn keep_apart(mut segments: Vec<Segment>) -> Parsed<Vec<Segment>> {
         match &mut segments[at..] {
             [Segment::Placeholder(_), Segment::Placeholder(_), ..] => return Err(FIX.into()),
             [Segment::Placeholder(left), Segment::Text(between), Segment::Placeholder(_), ..]
-                if left.format != Format::Hash && between.chars().all(may_come_from_argument) =>
+                if left.format != Format::Hash && between.chars().all(may_be_in_a_value) =>
             {
                 if between.starts_with(|c: char| c.is_ascii_digit()) {
                     return Err(FIX.into());
@@ -180,16 +92,4 @@ fn keep_apart(mut segments: Vec<Segment>) -> Parsed<Vec<Segment>> {
         }
     }
     Ok(segments)
-}
-
-fn may_come_from_argument(character: char) -> bool {
-    character.is_alphanumeric() || "-_.@+%".contains(character)
-}
-
-fn is_name_character(character: char) -> bool {
-    character.is_alphanumeric() || character == '_'
-}
-
-pub(crate) fn is_number(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }

@@ -1,11 +1,15 @@
-//! An attribute's description of itself, for `cachekit::testing::check_keys`.
+//! What an attribute says of itself: to the compiler, to the other readers, and to
+//! `cachekit::testing::check_keys`.
 
 use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::{Expr, Lit, LitStr, Result};
 
 use crate::function::{Capture, Function};
+use crate::lints;
+use crate::omitted::Omitted;
 use crate::options::{self, Options};
+use crate::template::Template;
 use crate::tokens::{flatten, is_punct};
 use crate::types::{arguments, type_name, unwrapped};
 
@@ -17,7 +21,7 @@ pub(crate) enum Role {
     Evicts,
 }
 
-/// A statement. Call it before the body is replaced.
+/// Statements. Call it before the body is replaced.
 pub(crate) fn note(role: Role, options: &Options, function: &Function) -> Result<TokenStream> {
     let is_in_process = options.flag("local")?.or(options.flag("request")?).is_some();
     let (name, value) = match role {
@@ -57,12 +61,44 @@ pub(crate) fn note(role: Role, options: &Options, function: &Function) -> Result
         ["key", "tags", "depends_on", "prefix", "pattern"].map(|option| templates(options, option));
     find_names(function.body(&options.private(), Capture::Move), &mut dependencies);
     let (private, version, value) = (options.private(), optional(version), optional(value));
+    let lints = lints::find(role, options, function)?;
+    let mut slips = Vec::from_iter(lints.iter().map(|lint| lint.message.clone()));
+    let (mut warnings, mut introduction) = (quote!(#(#lints)*), None);
+    if matches!(role, Role::Reads | Role::ReadsMany) {
+        let omitted = Omitted::of(options, function)?;
+        slips.extend(omitted.findings());
+        warnings.extend(omitted.lints(&private));
+        introduction = introduce(options, function)?;
+    }
+    let warnings = cfg!(feature = "lints").then_some(warnings);
     Ok(quote! {
+        #warnings
+        #introduction
         #private::note_usage! {
             #name, #service, keys: &[#(#keys),*], tags: &[#(#tags),*], dependencies: &[#(#dependencies),*],
-            prefixes: &[#(#prefixes),*], patterns: &[#(#patterns),*], version: #version, value: #value
+            prefixes: &[#(#prefixes),*], patterns: &[#(#patterns),*], version: #version, value: #value,
+            slips: &[#(#slips),*]
         }
     })
+}
+
+/// A statement that looks for a reader of the same keys under another service's name.
+fn introduce(options: &Options, function: &Function) -> Result<Option<TokenStream>> {
+    let private = options.private();
+    let template = options.value("key")?.and_then(options::text);
+    let (Some(template), None) = (template, options.flag("as_written")?) else { return Ok(None) };
+    let service = match options.value("cache")?.map(options::text) {
+        None => quote!(#private::None),
+        Some(Some(name)) => quote!(#private::Some(#name)),
+        Some(None) => return Ok(None),
+    };
+    let outline = Template::parse(template)?.written.outline("{}");
+    let name = format!("::{}", function.item.sig.ident);
+    Ok(Some(quote!({
+        static READER: #private::Reader =
+            #private::Reader::new(::core::concat!(::core::module_path!(), #name), #outline, #service);
+        READER.look_for_rivals();
+    })))
 }
 
 fn optional(value: Option<impl ToTokens>) -> TokenStream {

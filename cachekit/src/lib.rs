@@ -55,7 +55,8 @@
 //! | Cause | Remedy |
 //! |---|---|
 //! | A write that nobody evicts, such as one from a console, or by a process that then dies | Let PostgreSQL evict, with the module `changes`. [`Builder::verify`] finds such writes |
-//! | A key that leaves out an argument, such as a page number | Name all that affects the result |
+//! | A key that leaves out an argument, such as a page number | Name all that affects the result. The feature `lints` warns of it |
+//! | A fallback that the body returns in place of an error | Call [`do_not_store`] |
 //! | A join, or any other read that is not a cached call | Name it with [`depends_on`] |
 //! | An eviction inside a transaction, which comes before the commit | Put the transaction in [`in_transaction`] |
 //! | A cached call in a spawned task, which the enclosing load cannot see | Spawn it with [`propagate`] |
@@ -90,6 +91,7 @@
 //! | `msgpack`, `compression` | `codec::MessagePack`, `Builder::compress_above` |
 //! | `cron` | the `cron` option and `CacheService::schedule` |
 //! | `http` | the module `http`, which caches whole responses, and `#[http_cache]` |
+//! | `lints` | compiler warnings for likely slips in attributes, such as an argument that the key leaves out |
 //! | `metrics` | reporting through the `metrics` crate |
 //! | `testing` | the module `testing` |
 
@@ -145,7 +147,7 @@ pub use self::runtime::block_on;
 pub use self::service::Schedule;
 pub use self::service::{
     Builder, CacheService, Config, Group, ShutdownReport, TransactionOutcome, bypass, deferred,
-    depends_on, in_transaction, propagate, refresh, request_scope, untracked,
+    depends_on, do_not_store, in_transaction, propagate, refresh, request_scope, untracked,
 };
 pub use self::stats::{BreakerState, Counts, Stats};
 #[cfg(feature = "moka")]

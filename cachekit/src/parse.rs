@@ -2,14 +2,25 @@
 
 use std::time::Duration;
 
+use cachekit_syntax::duration::has_ambiguous_dot;
+
 pub(crate) type Parsed<T> = Result<T, &'static str>;
 
 /// Without surrounding white space, a byte-order mark or one pair of quotes.
 pub(crate) fn clean(text: &str) -> &str {
-    let text = text.trim_start_matches('\u{feff}').trim();
-    let unquoted =
-        ['"', '\''].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote));
-    unquoted.map_or(text, str::trim)
+    unquoted(text).map_or(trimmed(text), str::trim)
+}
+
+pub(crate) fn is_quoted(text: &str) -> bool {
+    unquoted(text).is_some()
+}
+
+fn unquoted(text: &str) -> Option<&str> {
+    ['"', '\''].into_iter().find_map(|quote| trimmed(text).strip_prefix(quote)?.strip_suffix(quote))
+}
+
+fn trimmed(text: &str) -> &str {
+    text.trim_start_matches('\u{feff}').trim()
 }
 
 pub(crate) fn flag(text: &str) -> Parsed<bool> {
@@ -21,17 +32,11 @@ pub(crate) fn flag(text: &str) -> Parsed<bool> {
 }
 
 pub(crate) fn duration(text: &str) -> Parsed<Duration> {
-    const ACCEPTED: &str = "seconds or a duration, such as 60, 500ms, 5 min or 1h30m";
-    if let Ok(seconds) = text.parse() {
-        return Ok(Duration::from_secs(seconds));
-    }
-    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
-        return Err("`min` for minutes or `months`; `M` could be either");
-    }
+    let duration = cachekit_syntax::duration::parse(text)?;
     if has_ambiguous_dot(text) {
-        return Err(ACCEPTED);
+        return Err("seconds or a duration without a dot that could mark thousands, such as 1500ms");
     }
-    humantime::parse_duration(&text.to_lowercase()).map_err(|_| ACCEPTED)
+    Ok(duration)
 }
 
 pub(crate) fn timeout(text: &str) -> Parsed<Duration> {
@@ -89,13 +94,4 @@ pub(crate) fn size(text: &str) -> Parsed<u64> {
         Err(_) => number.parse::<f64>().ok().map(|number| (number * unit as f64) as u64),
     };
     bytes.filter(|bytes| (1..u64::MAX).contains(bytes)).ok_or(ACCEPTED)
-}
-
-/// `1.500` is fifteen hundred to some and one and a half to others.
-fn has_ambiguous_dot(text: &str) -> bool {
-    text.split(|c: char| !c.is_ascii_digit() && c != '.').any(|number| {
-        number.split_once('.').is_some_and(|(whole, rest)| {
-            rest.len() == 3 && !whole.trim_start_matches('0').is_empty()
-        })
-    })
 }

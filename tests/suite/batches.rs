@@ -12,14 +12,14 @@ const ABSENT: u64 = 404;
 /// The ids of each call of the body.
 type Calls = Arc<Mutex<Vec<Vec<u64>>>>;
 
-#[cacheable_many("user:{ids}", ttl = 60, none_ttl = 5, stale_if_error = 60, tags = ["user:{ids}"])]
+#[cacheable_many("user:{ids}", ttl = 60, none_ttl = 5, stale_if_error = 60, tags = ["user:{ids}"], skip(source, calls))]
 async fn users(source: Source, calls: Calls, ids: &[u64]) -> Result<HashMap<u64, User>, Down> {
     calls.lock().unwrap().push(ids.to_vec());
     source.load().await?;
     Ok(ids.iter().filter(|&&id| id != ABSENT).map(|&id| (id, user(id))).collect())
 }
 
-#[cacheable("user:{id}", ttl = 60, tags = ["user:{id}"])]
+#[cacheable("user:{id}", ttl = 60, tags = ["user:{id}"], skip(found))]
 async fn one(id: u64, found: Option<User>) -> Option<User> {
     found
 }

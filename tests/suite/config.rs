@@ -3,7 +3,7 @@
 use cachekit::{CacheService, Config, ErrorKind};
 use serde_json::json;
 
-use crate::support::secs;
+use crate::support::{Logs, secs};
 
 async fn build(config: serde_json::Value) -> CacheService {
     CacheService::builder().config(serde_json::from_value(config).unwrap()).build().await.unwrap()
@@ -117,5 +117,25 @@ async fn the_builder_refuses_settings_that_cannot_work() {
         builder().backplane_url("moka://"),
     ] {
         assert_eq!(wrong.build().await.unwrap_err().kind(), ErrorKind::Config);
+    }
+}
+
+#[tokio::test]
+async fn an_improbable_value_is_taken_as_written_and_warned_of() {
+    let cases = [
+        (json!({ "store_timeout": 500 }), Some(["8m 20s", "500ms"])),
+        (json!({ "ttl": "'60000'" }), Some(["16h 40m", "60000ms"])),
+        (json!({ "max_bytes": 256 }), Some(["as bytes", "256 MiB"])),
+        (json!({ "verify": "1" }), Some(["every hit", "100%"])),
+        (json!({ "namespace": "shop # prod" }), Some(["shop # prod", "the comment"])),
+        (json!({ "namespace": "shop-${STAGE}" }), Some(["${STAGE}", "the variable"])),
+        (json!({ "store_timeout": "500s", "ttl": 86400, "max_bytes": "256 bytes" }), None),
+        (json!({ "namespace": "'shop # prod'", "verify": "100%", "max_wait": 60 }), None),
+    ];
+    for (config, said) in cases {
+        let logs = Logs::capture();
+        drop(build(config.clone()).await);
+        let count = logs.count(&[&["WARN"][..], said.as_ref().map_or(&[][..], |it| it)].concat());
+        assert_eq!(count, usize::from(said.is_some()), "{config}");
     }
 }

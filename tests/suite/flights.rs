@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use crate::support::{Deployment, Down, Source, eventually, ms, node, timed};
 
-#[cacheable("row:{id}", store_if = |_| id != UNSTORED)]
+#[cacheable("row:{id}", store_if = |_| id != UNSTORED, skip(source, panics))]
 async fn row(source: Source, id: u64, panics: bool) -> Result<u64, Down> {
     let version = source.load().await;
     assert!(!panics, "as the test asked");
@@ -93,7 +93,7 @@ scenarios! {
     }
 
     async fn a_function_that_reenters_its_key_does_not_wait_for_itself(d) {
-        #[cacheable("depth")]
+        #[cacheable("depth", skip(depth))]
         async fn descend(depth: u8) -> u8 {
             if depth == 0 { 0 } else { Box::pin(descend(depth - 1)).await + 1 }
         }

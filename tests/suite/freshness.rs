@@ -226,7 +226,7 @@ impl Clone for Counted {
 }
 
 impl Counted {
-    #[cacheable("shapes", refresh_after = 45, background)]
+    #[cacheable("shapes", refresh_after = 45, background, skip(other, list, text, owned))]
     async fn by_reference<T: Clone + Send + Sync + 'static>(
         &self,
         text: &str,
@@ -243,7 +243,7 @@ impl Counted {
             + (self.0.load(SeqCst) + other.0.load(SeqCst)) as usize
     }
 
-    #[cacheable("arc", refresh_after = 45, background)]
+    #[cacheable("arc", refresh_after = 45, background, skip(value))]
     async fn by_arc(self: Arc<Self>, value: u8) -> u8 {
         self::assert_unshared(&self);
         value

@@ -46,7 +46,7 @@ async fn a_value_too_large_for_the_tier_is_returned_counted_and_leaves_nothing_o
 
 #[tokio::test]
 async fn expired_and_invalidated_values_are_let_go_without_being_read() {
-    #[cacheable("{id}", ttl = id, tags = ["{id}"], local)]
+    #[cacheable("{id}", ttl = id, tags = ["{id}"], local, skip(value))]
     async fn keep(id: u64, value: Arc<()>) -> Arc<()> {
         value
     }

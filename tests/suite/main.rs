@@ -40,6 +40,7 @@ mod scopes;
 mod set_if_absent;
 mod shared_values;
 mod simulation;
+mod slips;
 mod stores;
 mod tiers;
 mod traffic;

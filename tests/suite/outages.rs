@@ -266,12 +266,12 @@ async fn only_what_failed_is_retried() {
     );
 }
 
-#[cacheable("setting", request, cache = cache)]
+#[cacheable("setting", request, cache = cache, skip(cache, row))]
 async fn setting(cache: &CacheService, row: &AtomicU64) -> u64 {
     row.load(SeqCst)
 }
 
-#[cacheable("report", ttl = 60, cache = cache)]
+#[cacheable("report", ttl = 60, cache = cache, skip(cache, row))]
 async fn report(cache: &CacheService, row: &AtomicU64) -> u64 {
     let value = setting(cache, row).await;
     tokio::time::sleep(ms(50)).await;

@@ -63,7 +63,7 @@ fn plain_chain(ground: &Ground, depth: u64) -> u64 {
 }
 
 /// Each level reads the one below twice, and the lowest depends on too many names to be stored.
-#[cacheable("twice:{depth}")]
+#[cacheable("twice:{depth}", skip(ground, names))]
 async fn twice(ground: &Ground, depth: u64, names: u64) -> u64 {
     let value = ground.run();
     if depth == 0 {

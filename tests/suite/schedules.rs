@@ -1,6 +1,6 @@
 use cachekit::{CacheService, ErrorKind, cacheable};
 
-use crate::support::{Deployment, Down, Source, eventually};
+use crate::support::{Deployment, Down, Logs, Source, eventually};
 
 #[cacheable("row", cron = "45 * * * * *")]
 async fn scheduled(source: &Source) -> Result<u64, Down> {
@@ -89,5 +89,45 @@ async fn a_wrong_schedule_is_an_error() {
             error.kind() == ErrorKind::Config && error.to_string().contains(&format!("{cron:?}")),
             "{error}"
         );
+    }
+}
+
+#[tokio::test]
+async fn a_schedule_that_reads_otherwise_elsewhere_is_warned_of() {
+    let cache = CacheService::default();
+    for (cron, said) in [
+        ("*/90 * * * *", Some("once every hour, and not every 90 minutes")),
+        ("0 0 */36 * * * Europe/Berlin", Some("once every day, and not every 36 hours")),
+        ("0 0 7 ? * 2-6", Some("read as TUE-SAT, where Quartz reads MON-FRI")),
+        ("0 0 7 ? * 6#3", Some("read as SAT#3, where Quartz reads FRI#3")),
+        ("0 0 7 * * 2-6", None),
+        ("0 0 7 ? * MON-FRI", None),
+        ("*/60 */24 * * *", None),
+    ] {
+        let logs = Logs::capture();
+        cache.schedule(cron, || async {}).unwrap().stop();
+        let count = logs.count(&["WARN", said.unwrap_or_default()]);
+        assert_eq!(count, usize::from(said.is_some()), "{cron}");
+    }
+    for (cron, said) in [
+        ("0 7 * * * Europe/Berln", "Europe/Berln is unknown; did you mean Europe/Berlin?"),
+        ("0 0 7 * * * Tokyo", "Tokyo is unknown; did you mean Asia/Tokyo?"),
+        ("@daily PDT+7", "PDT+7 is unknown"),
+        ("@fortnightly", "a name such as @daily"),
+    ] {
+        let error = cache.schedule(cron, || async {}).unwrap_err().to_string();
+        assert!(error.contains(said), "{error}");
+    }
+}
+
+scenarios! {
+    async fn a_nickname_stands_for_its_fields(d) {
+        // It is 8:00 in UTC, and so 17:00 in Tokyo.
+        let _running = ["@daily Asia/Tokyo", "@WEEKLY"].map(|cron| schedule(&d.a, cron, d.source()));
+        d.advance(7 * 3600 - 1);
+        idle().await;
+        assert_eq!(d.source.loads(), 0);
+        d.advance(1);
+        becomes(&d, "row:1", 1).await;
     }
 }

@@ -34,7 +34,7 @@ async fn for_this_request(source: Source) -> Result<Arc<Unserializable>, Down> {
 
 #[tokio::test]
 async fn parallel_scopes_with_one_key_see_their_own_values() {
-    #[cacheable("key", cache = "named")]
+    #[cacheable("key", cache = "named", skip(value))]
     async fn named(value: u8) -> u8 {
         tokio::task::yield_now().await;
         value

@@ -102,7 +102,7 @@ async fn one_that_a_store_would_alter_is_not_written_to_it() {
 
 #[tokio::test(start_paused = true)]
 async fn verify_compares_it_by_partial_eq() {
-    #[cacheable("account")]
+    #[cacheable("account", skip(is_admin))]
     async fn changing(is_admin: bool) -> Arc<Account> {
         Arc::new(Account { id: 1, is_admin })
     }

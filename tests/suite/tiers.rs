@@ -108,7 +108,13 @@ async fn a_backplane_can_be_supplied_separately_and_a_lost_message_is_made_up_fo
     .await;
 }
 
-#[cachekit::cacheable("quote", ttl = 1, soft_timeout = "100ms", stale_if_error = 60)]
+#[cachekit::cacheable(
+    "quote",
+    ttl = 1,
+    soft_timeout = "100ms",
+    stale_if_error = 60,
+    skip(source, takes)
+)]
 async fn quote(source: Source, takes: std::time::Duration) -> Result<u64, Down> {
     let version = source.load().await;
     tokio::time::sleep(takes).await;

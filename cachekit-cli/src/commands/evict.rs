@@ -1,5 +1,6 @@
 //! `del` and `flush`. Both go through the library, so running services' local tiers follow.
 
+use cachekit_syntax::slip::{self, Role};
 use serde_json::json;
 
 use super::{Outcome, read};
@@ -19,6 +20,22 @@ pub(super) async fn delete(
     if !yes && prefixes.iter().any(|prefix| prefix.is_empty() || !target.store.can_list()) {
         target.confirm_flush()?;
     }
+    target.remark_if_empty().await?;
+    for name in keys.iter().chain(tags) {
+        remark_on_slip(name, Role::Eviction);
+    }
+    let (mut matched, mut unmatched, mut outcome) = (Vec::new(), Vec::new(), Outcome::Done);
+    for prefix in prefixes {
+        if target.may_have(prefix).await? {
+            matched.push(prefix);
+            continue;
+        }
+        unmatched.push(prefix);
+        remark(&format!("nothing matched: no key starts with \"{}\"", escaped(prefix)));
+        if remark_on_slip(prefix, Role::Prefix) {
+            outcome = Outcome::Missing;
+        }
+    }
     let progress = output::progress("evicting");
     let (mut found, mut missing) = (Vec::new(), Vec::new());
     for key in keys {
@@ -37,7 +54,7 @@ pub(super) async fn delete(
         let kinds = found
             .iter()
             .map(|key| ("key", *key))
-            .chain(prefixes.iter().map(|prefix| ("prefix", prefix)))
+            .chain(matched.iter().map(|prefix| ("prefix", *prefix)))
             .chain(tags.iter().map(|tag| ("tag", tag)));
         kinds
             .map(|(kind, name)| format!("evicted {kind} {}", escaped(name)))
@@ -45,20 +62,34 @@ pub(super) async fn delete(
             .join("\n")
     };
     let report = format.render(
-        || json!({ "keys": found, "missing": missing, "prefixes": prefixes, "tags": tags }),
+        || {
+            let mut report =
+                json!({ "keys": found, "missing": missing, "prefixes": prefixes, "tags": tags });
+            if !unmatched.is_empty() {
+                report["unmatched"] = json!(unmatched);
+            }
+            report
+        },
         lines,
     );
     if !report.is_empty() {
         print(&report)?;
     }
-    let outcome = missing.iter().fold(Outcome::Done, |_, key| read::missing(target, key));
+    let outcome = missing.iter().fold(outcome, |_, key| read::missing(target, key));
     if !missing.is_empty() {
         remark("entries that depend on a key are evicted even if it has no entry of its own");
     }
     Ok(outcome)
 }
 
+/// Says whether there was one.
+fn remark_on_slip(name: &str, role: Role) -> bool {
+    let remark_on = |slip: &_| remark(&escaped(&format!("in \"{name}\", {slip}")));
+    slip::in_name(name, role).inspect(remark_on).is_some()
+}
+
 pub(super) async fn flush(target: &Target, format: Format) -> anyhow::Result<()> {
+    target.remark_if_empty().await?;
     let progress = output::progress("evicting");
     target.cache.clear().await?;
     target.finish_evicting().await?;

@@ -15,7 +15,7 @@ use crate::target::{IfMissing, Target};
 
 pub(crate) enum Outcome {
     Done,
-    /// A key that was named had no entry.
+    /// A key that was named had no entry, or a prefix that looks mistyped had none.
     Missing,
 }
 

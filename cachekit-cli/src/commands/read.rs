@@ -17,6 +17,7 @@ pub(super) async fn list(target: &Target, pattern: &str, format: Format) -> anyh
     }
     let (mut scan, progress) =
         (target.cache.scan(pattern), output::progress("{human_pos} entries"));
+    let mut is_empty = true;
     while let Some(page) = scan.next_page().await? {
         let lines: Vec<_> =
             page.iter().map(|entry| format.render(|| describe(entry), || row(entry))).collect();
@@ -24,8 +25,10 @@ pub(super) async fn list(target: &Target, pattern: &str, format: Format) -> anyh
             progress.suspend(|| print(&lines.join("\n")))?;
         }
         progress.inc(lines.len() as u64);
+        is_empty &= lines.is_empty();
     }
-    Ok(())
+    drop(progress);
+    if is_empty { target.remark_if_empty().await } else { Ok(()) }
 }
 
 fn describe(entry: &EntryInfo) -> serde_json::Value {

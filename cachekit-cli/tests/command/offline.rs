@@ -29,6 +29,26 @@ fn the_environment_is_read_as_the_library_reads_it() {
 }
 
 #[test]
+fn a_doubtful_variable_is_warned_of() {
+    for (variable, value, warning) in [
+        ("CACHE_DEFAULT_TTL", "60", "is ignored; the nearest is CACHE_TTL"),
+        ("CACHE_NAMSPACE", "shop", "the nearest is CACHE_NAMESPACE"),
+        ("CACHE_TIMEOUT", "1s", "the nearest is CACHE_STORE_TIMEOUT"),
+        ("CACHEKIT_URL", "redis://:hunter2@host", "the nearest is CACHE_URL"),
+        ("cache_ttl", "60", "the nearest is CACHE_TTL"),
+        ("CACHE_DIR", "/tmp", "one of URL, "),
+        ("CACHE_STORE_TIMEOUT", "500", "CACHE_STORE_TIMEOUT is \"500\", which is read as seconds"),
+        ("CACHE_NAMESPACE", "shop # prod", "\"shop # prod\", which is read whole"),
+        ("CACHE_BACKPLANE_URL", "redis://:hunter2@$HOST", "which nothing has expanded"),
+    ] {
+        run(cachekit(&["list"]).env(variable, value)).fails(2, warning);
+    }
+    let sound =
+        [("CACHE_TTL", "60"), ("CACHE_UNSET", ""), ("CACHED", "1"), ("CACHE_NAMESPACE", "a#1")];
+    assert!(!run(cachekit(&["list"]).envs(sound)).err.contains("warning"));
+}
+
+#[test]
 fn init_binds_every_server_to_loopback() {
     for store in ["redis", "valkey", "postgres", "memcached", "etcd", "mongodb"] {
         let recipe = run(&mut cachekit(&["init", store, "--json", "--namespace", "shop"])).json();

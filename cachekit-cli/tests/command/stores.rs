@@ -104,6 +104,18 @@ async fn tour(url: &str) {
     ran(&["del", "user:auth0|5f7c"]).fails(1, "may be \"user:auth0%7C5f7c\"");
     assert!(watch.wait().unwrap().success(), "its pipe has closed");
 
+    ran(&["del", "--prefix", "evil*"]).fails(1, "no key starts with \"evil*\"");
+    ran(&["del", "--prefix", "evil%"]).fails(1, "`%` is plain text");
+    ran(&["del", "--tag", "a,b"]).fails(0, "one name with ','");
+    ran(&["del", "--prefix", "order:"]).fails(0, "nothing matched");
+    assert_eq!(
+        ran(&["del", "--prefix", "order:", "--json"]).json()["unmatched"],
+        json!(["order:"])
+    );
+    for command in [&["flush", "-y"][..], &["del", "--tag", "org:5"], &["list"]] {
+        ran(&[&["--namespace", "shpo"], command].concat()).fails(0, "\"shpo\" at ");
+    }
+
     ran(&["flush"]).fails(2, "--yes");
     ran(&["del", "--prefix", ""]).fails(2, "--yes");
     assert_eq!(cache.keys("*").await.unwrap(), [HOSTILE]);

@@ -12,35 +12,29 @@
 
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::{LitStr, Meta, Result};
+use syn::{Meta, Result};
 
 use super::detached::Detached;
-use crate::arguments::Argument;
 use crate::function::Function;
 use crate::hooks;
 use crate::key::{Renderer, Timing, bind_key_and_tags};
 use crate::names::declare_dependencies;
 use crate::options::{self, Allowed, Options};
 use crate::storing::{SHARED_OPTIONS, Storing};
-use crate::template::Template;
-use crate::tokens::{flatten, local, locals};
+use crate::tokens::{local, locals};
 use crate::usage::{self, Role};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let once = [
         &SHARED_OPTIONS[..],
         &["refresh_after", "background", "soft_timeout", "cron", "max_wait", "stale_when"],
-        &["error_ttl", "reload_if"],
+        &["error_ttl", "reload_if", "skip"],
     ]
     .concat();
     let options =
         Options::parse(tokens, &Allowed { attribute: "cacheable", once: &once, repeatedly: &[] })?;
     let storing = Storing::check(&options, function)?;
     let usage = usage::note(Role::Reads, &options, function)?;
-    options
-        .value("key")?
-        .and_then(options::text)
-        .map_or(Ok(()), |key| refuse_bare_name(key, function))?;
     expand_next(function)?;
     declare_dependencies(&options, function)?;
 
@@ -60,29 +54,6 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
         }
     });
     Ok(())
-}
-
-/// In `"user:id"` beside `id: u64`, the braces were forgotten. An argument of another type may be
-/// a handle that happens to share a word with a constant key.
-fn refuse_bare_name(literal: &LitStr, function: &Function) -> Result<()> {
-    const ID_TYPES: [&str; 8] = ["str", "String", "Uuid", "i32", "i64", "u32", "u64", "usize"];
-    let (template, text) = (Template::parse(literal)?, literal.value());
-    let is_id = |argument: &&Argument| {
-        flatten(&argument.ty).last().is_some_and(|last| ID_TYPES.contains(&&*last.to_string()))
-    };
-    let mut ids = function
-        .arguments
-        .list
-        .iter()
-        .filter(is_id)
-        .filter_map(Argument::name)
-        .map(|name| &name.ident);
-    match ids.find(|name| text.split([':', '/']).skip(1).any(|part| *name == part)) {
-        Some(name) if template.placeholders().next().is_none() => Err(template.error(format!(
-            "`{name}` is plain text, so all calls would share one key; write `{{{name}}}`"
-        ))),
-        _ => Ok(()),
-    }
 }
 
 /// The compiler would put the last `#[cacheable]` outermost. Readers expect the first there.
@@ -112,7 +83,7 @@ fn look_up(
     let mut renderer = Renderer::new(private.clone(), &function.arguments, Timing::BeforeBody);
     let rendered_key = match options.value("key")? {
         Some(source) => renderer.key(source)?.statements,
-        None => renderer.default_key(),
+        None => renderer.default_key(&options.unskipped(&function.arguments)),
     };
     let rendered_tags = renderer.reader_tags(&storing.tags()?)?;
     let bind_keys = bind_key_and_tags(&private, &rendered_key, &rendered_tags);

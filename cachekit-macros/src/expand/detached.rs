@@ -316,8 +316,8 @@ fn schedule(options: &Options, function: &Function) -> Result<Option<LitStr>> {
         return wrong("`cron` takes text in quotes, as in \"*/5 * * * *\"");
     };
     let has_one_key = match options.value("key")?.map(options::text) {
-        None => function.arguments.bindings().is_empty(),
-        Some(Some(template)) => Template::parse(template)?.placeholders().next().is_none(),
+        None => options.unskipped(&function.arguments).is_empty(),
+        Some(Some(template)) => Template::parse(template)?.written.is_constant(),
         Some(None) => false,
     };
     if !has_one_key {
@@ -327,7 +327,8 @@ fn schedule(options: &Options, function: &Function) -> Result<Option<LitStr>> {
         ));
     }
     #[cfg(feature = "cron")]
-    let checked = crate::cron::check(&schedule.value())
+    let checked = cachekit_syntax::schedule::Schedule::parse(&schedule.value())
+        .and_then(|it| it.next_after(0).map(drop).ok_or_else(|| "it never fires".into()))
         .map_err(|cause| format!("the schedule is wrong: {cause}"));
     #[cfg(not(feature = "cron"))]
     let checked = Err(

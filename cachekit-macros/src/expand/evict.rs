@@ -18,18 +18,18 @@ use crate::key::{Renderer, Timing, assemble};
 use crate::names::{Names, Purpose};
 use crate::options::{self, Allowed, Options, attribute_error};
 use crate::storing::site;
-use crate::template::Template;
 use crate::tokens::locals;
 use crate::usage::{self, Role};
 
 const ALLOWED: Allowed<'_> = Allowed {
     attribute: "cache_evict",
-    once: &["all", "before", "always", "when", "cache"],
+    once: &["all", "before", "always", "when", "cache", "as_written"],
     repeatedly: &["key", "tags", "prefix", "pattern"],
 };
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
     let options = Options::parse(tokens, &ALLOWED)?;
+    let usage = usage::note(Role::Evicts, &options, function)?;
     let private = options.private();
     let [evict, target, output, shape, value, error, key] =
         locals(["evict", "target", "output", "shape", "value", "error", "key"]);
@@ -94,7 +94,6 @@ pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()>
             #private::Shape::ok(#shape, #value)
         },
     };
-    let usage = usage::note(Role::Evicts, &options, function)?;
     let driver = function.driver(&private);
     function.replace_body(quote! {
         #usage
@@ -135,10 +134,7 @@ fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec
             "key" => {
                 for source in setting.values()? {
                     targets.push(match options::text(&source) {
-                        Some(template) => {
-                            refuse_wildcard(template)?;
-                            Target::of(&mut renderer, quote!(Key), template)?
-                        }
+                        Some(template) => Target::of(&mut renderer, quote!(Key), template)?,
                         None => {
                             let key = renderer.key(&source)?;
                             let names =
@@ -164,9 +160,6 @@ fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec
             _ => continue,
         };
         for template in setting.texts()? {
-            if setting.name != "pattern" {
-                refuse_wildcard(&template)?;
-            }
             targets.push(Target::of(&mut renderer, kind.clone(), &template)?);
         }
     }
@@ -176,15 +169,4 @@ fn targets(options: &Options, function: &Function, timing: Timing) -> Result<Vec
         ));
     }
     Ok(targets)
-}
-
-fn refuse_wildcard(literal: &LitStr) -> Result<()> {
-    let template = Template::parse(literal)?;
-    if template.texts().any(|text| text.contains('*')) {
-        return Err(template.error(format!(
-            "`*` is plain text here; to match keys, write `pattern = {:?}`",
-            literal.value()
-        )));
-    }
-    Ok(())
 }

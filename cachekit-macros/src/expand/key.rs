@@ -4,6 +4,8 @@
 //! }
 //! ```
 
+use cachekit_syntax::is_number;
+use cachekit_syntax::slip::{self, Role, Slip, Values};
 use proc_macro2::{Ident, TokenStream};
 use quote::quote;
 use syn::ext::IdentExt;
@@ -12,7 +14,7 @@ use syn::{Error, Expr, LitStr, Result, Token};
 
 use crate::key::{append, assemble, identifier, render};
 use crate::options;
-use crate::template::{Template, is_number};
+use crate::template::Template;
 use crate::tokens::{borrowed, local};
 
 /// A value after the template, under its name or its position.
@@ -29,9 +31,11 @@ pub(crate) fn expand(tokens: TokenStream) -> Result<TokenStream> {
     };
     let private = quote!(#root::__private);
     let template = Template::parse(&literal)?;
-    // Any name might be a variable, so only a template that would be constant is suspect.
-    let is_constant = template.placeholders().next().is_none();
-    template.check_near_misses(|name| is_constant && name.starts_with(char::is_alphabetic))?;
+    let slips = slip::in_template(&template.written, Role::Pattern, Values::Any);
+    // Whatever takes the name looks for the other slips, knowing what it is for.
+    if let Some(slip) = slips.iter().find(|slip| matches!(slip, Slip::ForeignPlaceholder { .. })) {
+        return Err(template.error(slip));
+    }
     if let Some(unused) = given
         .iter()
         .find(|given| template.placeholders().all(|placeholder| placeholder.root != given.name))

@@ -24,7 +24,7 @@ use crate::tokens::{locals, relocate};
 use crate::usage::{self, Role};
 
 pub(crate) fn expand(tokens: TokenStream, function: &mut Function) -> Result<()> {
-    let once = [&SHARED_OPTIONS[..], &["refresh_after", "max_wait", "stale_when"]].concat();
+    let once = [&SHARED_OPTIONS[..], &["refresh_after", "max_wait", "stale_when", "skip"]].concat();
     refuse_options_for_one_key(&tokens)?;
     let options = Options::parse(
         tokens,

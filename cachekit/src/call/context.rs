@@ -190,6 +190,13 @@ impl Context {
         }
     }
 
+    /// Nothing is stored of the innermost load, or of those that are built on it.
+    pub(crate) fn taint(&self) {
+        if let Some(frame) = &self.frame {
+            frame.note(frame.service, Expiry::NEVER, |reads| reads.is_tainted = true);
+        }
+    }
+
     /// A cached call has asked `service` for `key`, or has asked none.
     #[inline]
     pub(crate) fn note_asked(

@@ -29,6 +29,8 @@ const MAX_BACKGROUND_LOADS: usize = 256;
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) namespace: String,
+    /// Without its password. `None` for a store that the user has built.
+    pub(crate) store_url: Option<String>,
     pub(crate) default_ttl: Option<Duration>,
     pub(crate) enabled: bool,
     pub(crate) limits: Limits,
@@ -50,6 +52,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             namespace: "cachekit".into(),
+            store_url: None,
             default_ttl: None,
             enabled: true,
             limits: Limits::default(),

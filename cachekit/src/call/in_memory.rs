@@ -197,7 +197,7 @@ impl Call {
     /// Have it [`converted`](Self::converted) next.
     fn cached_in(&self, entry: &Entry, tags: &[SmolStr]) -> Option<Cached> {
         let (now, identity) = (self.core.settings.clock.now(), entry.value.address() as u64);
-        if !entry.suits(&self.reader(tags)) {
+        if !self.may_read(&entry.writer()) || !entry.suits(&self.reader(tags)) {
             return None;
         }
         if now < entry.expires() {

@@ -1,11 +1,14 @@
 //! Mistakes in setting a service up that leave entries stale with no other sign. Each is logged
-//! once.
+//! once, or seldom.
 
-use std::sync::OnceLock;
+use std::collections::BTreeSet;
+use std::sync::{Mutex, OnceLock};
 
-use super::Core;
-use crate::stats::Site;
+use super::{Call, Core};
+use crate::stats::{Site, Warning};
 use crate::store;
+use crate::sync::lock_registry;
+use crate::value::Fingerprint;
 
 /// For each mistake, whether it has been logged.
 #[derive(Default)]
@@ -13,6 +16,7 @@ pub(super) struct Warnings {
     not_installed: OnceLock<()>,
     another_service: OnceLock<()>,
     plain_function: OnceLock<()>,
+    shared_keys: Mutex<BTreeSet<&'static str>>,
 }
 
 impl Core {
@@ -49,6 +53,31 @@ impl Core {
         });
     }
 
+    /// Nothing tells whether a store that the user has built is another's too.
+    pub(crate) fn may_share_keys_with(&self, other: &Self) -> bool {
+        let (own, theirs) = (&self.settings, &other.settings);
+        let may_share_store = match (&own.store_url, &theirs.store_url) {
+            (Some(own), Some(theirs)) => own == theirs && !own.starts_with("moka:"),
+            _ => true,
+        };
+        std::ptr::eq(self, other)
+            || self.remote.is_some()
+                && other.remote.is_some()
+                && may_share_store
+                && own.namespace == theirs.namespace
+    }
+
+    pub(crate) fn warn_of_shared_keys(&self, template: &'static str, [first, second]: [String; 2]) {
+        if lock_registry(&self.warnings.shared_keys).insert(template) {
+            tracing::warn!(
+                target: "cachekit", template, namespace = self.settings.namespace,
+                "{first} and {second} have the same keys, and here both names lead to one scope, service \
+                 or namespace, so each can get the other's values; start each template with a word of \
+                 its own, give each service its own namespace, or add `as_written` if you mean it"
+            );
+        }
+    }
+
     #[cold]
     pub(super) fn warn_of_another_service(&self, site: &Site) {
         self.warnings.another_service.get_or_init(|| {
@@ -58,5 +87,22 @@ impl Core {
                  it; use one service for both, or evict on both"
             );
         });
+    }
+}
+
+impl Call {
+    /// Whether it may take what `writer` stored. If two instantiations of one function may not, they keep
+    /// replacing each other's entry.
+    pub(super) fn may_read(&self, writer: &Fingerprint) -> bool {
+        let may_read = self.instance.may_read(writer);
+        if !may_read && self.instance.is_sibling_of(writer) && self.is_due(Warning::Instances) {
+            tracing::warn!(
+                target: "cachekit", template = self.site.template(),
+                "a generic function is called with different types for one key, and each call replaces \
+                 the other's entry; put what differs in the key, or add `ignore_generics` if the value \
+                 does not depend on the type, and then run any database transaction in `in_transaction`"
+            );
+        }
+        may_read
     }
 }

@@ -36,6 +36,7 @@ mod template;
 mod upkeep;
 
 use std::fmt;
+use std::panic::Location;
 use std::time::Duration;
 
 use self::database::Database;
@@ -60,7 +61,8 @@ use crate::{BoxError, CacheService, Error};
 pub struct PostgresChanges {
     url: String,
     credentials: CredentialSource,
-    declarations: Vec<Declaration>,
+    /// Each with the place of its call.
+    declarations: Vec<(Declaration, &'static Location<'static>)>,
     poll_interval: Duration,
 }
 
@@ -76,25 +78,28 @@ impl PostgresChanges {
     }
 
     /// Evicts these names on any change to a row of `table`.
+    #[track_caller]
     pub fn table(
         mut self,
         table: impl AsRef<str>,
         templates: impl IntoIterator<Item: AsRef<str>>,
     ) -> Self {
-        self.declarations.push(Declaration::new(table.as_ref(), None, owned(templates)));
+        let declaration = Declaration::new(table.as_ref(), None, owned(templates));
+        self.declarations.push((declaration, Location::caller()));
         self
     }
 
     /// Evicts these names when a row is inserted or deleted, or when one of `columns` changes. The
     /// columns that the templates name count too.
+    #[track_caller]
     pub fn columns(
         mut self,
         table: impl AsRef<str>,
         columns: impl IntoIterator<Item: AsRef<str>>,
         templates: impl IntoIterator<Item: AsRef<str>>,
     ) -> Self {
-        let columns = Some(owned(columns));
-        self.declarations.push(Declaration::new(table.as_ref(), columns, owned(templates)));
+        let declaration = Declaration::new(table.as_ref(), Some(owned(columns)), owned(templates));
+        self.declarations.push((declaration, Location::caller()));
         self
     }
 
@@ -179,7 +184,18 @@ impl PostgresChanges {
         if self.declarations.is_empty() {
             return Err(Error::config("no table is named; add one with `table` or `columns`"));
         }
-        self.declarations.iter().map(Rule::of).collect::<Result<_, _>>().map(Rule::in_order)
+        let rules = self.declarations.iter().map(|(declaration, _)| Rule::of(declaration));
+        rules.collect::<Result<_, _>>().map(Rule::in_order)
+    }
+
+    /// Each with where it was given, and its table.
+    #[cfg(feature = "testing")]
+    pub(crate) fn templates(
+        &self,
+    ) -> impl Iterator<Item = (&'static Location<'static>, &str, &str)> {
+        self.declarations.iter().flat_map(|(Declaration { table, templates, .. }, place)| {
+            templates.iter().map(move |template| (*place, table.as_str(), template.as_str()))
+        })
     }
 }
 
@@ -191,7 +207,7 @@ impl fmt::Debug for PostgresChanges {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("PostgresChanges")
             .field("url", &crate::store::redact(&self.url))
-            .field("tables", &self.declarations)
+            .field("tables", &Vec::from_iter(self.declarations.iter().map(|it| &it.0)))
             .field("poll_interval", &self.poll_interval)
             .finish()
     }

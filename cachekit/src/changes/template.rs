@@ -3,33 +3,17 @@
 //! The trigger logs a row's values as JSON, which no setting of the writer's session alters. They
 //! are rendered here, by the code that renders keys.
 
+use cachekit_syntax::template::{self as syntax, Format, Placeholder, Segment};
 use serde_json::Value;
 
 use crate::key::KeySet;
-use crate::key::template::Pieces;
 use crate::names::{Eviction, Pattern};
 
 /// Arrays multiply a row's names. Past this many, the row counts as a change to all.
 const MOST_NAMES: usize = 10_000;
 
-pub(super) struct Template {
-    /// The text before the first placeholder.
-    start: String,
-    placeholders: Vec<Placeholder>,
-}
-
-struct Placeholder {
-    column: String,
-    case: Case,
-    /// The text up to the next one.
-    after: String,
-}
-
-#[derive(Clone, Copy)]
-enum Case {
-    Kept,
-    Lower,
-}
+#[derive(Clone)]
+pub(super) struct Template(pub(super) syntax::Template);
 
 /// How to write a year before 1 or after 9999, on which libraries differ.
 #[derive(Clone, Copy)]
@@ -44,17 +28,18 @@ pub(super) enum Years {
 
 impl Template {
     pub(super) fn parse(text: &str) -> Result<Self, String> {
-        if text.is_empty() {
-            return Err("it is empty; write a name such as \"user:{id}\"".into());
+        let template = syntax::Template::parse(text)?;
+        if let Some(hashed) = template.placeholders().find(|it| it.format == Format::Hash) {
+            let column = &hashed.source;
+            return Err(format!(
+                "a column has no digest; write `{{{column}}}` or `{{{column}:lower}}`"
+            ));
         }
-        let Pieces { start, placeholders } = Pieces::of(text)?;
-        let placeholders =
-            placeholders.into_iter().map(|(inside, after)| Placeholder::parse(inside, after));
-        Ok(Self { start, placeholders: placeholders.collect::<Result<_, _>>()? })
+        Ok(Self(template))
     }
 
     pub(super) fn columns(&self) -> impl Iterator<Item = &str> {
-        self.placeholders.iter().map(|placeholder| placeholder.column.as_str())
+        self.0.placeholders().map(|placeholder| placeholder.source.as_str())
     }
 
     /// `None` if a value cannot be rendered, or the names are too many.
@@ -63,9 +48,16 @@ impl Template {
         value_of: impl Fn(&str) -> Option<&'a Value>,
         years: Years,
     ) -> Option<KeySet> {
-        let (mut names, mut count) = (KeySet::of(&self.start), 1_usize);
-        for Placeholder { column, case, after } in &self.placeholders {
-            let texts = match value_of(column)? {
+        let (mut names, mut count) = (KeySet::of(""), 1_usize);
+        for segment in &self.0.segments {
+            let Placeholder { source, format } = match segment {
+                Segment::Placeholder(placeholder) => placeholder,
+                Segment::Text(text) => {
+                    names = names.literal(text);
+                    continue;
+                }
+            };
+            let texts = match value_of(source)? {
                 Value::Array(items) => {
                     count = count.checked_mul(items.len() + 1).filter(|&all| all <= MOST_NAMES)?;
                     let items = items.iter().map(|item| text(item, years));
@@ -73,44 +65,22 @@ impl Template {
                 }
                 value => KeySet::of_part(&text(value, years)?),
             };
-            let texts = match case {
-                Case::Kept => texts,
-                Case::Lower => texts.lowered(),
-            };
-            names = names.then(&texts).literal(after);
+            names = names.then(&if *format == Format::Lower { texts.lowered() } else { texts });
         }
         Some(names)
     }
 
     /// What evicts every name that it could give.
     pub(super) fn evictions_of_all(&self) -> Vec<Eviction> {
-        if self.placeholders.is_empty() {
-            return evictions_of(&self.start).into();
+        if self.0.is_constant() {
+            return evictions_of(self.0.start()).into();
         }
-        vec![Eviction::Matching(Pattern::keys_and_tags(&self.start))]
+        vec![Eviction::Matching(Pattern::keys_and_tags(self.0.start()))]
     }
 }
 
 pub(super) fn evictions_of(name: &str) -> [Eviction; 2] {
     [Eviction::Key(name.into()), Eviction::Tag(name.into())]
-}
-
-impl Placeholder {
-    fn parse(inside: &str, after: String) -> Result<Self, String> {
-        let (column, case) = match inside.split_once(':') {
-            None => (inside, Case::Kept),
-            Some((column, "lower")) => (column, Case::Lower),
-            Some((column, _)) => {
-                return Err(format!(
-                    "`{{{inside}}}` has an unknown format; write `{{{column}}}` or `{{{column}:lower}}`"
-                ));
-            }
-        };
-        if column.is_empty() {
-            return Err("a placeholder must name a column, as in `{id}`".into());
-        }
-        Ok(Self { column: column.to_owned(), case, after })
-    }
 }
 
 /// What the Rust value displays, with an inner `None` for NULL.

@@ -286,3 +286,8 @@ impl<F: Future> Future for Run<'_, F> {
         }
     }
 }
+
+/// For the option `depends_on`, whose templates have been checked.
+pub fn depend_on(names: crate::key::KeySet) {
+    Context::current().depend_on(names);
+}

@@ -63,6 +63,16 @@ impl Target<'_> {
         self.with(Arc::clone)
     }
 
+    /// [`core`](Self::core), but it installs no default.
+    pub(crate) fn installed(self) -> Option<Arc<Core>> {
+        let scoped = Context::with(|context| context.service.clone()).flatten();
+        match self {
+            Self::Service(service) => Some(service.0.clone()),
+            Self::Global => scoped.or_else(|| GLOBAL.load_full()),
+            Self::Named(name) => scoped.or_else(|| NAMED.load().get(name).cloned()),
+        }
+    }
+
     #[cold]
     fn install_default(self) -> Arc<Core> {
         let default = Core::new(Settings { implicit: true, ..Settings::default() }, None);

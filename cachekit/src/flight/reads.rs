@@ -12,7 +12,8 @@ pub(crate) struct Reads {
     pub(crate) names: Dependencies,
     /// Each stands for all that an entry in process was built from.
     pub(crate) cells: Vec<Arc<Cell>>,
-    /// It read an expired value, or one that nobody could vouch for, so its own is not stored.
+    /// It read an expired value, or one that nobody could vouch for, or called `do_not_store`. So its own is
+    /// not stored.
     pub(crate) is_tainted: bool,
     /// It read a value that the outermost call had kept, which is older than this body.
     pub(crate) has_reused: bool,

@@ -6,8 +6,6 @@ mod digest;
 mod kept;
 mod part;
 mod set;
-#[cfg(any(feature = "postgres", feature = "testing"))]
-pub(crate) mod template;
 
 use std::fmt::{self, Write};
 
@@ -15,8 +13,8 @@ use arrayvec::ArrayString;
 use serde::Serialize;
 
 pub(crate) use self::kept::KeptKey;
-pub(crate) use self::part::Integer;
 pub use self::part::{Argument, RenderAny, RenderFast};
+pub(crate) use self::part::{Integer, Part};
 pub use self::set::{KeySet, NotOptional, Reach};
 use crate::random;
 
@@ -138,14 +136,6 @@ impl AsRef<str> for Key {
     fn as_ref(&self) -> &str {
         self.as_str()
     }
-}
-
-/// Whether a rendered argument can hold `character`.
-#[cfg(feature = "testing")]
-pub(crate) fn may_come_from_argument(character: char) -> bool {
-    character.is_alphanumeric()
-        || u8::try_from(character).is_ok_and(is_plain_ascii)
-        || "%[,]".contains(character)
 }
 
 #[inline]

@@ -4,6 +4,7 @@ mod cell;
 mod dependencies;
 mod mark;
 mod set;
+mod slips;
 
 use std::fmt;
 
@@ -14,6 +15,7 @@ pub(crate) use self::cell::{Basis, Cell, Graph, Role};
 pub(crate) use self::dependencies::Dependencies;
 pub(crate) use self::mark::{Mark, Names};
 pub(crate) use self::set::EvictionSet;
+pub(crate) use self::slips::warn_of_slip;
 use crate::key;
 use crate::{Error, ErrorKind};
 

@@ -251,7 +251,8 @@ impl Builder {
             Some(Given::Url(url)) => store::redact(url),
             Some(Given::Built(_)) => "the given store".to_owned(),
         };
-        let core = Core::new(self.settings.clone(), self.link().await?);
+        let store_url = matches!(self.store, Some(Given::Url(_))).then(|| store.clone());
+        let core = Core::new(Settings { store_url, ..self.settings.clone() }, self.link().await?);
         if let Some(remote) = &core.remote {
             remote.start().await.map_err(|error| error.at(&store)).or_else(tolerated)?;
             if self.settings.local_tier || self.backplane.is_some() {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cachekit_syntax::slip::Role;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use smol_str::SmolStr;
@@ -10,7 +11,7 @@ use super::methods::entry_methods;
 use super::view::View;
 use super::{CacheService, Group};
 use crate::call::Wanting;
-use crate::names::{Eviction, Pattern};
+use crate::names::{Eviction, Pattern, warn_of_slip};
 use crate::{EntryInfo, Error, Options, Scan};
 
 /// Each of these returns an error if the store fails or a key is over 16 KiB. An eviction that
@@ -25,11 +26,13 @@ impl CacheService {
 
     /// Evicts the keys that start with the literal text `prefix`.
     pub async fn delete_prefix(&self, prefix: impl AsRef<str>) -> Result<(), Error> {
+        warn_of_slip(prefix.as_ref(), Role::Prefix);
         self.view().delete_matching(Pattern::prefix(prefix.as_ref())).await
     }
 
     /// Evicts the keys that match `pattern`, where `*` is any text and `?` any one character.
     pub async fn delete_matching(&self, pattern: impl AsRef<str>) -> Result<(), Error> {
+        warn_of_slip(pattern.as_ref(), Role::Pattern);
         self.view().delete_matching(Pattern::glob("", pattern.as_ref())).await
     }
 
@@ -38,7 +41,8 @@ impl CacheService {
         &self,
         tags: impl IntoIterator<Item: AsRef<str>>,
     ) -> Result<(), Error> {
-        let tags = tags.into_iter().map(|tag| Eviction::Tag(SmolStr::new(tag))).collect();
+        let tags = tags.into_iter().inspect(|tag| warn_of_slip(tag.as_ref(), Role::Eviction));
+        let tags = tags.map(|tag| Eviction::Tag(SmolStr::new(tag))).collect();
         self.view().evict(tags).await
     }
 

@@ -29,8 +29,8 @@ pub use self::group::Group;
 #[cfg(feature = "cron")]
 pub use self::schedule::{Cron, Schedule};
 pub use self::scopes::{
-    TransactionOutcome, bypass, deferred, depends_on, in_transaction, propagate, refresh,
-    request_scope, untracked,
+    TransactionOutcome, bypass, deferred, depends_on, do_not_store, in_transaction, propagate,
+    refresh, request_scope, untracked,
 };
 use crate::call::{Core, Settings};
 use crate::{Error, Stats, clock};

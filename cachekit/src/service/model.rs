@@ -230,7 +230,7 @@ fn a_dropped_leader_strands_no_waiter() {
 
 #[test]
 fn threads_that_wait_for_each_other_both_end() {
-    #[cacheable("circle:{id}", cache = cache, crate = crate)]
+    #[cacheable("circle:{id}", cache = cache, crate = crate, skip(cache, depth))]
     fn circle(cache: &CacheService, id: u8, depth: u8) -> u8 {
         if depth == 0 { 0 } else { circle(cache, 1 - id, depth - 1) + 1 }
     }

@@ -15,6 +15,21 @@ pub fn url(config: &Config) -> Option<&str> {
     config.url()
 }
 
+pub fn doubts(config: &Config) -> &[String] {
+    &config.doubts
+}
+
+/// Whether any entry has a key that starts with `prefix`.
+pub async fn has_prefix(service: &CacheService, prefix: &str) -> Result<bool, Error> {
+    let mut scan = service.view().scan_matching(Pattern::prefix(prefix));
+    while let Some(page) = scan.next_page().await? {
+        if !page.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// The URL without its password.
 pub fn redact(url: &str) -> String {
     crate::store::redact(url)

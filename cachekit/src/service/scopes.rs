@@ -5,10 +5,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
+use cachekit_syntax::slip::Role;
 use pin_project_lite::pin_project;
 
 use self::sealed::Outcome as _;
 use crate::call::{Context, Mode, Puts, RequestScope, Scopes, Transaction, scoped};
+use crate::names::warn_of_slip;
 use crate::task::Boxed;
 
 /// Makes every cached call inside `future` run its body and store the result.
@@ -59,7 +61,28 @@ fn in_mode<F: Future>(mode: fn() -> Mode, future: F) -> impl Future<Output = F::
 /// A value whose body reads more than 4,096 names, or one of over 16 KiB, is returned and counted as
 /// oversized, and not stored. On a store, the names beneath its cached calls count too.
 pub fn depends_on(names: impl IntoIterator<Item: AsRef<str>>) {
+    let names = names.into_iter().inspect(|name| warn_of_slip(name.as_ref(), Role::Label));
     Context::current().depend_on(names);
+}
+
+/// Keeps the value that is being loaded out of the cache, and with it all that is built from it, even
+/// through [`untracked`]. Outside a load it does nothing.
+///
+/// It is for a fallback or a partial answer. Callers that are waiting for this load get the value too. An
+/// older entry stays as it is, but a put evicts its key. In a batch it holds for every id.
+///
+/// ```
+/// # async fn fetch_tips(user: u64) -> std::io::Result<Vec<String>> { Ok(Vec::new()) }
+/// #[cachekit::cacheable("tips:{user}", ttl = "1h")]
+/// async fn tips(user: u64) -> Vec<String> {
+///     fetch_tips(user).await.unwrap_or_else(|_| {
+///         cachekit::do_not_store();
+///         Vec::new()
+///     })
+/// }
+/// ```
+pub fn do_not_store() {
+    Context::current().taint();
 }
 
 /// Keeps what `future` reads from becoming a dependency of the enclosing load.

@@ -4,13 +4,14 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::time::Duration;
 
+use cachekit_syntax::slip::Role;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use smol_str::SmolStr;
 
 use super::CacheService;
 use crate::call::{Call, EntryInfo, Evictor, Offer, Origin, Put, Scan, Wanting};
-use crate::names::{Eviction, Pattern};
+use crate::names::{Eviction, Pattern, warn_of_slip};
 use crate::runtime::Driver;
 use crate::stats::DIRECT;
 use crate::value::{Form, Surveyed, Value, Wanted};
@@ -27,6 +28,14 @@ impl View<'_> {
     #[inline]
     pub(super) fn key<'k>(self, key: &'k str) -> Cow<'k, str> {
         if self.prefix.is_empty() { key.into() } else { [self.prefix, key].concat().into() }
+    }
+
+    /// For a key that is about to be written, or has missed.
+    #[inline]
+    pub(super) fn checked_key<'k>(self, key: &'k str) -> Cow<'k, str> {
+        let key = self.key(key);
+        warn_of_slip(&key, Role::Key);
+        key
     }
 
     pub(super) fn keys(self, keys: impl IntoIterator<Item: AsRef<str>>) -> Vec<SmolStr> {
@@ -58,6 +67,7 @@ impl View<'_> {
         Options { policy, tags, .. }: Options,
         wanted: Wanted,
     ) -> (Call, Vec<SmolStr>) {
+        tags.iter().for_each(|tag| warn_of_slip(tag, Role::Label));
         (Call::new(self.service.core.clone(), Origin::task(&DIRECT), wanted, policy), tags)
     }
 
@@ -65,6 +75,7 @@ impl View<'_> {
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
+        keys.iter().for_each(|key| warn_of_slip(key, Role::Key));
         let form = Form::<T>::portable();
         let (call, tags) = self.call_with(self.reading_options(), form.wanted());
         let values = Box::pin(call.get(&keys, &tags)).await?;
@@ -82,8 +93,9 @@ impl View<'_> {
     {
         let (call, tags) = self.call(options, Wanted::nothing());
         let mut put = Put::new(call, tags);
-        let entries =
-            entries.into_iter().map(|(key, value)| (SmolStr::new(self.key(key.as_ref())), value));
+        let entries = entries
+            .into_iter()
+            .map(|(key, value)| (SmolStr::new(self.checked_key(key.as_ref())), value));
         for (key, value) in entries.collect::<HashMap<_, _>>() {
             put.add(key, Some(offer(value)));
         }
@@ -101,16 +113,16 @@ impl View<'_> {
         T: Serialize + Send + Sync + 'static,
     {
         let (call, tags) = self.call(options, Wanted::nothing());
-        Box::pin(call.put_if(wanting, self.key(key).into(), tags, offer(value))).await
+        Box::pin(call.put_if(wanting, self.checked_key(key).into(), tags, offer(value))).await
     }
 
     pub(super) async fn touch(self, key: &str, ttl: Duration) -> Result<bool, Error> {
         let call = self.call(None, Wanted::nothing()).0;
-        Box::pin(call.touch(&self.key(key).into(), clock::millis(ttl))).await
+        Box::pin(call.touch(&self.checked_key(key).into(), clock::millis(ttl))).await
     }
 
     pub(super) async fn has(self, key: &str) -> Result<bool, Error> {
-        Box::pin(self.call(None, Wanted::nothing()).0.has(&self.key(key).into())).await
+        Box::pin(self.call(None, Wanted::nothing()).0.has(&self.checked_key(key).into())).await
     }
 
     pub(super) async fn inspect(self, key: &str) -> Result<Option<EntryInfo>, Error> {
@@ -119,7 +131,11 @@ impl View<'_> {
     }
 
     pub(super) fn scan(self, pattern: &str) -> Scan {
-        Scan::new(self.call(None, Wanted::nothing()).0, Pattern::glob(self.prefix, pattern))
+        self.scan_matching(Pattern::glob(self.prefix, pattern))
+    }
+
+    pub(super) fn scan_matching(self, pattern: Pattern) -> Scan {
+        Scan::new(self.call(None, Wanted::nothing()).0, pattern)
     }
 
     pub(super) async fn matching_keys(self, pattern: &str) -> Result<Vec<String>, Error> {
@@ -137,6 +153,7 @@ impl View<'_> {
     }
 
     pub(super) async fn delete(self, keys: Vec<SmolStr>) -> Result<(), Error> {
+        keys.iter().for_each(|key| warn_of_slip(key, Role::Eviction));
         self.evict(keys.into_iter().map(Eviction::Key).collect()).await
     }
 

@@ -7,6 +7,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::pin::pin;
 use std::time::Duration;
 
+use cachekit_syntax::slip::Role;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -15,6 +16,7 @@ use super::view::View;
 use super::{CacheService, target};
 use crate::expansion::shape::fallible;
 use crate::expansion::{Batch, Demands, Hooks, Miss, Placement, Plan, Subject, Verdict};
+use crate::names::warn_of_slip;
 use crate::stats::DIRECT;
 use crate::value::Form;
 use crate::{Error, Options, WrapOptions};
@@ -131,6 +133,8 @@ impl<'a> View<'a> {
         let (key, subject) = (self.key(key.as_ref()), self.subject(miss.form()));
         let (demands, mut value) = (Demands::of(&options.policy), None);
         if let Some(missed) = subject.hit(&key, &options.tags, demands, &mut value) {
+            warn_of_slip(&key, Role::Key);
+            options.tags.iter().for_each(|tag| warn_of_slip(tag, Role::Label));
             if let Some((form, _)) = errors {
                 options = Hooks::default().errors(form).onto(options);
             }
@@ -218,12 +222,12 @@ impl<'a> View<'a> {
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<HashMap<Id, T>, E>>,
     {
-        let mut keys = Batch::keys(
-            &self.subject(Form::portable_or_absent()),
-            Form::portable(),
-            self.options(options),
-        );
-        ids.into_iter().for_each(|id| keys.add(&id, &self.key(key(&id).as_ref()), &[] as &[&str]));
+        let options = self.options(options);
+        options.tags.iter().for_each(|tag| warn_of_slip(tag, Role::Label));
+        let mut keys =
+            Batch::keys(&self.subject(Form::portable_or_absent()), Form::portable(), options);
+        ids.into_iter()
+            .for_each(|id| keys.add(&id, &self.checked_key(key(&id).as_ref()), &[] as &[&str]));
         let mut batch = keys.finish();
         let missing = batch.resolve().await;
         let mut map = match batch

@@ -19,6 +19,7 @@ pub(crate) enum Warning {
     TooLarge,
     Store,
     Mismatch,
+    Instances,
     UnaskedIds,
 }
 

@@ -11,5 +11,7 @@ pub(crate) mod keys;
 
 pub use self::conformance::{Nonconformance, check_store};
 pub use self::faulty::{Fault, FaultyStore};
+#[cfg(feature = "postgres")]
+pub use self::keys::check_feed;
 pub use self::keys::{Finding, check_keys, check_keys_with};
 pub use crate::clock::ManualClock;

@@ -64,6 +64,11 @@ impl Instance {
         *written == Fingerprint::default() || self.may_read_generic(*written)
     }
 
+    /// Whether `written` is by an instantiation of this function that this process has called.
+    pub(crate) fn is_sibling_of(self, written: &Fingerprint) -> bool {
+        self.memo.into_iter().flatten().filter_map(OnceLock::get).any(|known| known.1 == *written)
+    }
+
     fn may_read_generic(self, written: Fingerprint) -> bool {
         let own = self.fingerprint();
         own == Fingerprint::default() || own.matches(written)

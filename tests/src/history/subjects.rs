@@ -80,7 +80,7 @@ impl Items {
     }
 
     /// An odd item is read past the cache, and named afterwards.
-    #[cacheable("page:{id}", ttl = 60, cache = self.cache)]
+    #[cacheable("page:{id}", ttl = 60, cache = self.cache, skip(luck, group))]
     async fn page(&self, group: u64, id: u64, luck: Luck) -> Result<u64, DatabaseDown> {
         if id.is_multiple_of(2) {
             return luck.pass(self.get(group, id, luck).await).await;
@@ -91,7 +91,7 @@ impl Items {
     }
 
     /// No writer evicts this or the page.
-    #[cacheable("site:{id}", ttl = 60, cache = self.cache)]
+    #[cacheable("site:{id}", ttl = 60, cache = self.cache, skip(luck, group))]
     pub(super) async fn site(&self, group: u64, id: u64, luck: Luck) -> Result<u64, DatabaseDown> {
         let page = self.page(group, id, luck);
         let version =

@@ -120,7 +120,7 @@ impl Client {
         "token:{self.id}", tags = ["tokens:{self.id}"], cache = self.service.cache, max_entries = TOKENS,
         ttl = self.duration(TOKEN_TTL), idle = self.duration(IDLE),
         error_ttl = |refusal| self.duration(refusal.retry_after),
-        reload_if = |&token| Some(token) == rejected && !self.service.is_careless(),
+        reload_if = |&token| Some(token) == rejected && !self.service.is_careless(), skip(asked, rejected),
     )]
     async fn token(&self, asked: u64, rejected: Option<Serial>) -> Result<Serial, Refusal> {
         let Service { world, node, luck, body, .. } = &self.service;

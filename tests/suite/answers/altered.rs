@@ -16,7 +16,7 @@ struct Account {
     is_admin: bool,
 }
 
-#[cacheable("account")]
+#[cacheable("account", skip(is_admin))]
 async fn account(is_admin: bool) -> Result<Option<Account>, ()> {
     Ok(Some(Account { is_admin }))
 }

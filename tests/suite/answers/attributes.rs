@@ -20,7 +20,7 @@ async fn in_background() -> String {
     tenant().to_owned()
 }
 
-#[cacheable(key = format!("soft:{}:{}", TENANT.get(), id?), ttl = 15, soft_timeout = 60)]
+#[cacheable(key = format!("soft:{}:{}", TENANT.get(), id?), ttl = 15, soft_timeout = "60s")]
 async fn with_soft_timeout(id: Option<u8>) -> Option<String> {
     Some(tenant().to_owned())
 }
@@ -87,7 +87,7 @@ scenarios! {
 
 scoped_tests! {
     async fn a_body_that_ends_in_boxed_is_cached() {
-        #[cacheable("boxed")]
+        #[cacheable("boxed", skip(value))]
         fn boxed(value: &u8) -> BoxFuture<'_, u8> {
             async move { *value }.boxed()
         }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::support::node;
 
-#[cacheable("value")]
+#[cacheable("value", skip(value))]
 async fn through<T>(value: T) -> T
 where
     T: Serialize + DeserializeOwned + PartialEq + Clone + Send + Sync + 'static,

@@ -85,7 +85,7 @@ async fn it_runs_on_its_share_of_the_hits_and_order_is_no_difference() {
     }
 }
 
-#[cacheable("row", depends_on = ["table"])]
+#[cacheable("row", depends_on = ["table"], skip(version))]
 async fn row(version: Arc<AtomicU64>) -> u64 {
     let version = version.load(SeqCst);
     sleep(ms(5)).await;

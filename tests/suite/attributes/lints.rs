@@ -15,7 +15,15 @@ async fn one(id: u64, name: &str) -> Result<u64, Down> {
     Ok(BASE + id)
 }
 
-#[cacheable("soon", ttl = 600, refresh_after = 60, background, cron = "0 * * * *", local)]
+#[cacheable(
+    "soon",
+    ttl = 600,
+    refresh_after = 60,
+    background,
+    cron = "0 * * * *",
+    local,
+    skip(name, id)
+)]
 async fn soon(name: &str, mut id: usize) -> usize {
     id += name.len();
     id

@@ -14,7 +14,7 @@ async fn ttl(d: &Deployment, key: &str) -> Option<Option<u64>> {
 
 macro_rules! with_options {
     ($($name:ident($($options:tt)*);)*) => {$(
-        #[cacheable(key = stringify!($name), $($options)*)]
+        #[cacheable(key = stringify!($name), skip(value), $($options)*)]
         async fn $name(value: Option<u64>) -> Result<Option<u64>, Down> {
             Ok(value)
         }
@@ -153,7 +153,7 @@ scenarios! {
 
 scoped_tests! {
     async fn when_false_neither_reads_nor_stores() {
-        #[cacheable("row", when = !fresh)]
+        #[cacheable("row", when = !fresh, skip(fresh, value))]
         async fn row(value: u8, fresh: bool) -> u8 {
             value
         }
@@ -164,7 +164,7 @@ scoped_tests! {
     }
 
     async fn store_if_sees_the_value_and_the_arguments() {
-        #[cacheable("words:{text}", store_if = |words| words.len() >= least.len())]
+        #[cacheable("words:{text}", store_if = |words| words.len() >= least.len(), skip(least))]
         async fn words(text: String, least: Vec<u8>) -> Result<Vec<String>, Down> {
             assert!(!least.is_empty());
             Ok(text.split('-').map(str::to_owned).collect())

@@ -263,7 +263,7 @@ scoped_tests! {
     }
 }
 
-#[cacheable("generic")]
+#[cacheable("generic", skip(value))]
 async fn generic<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static>(value: T) -> T {
     value
 }

@@ -44,7 +44,7 @@ trait Boxed: Send + Sync {
     #[cache_evict(prefix = "find:")]
     async fn forget(&self) {}
 
-    #[cacheable("owned", store_if = |text| *text != format!("{prefix}!"))]
+    #[cacheable("owned", store_if = |text| *text != format!("{prefix}!"), skip(prefix))]
     async fn exclaim(&self, prefix: String) -> String {
         format!("{prefix}!")
     }
@@ -52,12 +52,12 @@ trait Boxed: Send + Sync {
 
 #[async_trait]
 impl Boxed for Service {
-    #[cacheable("find:{self.base}:{0}:{left}", when = self.base > 0, store_if = |sum| *sum > left)]
+    #[cacheable("find:{self.base}:{0}:{left}", when = self.base > 0, store_if = |sum| *sum > left, skip(right))]
     async fn find(&self, name: &str, (left, right): (u64, u64), _: u8) -> Result<u64, Down> {
         Ok(self.base + name.len() as u64 + left + right)
     }
 
-    #[cacheable("soon:{name}", refresh_after = 60, background)]
+    #[cacheable("soon:{name}", refresh_after = 60, background, skip(id))]
     async fn find_soon(&self, name: &str, mut id: u64) -> Result<u64, Down> {
         id += self.base;
         Ok(name.len() as u64 + id)

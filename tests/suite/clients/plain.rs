@@ -11,7 +11,7 @@ use crate::support::secs;
 /// It gives the number of its load, and refuses the third.
 #[cacheable(
     "token:{id}", cache = cache, idle = 100, max_entries = 2, weight = |_| 1000, ignore_scopes,
-    error_ttl = |error| error.0, reload_if = |&token| token == rejected,
+    error_ttl = |error| error.0, reload_if = |&token| token == rejected, skip(rejected, cache, loads),
 )]
 fn token(cache: &CacheService, loads: &AtomicU64, id: u8, rejected: u64) -> Result<u64, Refused> {
     Some(loads.fetch_add(1, SeqCst) + 1).filter(|&number| number != 3).ok_or(Refused(30))

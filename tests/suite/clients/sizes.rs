@@ -11,7 +11,7 @@ use crate::support::{Deployment, node, secs};
 const MIB: usize = 1 << 20;
 
 /// It weighs what it says, and takes no memory.
-#[cacheable("blob:{id}", local, weight = |value| value.1)]
+#[cacheable("blob:{id}", local, weight = |value| value.1, skip(bytes))]
 async fn blob(id: usize, bytes: usize) -> (usize, usize) {
     (id, bytes)
 }
@@ -51,7 +51,7 @@ scenarios! {
     }
 
     async fn a_panic_in_weight_costs_that_call(d) {
-        #[cacheable("panicky", local, weight = |&it| 100 / it)]
+        #[cacheable("panicky", local, weight = |&it| 100 / it, skip(divisor))]
         async fn panicky(divisor: u64) -> u64 {
             divisor
         }

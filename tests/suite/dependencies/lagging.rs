@@ -100,7 +100,7 @@ async fn in_a_local_load_that_was_running_at_the_eviction() {
 
 #[tokio::test]
 async fn in_a_local_entry_that_a_plain_function_reads() {
-    #[cacheable("token", local)]
+    #[cacheable("token", local, skip(version))]
     fn plain_token(version: u64) -> u64 {
         version
     }

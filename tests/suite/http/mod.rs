@@ -10,6 +10,7 @@ mod response_cache;
 mod revalidation;
 mod sessions;
 mod sockets;
+mod spellings;
 mod stale;
 mod streams;
 mod writes;

@@ -17,7 +17,7 @@ fn save(cache: &CacheService, row: &Row) -> u64 {
     row.write()
 }
 
-#[cacheable_many("square:{ids}", cache = cache, depends_on = ["base:{ids}"])]
+#[cacheable_many("square:{ids}", cache = cache, depends_on = ["base:{ids}"], skip(cache, asked))]
 fn squares(
     cache: &CacheService,
     asked: &mut Vec<u64>,

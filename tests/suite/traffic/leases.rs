@@ -78,7 +78,7 @@ async fn a_store_that_fills_up_during_a_load_keeps_nobody_waiting() {
     }
 }
 
-#[cacheable("price", ttl = "500ms", stale_if_error = "1s", cache = cache)]
+#[cacheable("price", ttl = "500ms", stale_if_error = "1s", cache = cache, skip(cache, outcome))]
 async fn price(cache: &CacheService, outcome: Result<u64, ()>) -> Result<u64, ()> {
     sleep(ms(20)).await;
     outcome

@@ -18,7 +18,7 @@ const HANGS: Duration = secs(86_400);
 const STORE_CALLS: Duration = ms(150);
 
 /// Gives the number of its load, from 1.
-#[cacheable("row:{id}")]
+#[cacheable("row:{id}", skip(loads, takes))]
 async fn row(id: u64, loads: Arc<AtomicU64>, takes: Duration) -> u64 {
     let number = loads.fetch_add(1, SeqCst) + 1;
     sleep(takes).await;

@@ -213,7 +213,7 @@ impl Call {
 
     fn accepts(&self, content: &Content<'_>, tags: &[SmolStr]) -> bool {
         content.version == self.policy.version()
-            && self.instance.may_read(&content.writer)
+            && self.may_read(&content.writer)
             && tags.iter().all(|tag| content.has_tag(tag))
     }
 

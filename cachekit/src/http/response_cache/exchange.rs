@@ -13,6 +13,7 @@ use smol_str::SmolStr;
 
 use super::fetch::Fetch;
 use super::page::Page;
+use super::path_tags::PathTags;
 use super::policy::Handled;
 use super::status::{Detail, Forward, Status};
 use super::{Answer, Audience, InnerBody, Origin, Partition, Reply, Settings, keys, range, stored};
@@ -45,7 +46,7 @@ enum Way {
 /// The search for a request's page.
 struct Search {
     key: key::Key,
-    tag: key::Key,
+    tags: PathTags,
     audience: Audience,
     miss: Forward,
     /// Why it is over without one.
@@ -131,7 +132,7 @@ impl Settings {
 
         let mut search = Search {
             key: keys::of(request, partition),
-            tag: keys::path_tag(request),
+            tags: PathTags::of(keys::full_uri(request).path()),
             audience: partition.map_or(Audience::Everyone, |partition| partition.audience),
             miss: Forward::UriMiss,
             dead_end: None,
@@ -139,7 +140,7 @@ impl Settings {
                 .filter(|_| request.extensions.get::<AnsweredOutside>().is_none()),
         };
         while search.dead_end.is_none() {
-            let Some(page) = self.hit(search.key.as_str(), search.tag.as_str()) else { break };
+            let Some(page) = self.hit(search.key.as_str(), &search.tags) else { break };
             if let Some(answer) = search.try_page(&page, request, self.now()) {
                 return Break(answer);
             }
@@ -168,7 +169,7 @@ impl Settings {
             if let Some(reason) = search.dead_end {
                 break Err(reason);
             }
-            match self.find(search.key.as_str(), search.tag.as_str(), &request).await {
+            match self.find(search.key.as_str(), &search.tags, &request).await {
                 Found::Page(page) => match search.try_page(&page, &request, self.now()) {
                     Some(answer) => return Ok(answer),
                     None => continue,
@@ -199,13 +200,13 @@ impl Settings {
     }
 
     /// A fresh page in this process.
-    fn hit(&self, key: &str, tag: &str) -> Option<Arc<Page>> {
+    fn hit(&self, key: &str, tags: &PathTags) -> Option<Arc<Page>> {
         let subject = Subject::task(target(&self.cache), &SITE, Form::opaque(|_| None));
-        subject.get(key, &[tag], Demands::of(&Options::new().policy))
+        tags.with(|tags| subject.get(key, tags, Demands::of(&Options::new().policy)))
     }
 
-    async fn find(&self, key: &str, tag: &str, request: &Parts) -> Found {
-        let (call, key, tags) = (self.call(&request.headers), SmolStr::new(key), vec![tag.into()]);
+    async fn find(&self, key: &str, tags: &PathTags, request: &Parts) -> Found {
+        let (call, key, tags) = (self.call(&request.headers), SmolStr::new(key), tags.to_vec());
         let subject = self.refusals.subject(&key, &request.headers);
         let obstacle = if !call.admits(&key, &tags) {
             return Found::Nothing(Detail::Off);

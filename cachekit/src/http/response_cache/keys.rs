@@ -1,4 +1,4 @@
-//! The keys and the tag of a request. No URL holds `#`, so what follows one is ours.
+//! The keys of a request. No URL holds `#`, so what follows one is ours.
 
 use axum::extract::{NestedPath, OriginalUri};
 use http::header::{HOST, VARY};
@@ -36,7 +36,7 @@ pub(super) fn is_enclosed(request: &Parts) -> bool {
 }
 
 /// A nested router strips its prefix from the request's own URI, and middleware may rewrite that.
-fn full_uri(request: &Parts) -> &Uri {
+pub(super) fn full_uri(request: &Parts) -> &Uri {
     request.extensions.get::<OriginalUri>().map_or(&request.uri, |original| &original.0)
 }
 
@@ -137,13 +137,6 @@ fn without_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
         let (segment, rest) = path.split_at(path.find('/').unwrap_or(path.len()));
         (segment == pattern || pattern.contains('{')).then_some(rest)
     })
-}
-
-pub(super) fn path_tag(request: &Parts) -> Key {
-    let mut tag = Key::new();
-    tag.literal("http:");
-    tag.literal(full_uri(request).path());
-    tag
 }
 
 /// A digest of the request's values for the headers that the response varies by, if there are any.

@@ -6,6 +6,7 @@ mod orders;
 mod origin;
 mod outgoing;
 mod page;
+mod path_tags;
 mod plain;
 mod policy;
 mod range;

@@ -1,7 +1,10 @@
 use std::convert::Infallible;
 
 use axum::response::{IntoResponseParts, ResponseParts};
+use cachekit_syntax::slip::Role;
 use smol_str::SmolStr;
+
+use crate::names::warn_of_slip;
 
 /// The tags of a response, so that evicting one drops the pages built from it.
 ///
@@ -21,7 +24,8 @@ pub struct ResponseTags(Vec<SmolStr>);
 impl ResponseTags {
     /// These tags.
     pub fn new(tags: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        Self(tags.into_iter().map(SmolStr::new).collect())
+        let tags = tags.into_iter().map(SmolStr::new);
+        Self(tags.inspect(|tag| warn_of_slip(tag, Role::Label)).collect())
     }
 
     pub(super) fn add(&mut self, tags: &[SmolStr]) {

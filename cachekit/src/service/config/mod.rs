@@ -1,5 +1,6 @@
 //! Settings from a file or the environment.
 
+mod doubts;
 mod settings;
 
 use std::env::{self, VarError};
@@ -10,8 +11,11 @@ use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use self::settings::{SETTINGS, Setting};
 use crate::{Builder, Error, parse, store};
 
+const PREFIX: &str = "CACHE_";
+
 /// Checked settings for [`Builder::config`], from the environment or from any serde format.
-/// An unknown field is an error.
+/// An unknown field is an error. A value that was probably meant otherwise, such as a `store_timeout` of
+/// `500`, is taken as written, and [`Builder::config`] logs a warning that says how.
 ///
 /// A setting is named after its method of [`Builder`], except that `default_ttl` is `ttl`. They are
 /// `url`, `namespace`, `ttl`, `enabled`, `max_bytes`, `max_entries`, `local_tier`, `local_ttl`,
@@ -30,22 +34,27 @@ use crate::{Builder, Error, parse, store};
 #[derive(Clone, Default)]
 pub struct Config {
     values: Vec<(&'static Setting, String)>,
+    /// Each names its source, and the fix.
+    pub(super) doubts: Vec<String>,
 }
 
 impl Config {
     /// Reads `CACHE_URL` (else `REDIS_URL`), `CACHE_NAMESPACE`, `CACHE_TTL`, `CACHE_ENABLED` and
-    /// the other settings by the same pattern. An empty variable counts as unset.
+    /// the other settings by the same pattern. An empty variable counts as unset. Any other that starts
+    /// with `CACHE_` is warned of, under the log target `cachekit::settings`.
     ///
     /// # Errors
     /// If a value is wrong or ambiguous. The message names the variable and what it accepts.
     pub fn from_env() -> Result<Self, Error> {
         let mut config = Self::default();
         for setting in &SETTINGS {
-            config.read_variable(setting, &format!("CACHE_{}", setting.name.to_uppercase()))?;
+            config.read_variable(setting, &variable_of(setting.name))?;
             if setting.name == "url" && config.url().is_none() {
                 config.read_variable(setting, "REDIS_URL")?;
             }
         }
+        let given = env::vars_os().filter(|(_, value)| !value.is_empty());
+        config.doubts.extend(given.filter_map(|(name, _)| doubts::about_variable(name.to_str()?)));
         Ok(config)
     }
 
@@ -60,11 +69,16 @@ impl Config {
     }
 
     fn add(&mut self, setting: &'static Setting, source: &str, text: &str) -> Result<(), String> {
-        let text = parse::clean(text);
+        let (is_quoted, text) = (parse::is_quoted(text), parse::clean(text));
         if !text.is_empty() {
             let wrong =
                 |accepted| format!("{source} is {:?}, but takes {accepted}", shown(setting, text));
             drop((setting.apply)(Builder::default(), text).map_err(wrong)?);
+            let is_meant =
+                is_quoted && ["namespace", "url", "backplane_url"].contains(&setting.name);
+            if let Some(doubt) = doubts::about_value(setting.name, text).filter(|_| !is_meant) {
+                self.doubts.push(format!("{source} is {:?}, which {doubt}", shown(setting, text)));
+            }
             self.values.push((setting, text.to_owned()));
         }
         Ok(())
@@ -75,11 +89,18 @@ impl Config {
     }
 
     pub(crate) fn apply(&self, builder: Builder) -> Builder {
+        for doubt in &self.doubts {
+            tracing::warn!(target: "cachekit::settings", "{doubt}");
+        }
         // Each value was accepted when it was added.
         self.values.iter().fold(builder, |builder, (setting, text)| {
             (setting.apply)(builder.clone(), text).unwrap_or(builder)
         })
     }
+}
+
+fn variable_of(setting: &str) -> String {
+    format!("{PREFIX}{}", setting.to_uppercase())
 }
 
 fn shown(setting: &Setting, text: &str) -> String {

@@ -1,15 +1,14 @@
 //! Refreshes on a cron schedule.
 
 mod attribute;
-mod expression;
 
 use std::sync::{Arc, Mutex, Weak};
 
+use cachekit_syntax::schedule::Schedule as Expression;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
 pub use self::attribute::Cron;
-use self::expression::Expression;
 use crate::call::{Context, Core, Mode};
 use crate::clock::{Clock, Millis};
 use crate::remote::Lane;
@@ -37,8 +36,8 @@ impl CacheService {
     ///
     /// Needs the feature `cron`.
     ///
-    /// `cron` has five fields, or six with seconds first, and may end with a time zone such as
-    /// `Europe/Berlin`; the default is UTC. Of the nodes that schedule the same job, one runs each
+    /// `cron` has five fields, or six with seconds first, or is a name such as `@daily`. Weekdays count from
+    /// Sunday as 0. It may end with a time zone such as `Europe/Berlin`; the default is UTC. Of the nodes that schedule the same job, one runs each
     /// tick. A tick is skipped while an earlier run goes on, and while the store is down.
     ///
     /// ```
@@ -84,7 +83,11 @@ fn start(
     runners: Runners,
     job: Job,
 ) -> Result<Schedule, Error> {
-    let expression = Expression::parse(cron)?;
+    let expression = Expression::parse(cron)
+        .map_err(|cause| Error::config(format!("the schedule {cron:?} is wrong: {cause}")))?;
+    if let Some(doubt) = &expression.doubt {
+        tracing::warn!(target: "cachekit::settings", "in the schedule {cron:?}, {doubt}");
+    }
     let clock = core.settings.clock.clone();
     let first = expression
         .next_after(clock.wall())

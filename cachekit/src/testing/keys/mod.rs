@@ -22,7 +22,9 @@ pub struct Finding {
 /// - an eviction that no reader's key, tag or dependency can match;
 /// - a tag where a key was meant, and the reverse;
 /// - two readers of different types on one template;
-/// - a put that lacks its reader's tags or version.
+/// - a put that lacks its reader's tags or version;
+/// - what the feature `lints` warns of. It sees an argument that the key leaves out only if that has a
+///   common type, such as a number, a string, a `Uuid` or one whose name ends in `Id`.
 ///
 /// ```standalone_crate
 /// #[cachekit::cacheable("user:{id}")]
@@ -56,7 +58,8 @@ pub fn check_keys_with(templates: impl IntoIterator<Item: AsRef<str>>) -> Vec<Fi
             Role::Puts => check_put(usage, &others),
             Role::Reads | Role::ReadsInProcess => check_reader(usage, &others),
         };
-        findings.extend(messages.into_iter().map(|message| Finding {
+        let slips = usage.slips.iter().map(|&slip| slip.to_owned());
+        findings.extend(slips.chain(messages).map(|message| Finding {
             file: usage.file,
             line: usage.line,
             message,
@@ -65,6 +68,35 @@ pub fn check_keys_with(templates: impl IntoIterator<Item: AsRef<str>>) -> Vec<Fi
     findings.sort();
     findings.dedup();
     findings
+}
+
+/// Finds the templates of a feed that no reader's key, tag or dependency can match, such as `kv:{id}`
+/// beside a reader of `kvs:{id}`. It needs no database.
+///
+/// `also_read` has the templates that no attribute shows, as for [`check_keys_with`]. Needs the feature
+/// `postgres` too.
+#[cfg(feature = "postgres")]
+pub fn check_feed(changes: &crate::changes::PostgresChanges, also_read: &[&str]) -> Vec<Finding> {
+    let mut usages = Vec::from_iter(USAGES);
+    usages.sort_by_key(|usage| (usage.file, usage.line));
+    let (held, declared) =
+        (held(&usages), Vec::from_iter(also_read.iter().copied().map(Names::of)));
+    let finding = |(place, table, template): (&'static std::panic::Location<'_>, &str, &str)| {
+        let names = Names::of(template);
+        let mut read = held.iter().map(|held| &held.names).chain(&declared);
+        (!read.any(|read| read.overlap(&names))).then(|| Finding {
+            file: place.file(),
+            line: place.line(),
+            message: format!("{table} evicts {template:?}, {}", unmatched(&names, &held)),
+        })
+    };
+    changes.templates().filter_map(finding).collect()
+}
+
+fn unmatched(names: &Names, held: &[Held<'_>]) -> String {
+    let nearest = held.iter().min_by_key(|held| held.names.distance(names));
+    let nearest = nearest.map(|held| format!("; the nearest is {held}")).unwrap_or_default();
+    format!("which no reader's key, tag or dependency can match{nearest}")
 }
 
 /// What an entry has a name as.
@@ -150,9 +182,7 @@ fn check_eviction(usage: &Usage, others: &[&Usage], declared: &[Names]) -> Vec<S
             };
             return Some(format!("{start}, which matches only {held}; {fix}"));
         }
-        let nearest = held.iter().min_by_key(|held| held.names.distance(names));
-        let nearest = nearest.map(|held| format!("; the nearest is {held}")).unwrap_or_default();
-        Some(format!("{start}, which no reader's key, tag or dependency can match{nearest}"))
+        Some(format!("{start}, {}", unmatched(names, &held)))
     };
     targets.iter().filter_map(complaint).collect()
 }

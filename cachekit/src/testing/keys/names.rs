@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::key::may_come_from_argument;
-use crate::key::template::Pieces;
+use cachekit_syntax::template::{Segment, Template, may_be_rendered};
 
 #[derive(PartialEq)]
 pub(super) struct Names(Vec<Token>);
@@ -20,16 +19,12 @@ enum Token {
 impl Names {
     /// What is not a template stands for itself.
     pub(super) fn of(template: &str) -> Self {
-        let characters = |text: &str| Vec::from_iter(text.chars().map(Token::Character));
-        let Ok(Pieces { start, placeholders }) = Pieces::of(template) else {
-            return Self(characters(template));
+        let template = Template::parse(template).unwrap_or_else(|_| Template::of_name(template));
+        let tokens = |segment| match segment {
+            Segment::Text(text) => text.chars().map(Token::Character).collect(),
+            Segment::Placeholder(_) => vec![Token::Argument],
         };
-        let mut tokens = characters(&start);
-        for (_, after) in placeholders {
-            tokens.push(Token::Argument);
-            tokens.extend(characters(&after));
-        }
-        Self(tokens)
+        Self(template.segments.into_iter().flat_map(tokens).collect())
     }
 
     pub(super) fn under(prefix: &str) -> Self {
@@ -99,7 +94,7 @@ impl Token {
         match (self, other) {
             (Self::Character(own), Self::Character(theirs)) => own == theirs,
             (Self::Character(character), Self::Argument)
-            | (Self::Argument, Self::Character(character)) => may_come_from_argument(character),
+            | (Self::Argument, Self::Character(character)) => may_be_rendered(character),
             _ => true,
         }
     }

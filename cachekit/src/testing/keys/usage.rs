@@ -22,6 +22,8 @@ pub struct Usage {
     pub version: Option<u32>,
     /// The value's type as written, without paths and wrappers. `None` if that tells nothing.
     pub value: Option<&'static str>,
+    /// What is doubtful about it, whatever the others say.
+    pub slips: &'static [&'static str],
 }
 
 #[derive(Clone, Copy, PartialEq)]
