@@ -34,7 +34,9 @@ pub(crate) fn flag(text: &str) -> Parsed<bool> {
 pub(crate) fn duration(text: &str) -> Parsed<Duration> {
     let duration = cachekit_syntax::duration::parse(text)?;
     if has_ambiguous_dot(text) {
-        return Err("seconds or a duration without a dot that could mark thousands, such as 1500ms");
+        return Err(
+            "a number whose dot cannot be taken to mark thousands, such as 60, 1.5s or 1500ms",
+        );
     }
     Ok(duration)
 }

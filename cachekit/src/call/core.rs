@@ -16,7 +16,7 @@ use super::warnings::Warnings;
 use crate::clock::{self, Clock, Millis, NEVER};
 use crate::flight::ServiceId;
 use crate::memory::{Entry, Limits, Memory, Tier};
-use crate::names::{Eviction, Sequence};
+use crate::names::{Eviction, Sequence, Warrants};
 use crate::remote::{Link, Remote};
 use crate::runtime::{self, Cleanups, Driver};
 use crate::stats::{BreakerState, Recorder, Stats};
@@ -85,6 +85,7 @@ pub(crate) struct Core {
     pub(crate) repeats: Arc<Repeats>,
     pub(super) cleanups: Arc<Cleanups>,
     pub(super) warnings: Warnings,
+    pub(crate) warrants: Arc<Warrants>,
     /// The running schedules, by name.
     #[cfg(feature = "cron")]
     pub(crate) schedules: crate::task::NamedTasks,
@@ -134,6 +135,7 @@ impl Core {
             repeats,
             cleanups: Arc::default(),
             warnings: Warnings::default(),
+            warrants: Warrants::new(),
             #[cfg(feature = "cron")]
             schedules: crate::task::NamedTasks::default(),
             #[cfg(feature = "metrics")]

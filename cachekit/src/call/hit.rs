@@ -87,6 +87,7 @@ impl Core {
                 let uptime = clock::uptime();
                 let now = self.settings.clock.at(uptime);
                 let suits = self.memory.is_trusted(uptime)
+                    && self.warrants.are_valid(uptime)
                     && entry.is_fresh(now, probe.max_age)
                     && entry.suits(&probe.reader);
                 if !suits {

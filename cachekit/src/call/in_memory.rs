@@ -41,7 +41,7 @@ impl Key {
             seen = None;
             let cached = tier.read(HashedKey::new(&self.name), |entry| {
                 (seen, after_failure) = (Some(entry.identity()), entry.is_after_failure());
-                call.cached_in(entry, &self.tags)
+                call.cached_in(entry, self.query())
             });
             self.cached = cached.and_then(|cached| call.converted(cached));
             serves = self.serves(call, caller, false, after_failure);
@@ -195,7 +195,7 @@ impl Call {
     }
 
     /// Have it [`converted`](Self::converted) next.
-    fn cached_in(&self, entry: &Entry, tags: &[SmolStr]) -> Option<Cached> {
+    fn cached_in(&self, entry: &Entry, (key, tags): Query<'_>) -> Option<Cached> {
         let (now, identity) = (self.core.settings.clock.now(), entry.value.address() as u64);
         if !self.may_read(&entry.writer()) || !entry.suits(&self.reader(tags)) {
             return None;
@@ -203,7 +203,7 @@ impl Call {
         if now < entry.expires() {
             entry.note_use(now);
         }
-        let life = self.policy.limit(entry.life());
+        let life = self.vouched_life(key, entry, now);
         let age = self.unless_rejected(self.age(life, now)?, identity);
         let certificate = match self.needs_certificates() {
             true => Some(entry.certificate().filter(|it| !it.is_void())?.clone()),
@@ -229,7 +229,7 @@ impl Call {
     }
 
     pub(super) fn read_in(&self, tier: &Tier, (key, tags): Query<'_>) -> Option<Cached> {
-        self.converted(tier.read(HashedKey::new(key), |entry| self.cached_in(entry, tags))?)
+        self.converted(tier.read(HashedKey::new(key), |entry| self.cached_in(entry, (key, tags)))?)
     }
 
     /// Whether this call's values live in memory and go into one for the store. See [`Certificate`].

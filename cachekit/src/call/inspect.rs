@@ -41,9 +41,16 @@ impl Call {
         }
         let found = if let Some(store) = self.store() {
             let fetched = store.look_at(key, &[]).await?;
-            fetched.as_ref().and_then(|it| it.unexpired(store.wall())).map(|it| {
-                (Reads::of_names(record::inherited(&it.tags)), Expiry::on_store(it.life.expires))
-            })
+            let wall = store.wall();
+            let content = fetched.as_ref().and_then(|it| it.unexpired(wall));
+            content.filter(|it| wall < self.vouched_life_on_store(key, it, wall).expires).map(
+                |it| {
+                    (
+                        Reads::of_names(record::inherited(&it.tags)),
+                        Expiry::on_store(it.life.expires),
+                    )
+                },
+            )
         } else {
             self.reach_tier().await.and_then(|tier| {
                 self.peek(tier, key, |entry| {
@@ -51,8 +58,10 @@ impl Call {
                     let mut reads =
                         Reads { is_tainted: self.needs_certificates(), ..Reads::default() };
                     entry.add_to(&mut reads);
-                    (reads, Expiry::in_memory(entry.expires()))
-                })
+                    let now = self.core.settings.clock.now();
+                    let expires = self.vouched_life(key, entry, now).expires;
+                    (now < expires).then(|| (reads, Expiry::in_memory(expires)))
+                })?
             })
         };
         Ok(found.inspect(|(reads, expiry)| self.inherit(reads, *expiry)).is_some())

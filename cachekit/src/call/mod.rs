@@ -6,6 +6,7 @@
 mod cached;
 mod context;
 mod core;
+mod doubt;
 mod errors;
 mod evict;
 mod hit;

@@ -1,6 +1,6 @@
 //! A connection to the followed database.
 //!
-//! Every call is one message of the simple protocol and one transaction. Nothing is prepared or set
+//! Every call is one message of the simple protocol. Nothing is prepared or set
 //! for the session, so PgBouncer may send each to another server.
 
 use std::pin::pin;
@@ -42,7 +42,7 @@ pub(super) struct Database {
 pub(super) enum Failure {
     /// The connection broke, or could not be made.
     Broken(Error),
-    /// The rows are too many to read in time, or are not text.
+    /// The rows are too many to read in time or to hold, or are not text.
     Unreadable(Error),
     Locked(Error),
     Other(Error),
@@ -89,17 +89,28 @@ impl Database {
 
     pub(super) async fn rows(&mut self, sql: &str) -> Result<Vec<Row>, Failure> {
         let mut rows = Vec::new();
-        self.for_each_row(sql, |row| rows.push(row)).await?;
+        self.run(&format!("{QUERY_SETTINGS} {sql}"), PATIENCE, &mut |row| rows.push(row)).await?;
         Ok(rows)
     }
 
-    /// Streams the rows, so that memory does not grow with their number.
+    /// Streams the rows of one `query`, so that memory does not grow with their number.
+    ///
+    /// No timeout ends a statement whose client has stopped reading, and its snapshot would hold vacuum back.
+    /// So the rows are sent after the commit, from a cursor. No timeout covers the filling of that either,
+    /// so the query first runs without one, and skips all its rows.
     pub(super) async fn for_each_row(
         &mut self,
-        sql: &str,
+        settings: &str,
+        query: &str,
         mut each: impl FnMut(Row) + Send,
     ) -> Result<(), Failure> {
-        self.run(&format!("{QUERY_SETTINGS} {sql}"), PATIENCE, &mut each).await
+        let sql = format!(
+            "BEGIN; {QUERY_SETTINGS} {settings} CLOSE ALL; {query} OFFSET {all}; \
+             DECLARE cachekit NO SCROLL CURSOR WITH HOLD FOR {query}; COMMIT; \
+             FETCH ALL FROM cachekit; CLOSE cachekit",
+            all = i64::MAX
+        );
+        self.run(&sql, 2 * PATIENCE, &mut each).await
     }
 
     async fn run(
@@ -184,6 +195,8 @@ fn classify(error: tokio_postgres::Error) -> Failure {
             "a table stays locked; try again once the transaction that holds it has ended",
         )),
         SqlState::QUERY_CANCELED
+        | SqlState::CONFIGURATION_LIMIT_EXCEEDED
+        | SqlState::DISK_FULL
         | SqlState::CHARACTER_NOT_IN_REPERTOIRE
         | SqlState::UNTRANSLATABLE_CHARACTER => Failure::Unreadable(failure(error)),
         _ => match failure(error) {

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::batch::Batch;
 use super::database::Database;
@@ -13,7 +12,7 @@ use super::rule::Rule;
 use super::upkeep::Upkeep;
 use crate::Error;
 use crate::call::Core;
-use crate::feed::{Follower, Following, Progress};
+use crate::feed::{Follower, Following, Pace, Progress};
 use crate::task::OwnedTask;
 
 /// A running follower, from [`PostgresChanges::follow`](super::PostgresChanges::follow). It stops
@@ -41,21 +40,25 @@ impl Feed {
         database: Database,
         rules: Vec<Rule>,
         core: Arc<Core>,
-        interval: Duration,
+        pace: Pace,
+        as_written: &[String],
     ) -> Result<Self, Error> {
-        let progress = Progress::new(core.recorder.feeds.register(), interval);
+        let progress = Progress::new(core.recorder.feeds.register(), pace.interval);
         let mut upkeep =
             Upkeep::new(database.another_connection(), &rules, &core, progress.clone());
         let mut all = Batch::new(&rules);
         all.widen_all();
         let (name, all) = (bookmark_name(database.name(), &rules), all.into_evictions());
-        let reader = Reader::new(database, rules, upkeep.needs_from.clone()).await?;
+        let templates = |rule: &Rule| rule.templates.iter().map(|it| it.0.clone()).collect();
+        let warrant = core.warrants.issue(rules.iter().map(templates), pace.max_lag);
+        let reader =
+            Reader::new(database, rules.clone(), warrant, upkeep.needs_from.clone()).await?;
         let follower = Follower::new(reader, name, &all, core, progress).await?;
         // This shows that the role has its rights, and keeps the rows that the first poll needs.
         upkeep.report_and_trim().await?;
-        risks::warn(&mut upkeep.database).await;
+        risks::warn(&mut upkeep.database, &rules, as_written).await;
 
-        let (following, upkeep) = (follower.start(interval), tokio::spawn(upkeep.run()));
+        let (following, upkeep) = (follower.start(pace), tokio::spawn(upkeep.run()));
         let feed = Self(Arc::new(Running { following, _upkeep: upkeep.into() }));
         feed.catch_up().await.map(|()| feed)
     }
@@ -65,7 +68,7 @@ impl Feed {
     ///
     /// # Errors
     /// If the database or the store cannot be reached, or a trigger is out of order. The follower
-    /// keeps trying, so nothing is lost.
+    /// keeps trying, so nothing is lost. Until a trigger is mended, what depends on its table is a miss.
     pub async fn catch_up(&self) -> Result<(), Error> {
         self.0.following.catch_up().await
     }

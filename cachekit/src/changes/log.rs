@@ -62,11 +62,11 @@ pub(super) async fn read(
     let (oldest, start, end) = (from.oldest, from.end, to.end);
     // One statement, so that no row can be trimmed between the two halves.
     let query = format!(
-        "{BY_INDEX} SELECT NULL, NULL FROM ({TRIMMED}) AS trimmed WHERE xid >= '{oldest}' \
+        "SELECT NULL, NULL FROM ({TRIMMED}) AS trimmed WHERE xid >= '{oldest}' \
          UNION ALL SELECT rule, rows FROM cachekit_changes WHERE rule = ANY ('{{{rules}}}') AND \
          (xid = ANY ('{{{ended}}}') OR xid >= '{start}' AND xid < '{end}' AND xid <> ALL ('{{{running}}}'))"
     );
-    let reading = database.for_each_row(&query, |row| match row.parse(0) {
+    let reading = database.for_each_row(BY_INDEX, &query, |row| match row.parse(0) {
         Some(rule) => batch.add(rule, row.text(1)),
         None => batch.widen_all(),
     });

@@ -32,6 +32,7 @@ pub(crate) mod report;
 mod risks;
 mod rule;
 mod script;
+mod slips;
 mod template;
 mod upkeep;
 
@@ -42,6 +43,7 @@ use std::time::Duration;
 use self::database::Database;
 pub use self::feed::Feed;
 use self::rule::{Declaration, Rule};
+use crate::feed::Pace;
 use crate::store::Credentials;
 use crate::store::credentials::CredentialSource;
 use crate::{BoxError, CacheService, Error};
@@ -63,7 +65,8 @@ pub struct PostgresChanges {
     credentials: CredentialSource,
     /// Each with the place of its call.
     declarations: Vec<(Declaration, &'static Location<'static>)>,
-    poll_interval: Duration,
+    as_written: Vec<String>,
+    pace: Pace,
 }
 
 impl PostgresChanges {
@@ -73,7 +76,8 @@ impl PostgresChanges {
             url: url.into(),
             credentials: CredentialSource::default(),
             declarations: Vec::new(),
-            poll_interval: Duration::from_millis(25),
+            as_written: Vec::new(),
+            pace: Pace { interval: Duration::from_millis(25), max_lag: None },
         }
     }
 
@@ -105,7 +109,24 @@ impl PostgresChanges {
 
     /// How often a follower asks for changes, from 1 ms to a minute. Default: 25 ms.
     pub fn poll_interval(mut self, interval: Duration) -> Self {
-        self.poll_interval = interval;
+        self.pace.interval = interval;
+        self
+    }
+
+    /// Once a follower is this far behind, what depends on its templates counts as expired on its node, and
+    /// `stale_if_error` may still serve it. It must be at least twice the poll interval. Default: no limit.
+    ///
+    /// Nothing is removed, so the entries that did not change are hits again when it has caught up.
+    pub fn max_lag(mut self, lag: Duration) -> Self {
+        self.pace.max_lag = Some(lag);
+        self
+    }
+
+    /// These templates are meant as they stand. Otherwise [`install`](Self::install) and
+    /// [`follow`](Self::follow) warn of one that looks like a slip, such as `"user:$id"`, or that names a
+    /// column which ignores case.
+    pub fn as_written(mut self, templates: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.as_written.extend(owned(templates));
         self
     }
 
@@ -142,7 +163,7 @@ impl PostgresChanges {
     pub async fn install(&self) -> Result<(), Error> {
         let mut database = self.database()?;
         database.migrate(&self.sql()?).await?;
-        risks::warn(&mut database).await;
+        risks::warn(&mut database, &self.rules()?, &self.as_written).await;
         Ok(())
     }
 
@@ -166,14 +187,20 @@ impl PostgresChanges {
     /// If a trigger is missing, disabled or was made for other templates, if the role may not use
     /// the log, or if the database or the store cannot be reached.
     pub async fn follow(&self, cache: &CacheService) -> Result<Feed, Error> {
-        if !(Duration::from_millis(1)..=Duration::from_secs(60)).contains(&self.poll_interval) {
-            let interval = self.poll_interval;
+        let Pace { interval, max_lag } = self.pace;
+        if !(Duration::from_millis(1)..=Duration::from_secs(60)).contains(&interval) {
             return Err(Error::config(format!(
                 "the poll interval is {interval:?}; it takes 1 ms to a minute"
             )));
         }
+        if let Some(max_lag) = max_lag.filter(|&max_lag| max_lag < 2 * interval) {
+            return Err(Error::config(format!(
+                "max_lag is {max_lag:?}, which a follower that polls every {interval:?} cannot keep to; \
+                 make it at least twice that"
+            )));
+        }
         let (database, rules) = (self.database()?, self.rules()?);
-        Feed::start(database, rules, cache.core.clone(), self.poll_interval).await
+        Feed::start(database, rules, cache.core.clone(), self.pace, &self.as_written).await
     }
 
     fn database(&self) -> Result<Database, Error> {
@@ -208,7 +235,8 @@ impl fmt::Debug for PostgresChanges {
         f.debug_struct("PostgresChanges")
             .field("url", &crate::store::redact(&self.url))
             .field("tables", &Vec::from_iter(self.declarations.iter().map(|it| &it.0)))
-            .field("poll_interval", &self.poll_interval)
+            .field("poll_interval", &self.pace.interval)
+            .field("max_lag", &self.pace.max_lag)
             .finish()
     }
 }

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::batch::Batch;
 use super::catalog::Catalog;
 use super::database::{Database, Failure};
@@ -12,6 +14,7 @@ use super::position::Position;
 use super::rule::Rule;
 use crate::Error;
 use crate::feed::{Changes, Log, Look};
+use crate::names::Warrant;
 
 /// The catalog is read this often, and for every `catch_up`.
 const CATALOG_INTERVAL: Duration = Duration::from_millis(250);
@@ -20,6 +23,7 @@ pub(super) struct Reader {
     database: Database,
     rules: Vec<Rule>,
     catalog: Catalog,
+    warrant: Warrant,
     /// The oldest transaction whose rows this follower, or one that takes its place, may need.
     needs_from: Arc<AtomicU64>,
 }
@@ -28,12 +32,13 @@ impl Reader {
     pub(super) async fn new(
         mut database: Database,
         rules: Vec<Rule>,
+        warrant: Warrant,
         needs_from: Arc<AtomicU64>,
     ) -> Result<Self, Error> {
         let catalog = Catalog::read(&mut database, &rules).await?;
         catalog.check()?;
         needs_from.store(Snapshot::take(&mut database).await?.oldest, SeqCst);
-        Ok(Self { database, rules, catalog, needs_from })
+        Ok(Self { database, rules, catalog, warrant, needs_from })
     }
 }
 
@@ -62,9 +67,10 @@ impl Log for Reader {
         if look == Look::Thorough || self.catalog.read_at.elapsed() >= CATALOG_INTERVAL {
             self.catalog.update(&mut self.database, &self.rules).await?;
         }
+        self.catalog.faults().for_each(|(index, _)| self.warrant.doubt(index));
         let end = Position { snapshot, fingerprints: self.catalog.fingerprints.clone() };
-        for (index, fingerprint) in end.fingerprints.iter().enumerate() {
-            if from.and_then(|from| from.fingerprints.get(index)) != Some(fingerprint) {
+        for index in 0..self.rules.len() {
+            if from.is_none_or(|from| !self.catalog.agrees_on(index, &from.fingerprints)) {
                 batch.widen(index);
             }
         }
@@ -77,6 +83,10 @@ impl Log for Reader {
 
     fn check(&self) -> Result<(), Error> {
         self.catalog.check()
+    }
+
+    fn note_evicted(&self, began: Instant) {
+        self.warrant.renew(began);
     }
 
     fn release(&self, position: &Position) {

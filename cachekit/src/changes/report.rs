@@ -54,8 +54,9 @@ pub async fn examine(url: &str) -> Result<Report, Error> {
     let size = |column| size.first().and_then(|row| row.parse(column)).unwrap_or(0);
 
     let followers = followers(&mut database).await?;
-    let triggers = triggers(&mut database, &followers).await?;
-    let risks = risks::find(&mut database).await?;
+    let rules = rules(&mut database, &followers).await?;
+    let risks = risks::find(&mut database, &rules, &[]).await?;
+    let triggers = triggers(&mut database, rules, &followers).await?;
     Ok(Report { triggers, risks, log_rows: size(0), log_bytes: size(1), followers })
 }
 
@@ -79,7 +80,7 @@ async fn followers(database: &mut Database) -> Result<Vec<Follower>, Error> {
     Ok(followers)
 }
 
-async fn triggers(database: &mut Database, followers: &[Follower]) -> Result<Vec<Trigger>, Error> {
+async fn rules(database: &mut Database, followers: &[Follower]) -> Result<Vec<Rule>, Error> {
     let query = "SELECT obj_description(oid, 'pg_proc') FROM pg_proc \
                  WHERE proname ~ '^cachekit_[0-9a-f]{16}$' AND pg_function_is_visible(oid)";
     let rows = database.rows(query).await?;
@@ -87,7 +88,14 @@ async fn triggers(database: &mut Database, followers: &[Follower]) -> Result<Vec
     // A follower that has stopped may be an old version, whose triggers were removed on purpose.
     let running = followers.iter().filter(|follower| follower.silence.is_none());
     let all = installed.chain(running.flat_map(|follower| follower.follows.clone()));
-    let rules = Rule::in_order(all.filter_map(|declaration| Rule::of(&declaration).ok()).collect());
+    Ok(Rule::in_order(all.filter_map(|declaration| Rule::of(&declaration).ok()).collect()))
+}
+
+async fn triggers(
+    database: &mut Database,
+    rules: Vec<Rule>,
+    followers: &[Follower],
+) -> Result<Vec<Trigger>, Error> {
     if rules.is_empty() {
         return Ok(Vec::new());
     }

@@ -1,11 +1,13 @@
-//! What is dangerous about an installation, although it evicts as it should.
+//! What is dangerous about an installation, although its triggers work.
 //!
 //! `install` mends what it can. None of it stops a node from starting.
 
 #![allow(missing_docs, reason = "public only for the command")]
 
 use super::database::{Database, Failure};
+use super::rule::Rule;
 use super::script::{self, USES};
+use super::slips;
 
 #[derive(Debug)]
 pub struct Risk {
@@ -22,44 +24,55 @@ pub enum RiskKind {
     ForeignTrigger,
     /// A table of the log would stop a subscriber.
     PublishedLog,
+    /// A template may not give the names that it was meant to.
+    Slip,
 }
 
-impl RiskKind {
-    fn query(self) -> String {
-        match self {
-            Self::OpenFunction => format!(
-                "SELECT format('%s may execute %s, and so run any code as %3$s; run `install` as %3$s', \
-                 role, function, owner) FROM ({}) AS executors WHERE is_excess ORDER BY 1",
-                script::executors()
-            ),
-            Self::ForeignTrigger => format!(
-                "SELECT format('%s is also used on %s, whose owner %s can so run any code as %s; unless \
-                 you installed it there, drop that trigger', function, carrier, relowner::regrole, owner) \
-                 FROM ({USES}) AS uses WHERE NOT is_declared AND NOT pg_has_role(relowner, owner::oid, 'MEMBER') \
-                 ORDER BY 1 LIMIT 10"
-            ),
-            Self::PublishedLog => format!(
-                "SELECT format('a publication takes in %s, so a subscriber without that table stops; run \
-                 ALTER TABLE %1$s SET UNLOGGED, and create the table on any subscriber that has stopped', \
-                 relation) FROM ({}) AS published",
-                script::published()
-            ),
-        }
-    }
+fn queries() -> [(RiskKind, String); 3] {
+    let open = format!(
+        "SELECT format('%s may execute %s, and so run any code as %3$s; run `install` as %3$s', \
+         role, function, owner) FROM ({}) AS executors WHERE is_excess ORDER BY 1",
+        script::executors()
+    );
+    let foreign = format!(
+        "SELECT format('%s is also used on %s, whose owner %s can so run any code as %s; unless \
+         you installed it there, drop that trigger', function, carrier, relowner::regrole, owner) \
+         FROM ({USES}) AS uses WHERE NOT is_declared AND NOT pg_has_role(relowner, owner::oid, 'MEMBER') \
+         ORDER BY 1 LIMIT 10"
+    );
+    let published = format!(
+        "SELECT format('a publication takes in %s, so a subscriber without that table stops; run \
+         ALTER TABLE %1$s SET UNLOGGED, and create the table on any subscriber that has stopped', \
+         relation) FROM ({}) AS published",
+        script::published()
+    );
+    [
+        (RiskKind::OpenFunction, open),
+        (RiskKind::ForeignTrigger, foreign),
+        (RiskKind::PublishedLog, published),
+    ]
 }
 
-pub(super) async fn find(database: &mut Database) -> Result<Vec<Risk>, Failure> {
+pub(super) async fn find(
+    database: &mut Database,
+    rules: &[Rule],
+    as_written: &[String],
+) -> Result<Vec<Risk>, Failure> {
     let mut risks = Vec::new();
-    for kind in [RiskKind::OpenFunction, RiskKind::ForeignTrigger, RiskKind::PublishedLog] {
-        let rows = database.rows(&kind.query()).await?;
+    for (kind, query) in queries() {
+        let rows = database.rows(&query).await?;
         risks.extend(rows.iter().filter_map(|row| Some(Risk { kind, sentence: row.parse(0)? })));
+    }
+    if !rules.is_empty() {
+        let slips = slips::find(database, rules, as_written).await?;
+        risks.extend(slips.into_iter().map(|sentence| Risk { kind: RiskKind::Slip, sentence }));
     }
     Ok(risks)
 }
 
-pub(super) async fn warn(database: &mut Database) {
+pub(super) async fn warn(database: &mut Database, rules: &[Rule], as_written: &[String]) {
     // If the database has gone, whatever uses it next reports that.
-    for Risk { sentence: risk, .. } in find(database).await.unwrap_or_default() {
+    for Risk { sentence: risk, .. } in find(database, rules, as_written).await.unwrap_or_default() {
         tracing::warn!(target: "cachekit", ?risk, "the followed database needs attention");
     }
 }

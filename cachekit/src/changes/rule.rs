@@ -35,6 +35,7 @@ impl Declaration {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Rule {
     /// A digest of the declaration. It marks the rule's rows in the log.
     pub(super) id: i64,

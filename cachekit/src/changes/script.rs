@@ -40,15 +40,34 @@ pub(super) fn uninstall(rules: &[Rule]) -> String {
     block(&format!(include_str!("sql/uninstall.sql"), rules = relation(rules), carriers = CARRIERS))
 }
 
-/// A row for each rule, in order, with what keeps it from working or NULL.
+/// A row for each rule, with its name, and what keeps it from working or NULL.
 pub(super) fn faults(rules: &[Rule]) -> String {
     let rules = relation(rules);
-    format!("SELECT coalesce(({TABLE_FAULT}), ({TRIGGER_FAULT})) FROM {rules} ORDER BY rule.name")
+    format!("SELECT rule.name, coalesce(({TABLE_FAULT}), ({TRIGGER_FAULT})) FROM {rules}")
 }
 
 /// The names of the triggers, as an array.
 pub(super) fn names(rules: &[Rule]) -> String {
     array(&Vec::from_iter(rules.iter().map(Rule::name)))
+}
+
+/// For a FROM: each rule's `name`, the `home` schema that it gives, and the `class` that it means now.
+pub(super) fn tables(rules: &[Rule]) -> String {
+    let row = |rule: &Rule| {
+        let table = &rule.declaration.table;
+        let (schema, table) = match table.split_once('.') {
+            Some((schema, table)) => (literal(schema), literal(table)),
+            None => ("NULL".to_owned(), literal(table)),
+        };
+        format!("({}, {schema}::name, {table}::name)", literal(&rule.name()))
+    };
+    format!(
+        "(VALUES {}) AS rule (name, schema_name, table_name) \
+         LEFT JOIN pg_namespace AS home ON nspname = schema_name \
+         LEFT JOIN pg_class AS class ON relname = table_name \
+         AND (relnamespace = home.oid OR schema_name IS NULL AND pg_table_is_visible(class.oid))",
+        Vec::from_iter(rules.iter().map(row)).join(", ")
+    )
 }
 
 /// A string constant, whatever `standard_conforming_strings` says.

@@ -19,7 +19,7 @@ use tokio::time::Instant;
 use super::bookmark::Bookmark;
 use super::progress::{Answer, Following, Progress};
 use super::target::{self, Shortfall};
-use super::{Changes, Log, Look, Position};
+use super::{Changes, Log, Look, Pace, Position};
 use crate::call::Core;
 use crate::clock::Backoff;
 use crate::names::Eviction;
@@ -27,9 +27,6 @@ use crate::{Error, task};
 
 /// A position is saved after every eviction, and otherwise this often.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
-
-/// How often a node that stands by polls, if the backplane brings it the evictions in between.
-const STANDBY_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A `catch_up` that waits for another node looks again after a quarter of its wait so far, within these.
 const QUICKEST_LOOK: Duration = Duration::from_millis(1);
@@ -94,12 +91,12 @@ impl<L: Log> Follower<L> {
         Ok(Self { log, core, progress, bookmark, position, debt: None, awaited, saved_at })
     }
 
-    pub(crate) fn start(self, interval: Duration) -> Following {
+    pub(crate) fn start(self, pace: Pace) -> Following {
         let (sender, answers) = watch::channel(Answer { asked: 0, outcome: Ok(()) });
-        Following::new(self.progress.clone(), answers, tokio::spawn(self.run(interval, sender)))
+        Following::new(self.progress.clone(), answers, tokio::spawn(self.run(pace, sender)))
     }
 
-    async fn run(mut self, interval: Duration, answers: watch::Sender<Answer>) {
+    async fn run(mut self, pace: Pace, answers: watch::Sender<Answer>) {
         let mut backoff = Backoff::default();
         loop {
             let poll = self.begin_poll();
@@ -108,9 +105,9 @@ impl<L: Log> Follower<L> {
             let polled = self.poll(poll, look).await;
             let pause = match polled {
                 Err(_) => None,
-                Ok(Evictor::ThisNode) => Some(interval),
-                Ok(_) if target::has_backplane(&self.core) => Some(interval.max(STANDBY_INTERVAL)),
-                Ok(_) => Some(interval),
+                Ok(Evictor::ThisNode) => Some(pace.interval),
+                Ok(_) if target::has_backplane(&self.core) => Some(pace.standing_by()),
+                Ok(_) => Some(pace.interval),
             };
 
             let done = if let Ok(Evictor::AnotherSoon { done }) = polled {
@@ -120,8 +117,10 @@ impl<L: Log> Follower<L> {
                 Some(poll)
             };
             if let Some(Poll { began, asked }) = done {
+                let evicted = polled.and_then(|_| self.check_debt());
+                evicted.iter().for_each(|()| self.log.note_evicted(began));
                 // While one trigger is out of order, the others' changes are still evicted.
-                let outcome = polled.and_then(|_| self.check());
+                let outcome = evicted.and_then(|()| self.log.check());
                 self.progress.note(began, &outcome);
                 answers.send_replace(Answer { asked, outcome });
             }
@@ -161,10 +160,8 @@ impl<L: Log> Follower<L> {
         }
     }
 
-    fn check(&self) -> Result<(), Error> {
-        self.debt
-            .as_ref()
-            .map_or_else(|| self.log.check(), |it| Err(it.shortfall.error.duplicate()))
+    fn check_debt(&self) -> Result<(), Error> {
+        self.debt.as_ref().map_or(Ok(()), |debt| Err(debt.shortfall.error.duplicate()))
     }
 
     async fn poll(&mut self, poll: Poll, look: Look) -> Result<Evictor, Error> {

@@ -5,6 +5,10 @@ mod follower;
 mod progress;
 mod target;
 
+use std::time::Duration;
+
+use tokio::time::Instant;
+
 pub(crate) use self::follower::Follower;
 pub(crate) use self::progress::{Following, Progress};
 use crate::Error;
@@ -22,6 +26,9 @@ pub(crate) trait Log: Send + 'static {
 
     /// Fails while the log is known to miss changes.
     fn check(&self) -> Result<(), Error>;
+
+    /// All that was found by a read after `began` has been evicted.
+    fn note_evicted(&self, began: Instant);
 
     /// Neither this follower nor one that takes its place will read from before `position`.
     fn release(&self, position: &Self::Position);
@@ -53,4 +60,20 @@ pub(crate) enum Look {
     Quick,
     /// For a caller of `catch_up`.
     Thorough,
+}
+
+/// How often a follower polls.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pace {
+    pub(crate) interval: Duration,
+    pub(crate) max_lag: Option<Duration>,
+}
+
+impl Pace {
+    /// For a node that leaves the evicting to another, and hears of that through the backplane. It learns
+    /// that a poll's changes are gone only at a later one.
+    fn standing_by(self) -> Duration {
+        let within_max_lag = self.max_lag.map_or(Duration::MAX, |max_lag| max_lag / 8);
+        Duration::from_millis(250).min(within_max_lag).max(self.interval)
+    }
 }

@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 use super::room::Seat;
 use crate::clock::{Idle, Lifespan, Millis, NEVER};
 use crate::flight::Reads;
-use crate::names::{Basis, Cell, Role};
+use crate::names::{Basis, Cell, Doubts, Role};
 use crate::remote::Certificate;
 use crate::runtime::Cleanup;
 use crate::value::{Fingerprint, Instance, Value};
@@ -232,6 +232,11 @@ impl Entry {
     pub(crate) fn is_alive(&self) -> bool {
         self.guard.as_ref().is_none_or(|guard| guard.is_alive())
             && self.basis().is_none_or(|basis| basis.is_alive())
+    }
+
+    /// By its tags, or by what it was built from.
+    pub(crate) fn is_in_doubt(&self, doubts: &Doubts) -> bool {
+        self.guard.iter().chain(self.basis()).any(|cell| cell.is_in_doubt(doubts))
     }
 
     pub(crate) fn tags(&self) -> impl Iterator<Item = SmolStr> {

@@ -21,7 +21,7 @@ use std::sync::{Arc, Weak};
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
-use super::Sequence;
+use super::{Doubts, Sequence};
 use crate::sync::{AtomicU64, Mutex, RwLock};
 
 const ALIVE: Sequence = Sequence::MAX;
@@ -69,6 +69,8 @@ struct Bundle {
     /// The graph's deaths when all the parts were last seen alive.
     alive_at: AtomicU64,
     state: AtomicU32,
+    /// The number of the last doubts that were found to cover no name beneath it.
+    cleared_of: AtomicU32,
 }
 
 /// What the cells of one service share.
@@ -110,6 +112,7 @@ impl Graph {
             graph: self.clone(),
             alive_at: AtomicU64::new(u64::MAX),
             state: AtomicU32::new(0),
+            cleared_of: AtomicU32::new(0),
         };
         Some(Cell::new(Content::Bundle(bundle), ALIVE))
     }
@@ -236,6 +239,28 @@ impl Cell {
                 }
             }
         })
+    }
+
+    /// Whether `doubts` cover a name beneath it, or may. A bundle that they do not is searched only once.
+    pub(crate) fn is_in_doubt(self: &Arc<Self>, doubts: &Doubts) -> bool {
+        // A bundle comes up again once all its parts have been searched.
+        let mut open = vec![(self.clone(), false)];
+        while let Some((cell, is_searched)) = open.pop() {
+            match &cell.content {
+                Content::Name(_, name) if doubts.cover(name) => return true,
+                Content::Bundle(it) if is_searched => it.cleared_of.store(doubts.number, Relaxed),
+                Content::Bundle(it) if it.cleared_of.load(Relaxed) != doubts.number => {
+                    let parts = it.parts.read();
+                    if parts.is_empty() {
+                        return true;
+                    }
+                    open.push((cell.clone(), true));
+                    open.extend(parts.iter().map(|part| (part.clone(), false)));
+                }
+                _ => {}
+            }
+        }
+        false
     }
 
     /// Its parts were linked when it was made, so this goes one level down.

@@ -5,6 +5,7 @@ mod dependencies;
 mod mark;
 mod set;
 mod slips;
+mod warrant;
 
 use std::fmt;
 
@@ -16,6 +17,9 @@ pub(crate) use self::dependencies::Dependencies;
 pub(crate) use self::mark::{Mark, Names};
 pub(crate) use self::set::EvictionSet;
 pub(crate) use self::slips::warn_of_slip;
+#[cfg(feature = "postgres")]
+pub(crate) use self::warrant::Warrant;
+pub(crate) use self::warrant::{Doubts, Warrants};
 use crate::key;
 use crate::{Error, ErrorKind};
 

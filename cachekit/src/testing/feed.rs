@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::feed::{Changes, Follower, Following, Log, Look, Position, Progress};
+use crate::feed::{Changes, Follower, Following, Log, Look, Pace, Position, Progress};
 use crate::names::Eviction;
 use crate::{CacheService, Error};
 
@@ -26,7 +26,7 @@ impl Feed {
         let core = Arc::clone(&cache.core);
         let progress = Progress::new(core.recorder.feeds.register(), interval);
         let follower = Follower::new(Listed(names), bookmark.into(), &[], core, progress).await?;
-        Ok(Self(follower.start(interval)))
+        Ok(Self(follower.start(Pace { interval, max_lag: None })))
     }
 
     pub async fn catch_up(&self) -> Result<(), Error> {
@@ -48,6 +48,8 @@ impl<N: Names> Log for Listed<N> {
     fn check(&self) -> Result<(), Error> {
         Ok(())
     }
+
+    fn note_evicted(&self, _: tokio::time::Instant) {}
 
     fn release(&self, _: &u64) {}
 }

@@ -35,7 +35,7 @@ async fn what_is_malformed_is_refused_without_a_server() {
         (users(""), "is empty"),
         (users("user:{id"), "not closed"),
         (users("user:id}"), "closes nothing"),
-        (users("user:{}"), "must name a column"),
+        (users("user:{}"), "which value it takes"),
         (users("user:{id:hash}"), "{id:lower}"),
     ] {
         assert_names(changes.sql(), &[cause]);
@@ -84,8 +84,8 @@ server_tests! {
         );
         let good = PostgresChanges::new(&server.url).table("other", ["a:{id}"]).table("other", ["b:{id}"]);
         for (table, template, parts) in [
-            ("Users", "{id}", [r#""Users" does not exist"#, "create it"]),
-            ("everyone", "{id}", ["not a table", "built from"]),
+            ("people", "{id}", [r#""people" does not exist"#, "create it"]),
+            ("everyone", "{id}", ["not a table", "tables that it reads"]),
             ("users", "{ID}", [r#"no column "ID""#, "id, price"]),
             ("users", "user:<0>", [r#"no column "0""#, "id, price"]),
             ("users", "{price}", ["numeric", "integer"]),

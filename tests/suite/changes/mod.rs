@@ -8,7 +8,9 @@ mod replacing;
 mod replication;
 mod row_security;
 mod sharing;
+mod slips;
 mod upkeep;
+mod vouching;
 mod writers;
 
 use cachekit::CacheService;

@@ -44,6 +44,7 @@ pub(super) async fn examine(url: &str) -> Vec<Finding> {
         RiskKind::OpenFunction => Finding::of("function", Err(anyhow::anyhow!(sentence))),
         RiskKind::ForeignTrigger => Finding::warning("function", sentence),
         RiskKind::PublishedLog => Finding::warning("log", sentence),
+        RiskKind::Slip => Finding::warning("template", sentence),
     }));
 
     let at_least = if log_rows == MOST_ROWS_COUNTED { "at least " } else { "" };

@@ -4,10 +4,23 @@
           'following changes takes PostgreSQL 13 or later'
         WHEN pg_is_in_recovery() THEN
           'the database is a standby; give the URL of the primary'
-        WHEN class.oid IS NULL THEN
-          format('the table %s does not exist; create it first, or add its schema to its name', rule.target)
+        WHEN class.oid IS NULL THEN format('the table %s does not exist; %s', rule.target, coalesce((
+          -- The same but for case, quotes, spaces, a plural or the schema.
+          SELECT format('did you mean %s? Write it as it is stored, with no quotes of SQL',
+            to_json(CASE WHEN pg_table_is_visible(near.oid) THEN relname ELSE nspname || '.' || relname END))
+          FROM pg_class AS near JOIN pg_namespace ON pg_namespace.oid = relnamespace
+          WHERE relkind IN ('r', 'p') AND relpersistence <> 't' AND nspname NOT IN ('pg_catalog', 'information_schema')
+            AND rtrim(lower(translate(relname, '_', '')), 's')
+              = rtrim(lower(translate(substring(rule.target FROM '[^.]*$'), '"''`[] _', '')), 's')
+          ORDER BY position(lower(nspname) IN lower(rule.target)) = 0, NOT pg_table_is_visible(near.oid), near.oid LIMIT 1
+        ), 'create it first, or add its schema to its name'))
+        WHEN class.relkind = 'm' THEN format(
+          '%s is a materialized view, which takes no trigger and changes only at its REFRESH; in the transaction '
+          'of that, update a row of a table that you follow, and let the view''s readers depend on that row', rule.target)
+        WHEN class.relkind = 'v' THEN format(
+          '%s is not a table but a view; name the tables that it reads, unless one is a materialized view', rule.target)
         WHEN class.relkind NOT IN ('r', 'p') THEN
-          format('%s is not a table; name the tables that it is built from', rule.target)
+          format('%s is not a table of this database; follow the one that holds its rows, or give its readers a TTL', rule.target)
         WHEN class.relname IN ('cachekit_changes', 'cachekit_followers', 'cachekit_trimmed') THEN
           format('%s is part of the log; name tables of your own', rule.target)
         WHEN elsewhere.schema IS NOT NULL THEN
