@@ -16,14 +16,20 @@ impl Certificates {
     }
 
     pub fn for_name(name: &str) -> Self {
+        Self::for_names("cache", &[name])
+    }
+
+    pub fn for_names(common: &str, alternatives: &[&str]) -> Self {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         authority.distinguished_name.push(DnType::CommonName, "test authority");
         let authority =
             CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
         let key = KeyPair::generate().unwrap();
-        let mut certificate = CertificateParams::new([name.to_owned()]).unwrap();
-        certificate.distinguished_name.push(DnType::CommonName, "cache");
+        let mut certificate =
+            CertificateParams::new(Vec::from_iter(alternatives.iter().map(|&it| it.to_owned())))
+                .unwrap();
+        certificate.distinguished_name.push(DnType::CommonName, common);
         let certificate = certificate.signed_by(&key, &authority).unwrap();
 
         let certificates = Self::empty();

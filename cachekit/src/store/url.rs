@@ -2,10 +2,9 @@
 
 #![allow(dead_code, reason = "each store's feature uses its own part of this")]
 
-use std::borrow::Cow;
 use std::fmt::Display;
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 
 use super::redact;
 use crate::Error;
@@ -24,7 +23,7 @@ pub(super) struct Url<'a> {
     /// Decoded, with its leading slash.
     pub(super) path: String,
     /// Decoded names with values as written, less those already taken.
-    options: Vec<(String, Cow<'a, str>)>,
+    options: Vec<(String, &'a str)>,
 }
 
 impl<'a> Url<'a> {
@@ -43,7 +42,7 @@ impl<'a> Url<'a> {
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let option = |option: &'a str| {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
-            Ok((decode(text, name)?, value.into()))
+            Ok((decode(text, name)?, value))
         };
         Ok(Self {
             text,
@@ -88,7 +87,7 @@ impl<'a> Url<'a> {
 
     pub(super) fn take(&mut self, name: &str) -> Result<Option<String>, Error> {
         let position = self.options.iter().position(|(option, _)| option == name);
-        position.map(|position| decode(self.text, &self.options.remove(position).1)).transpose()
+        position.map(|position| decode(self.text, self.options.remove(position).1)).transpose()
     }
 
     /// An option read as the settings of the same kind are.
@@ -124,42 +123,24 @@ impl<'a> Url<'a> {
         }
     }
 
-    /// Of options that are repeated, keeps only the last.
-    pub(super) fn keep_last(&mut self) {
-        let all = std::mem::take(&mut self.options);
-        let is_last =
-            |index: usize, name: &str| all[index + 1..].iter().all(|later| later.0 != name);
-        let last = all.iter().enumerate().filter(|(index, option)| is_last(*index, &option.0));
-        self.options = last.map(|(_, option)| option.clone()).collect();
-    }
-
-    pub(super) fn has(&self, name: &str) -> bool {
-        self.options.iter().any(|(option, _)| option == name)
-    }
-
-    pub(super) fn has_value(&self, name: &str, value: &str) -> bool {
-        self.options.iter().any(|option| is(option, (name, value)))
-    }
-
-    /// Adds an option that has a value, unless the URL has one of that name.
-    pub(super) fn add_unless_given(&mut self, name: &str, value: &str) {
-        if !value.is_empty() && !self.has(name) {
-            let value = utf8_percent_encode(value, NON_ALPHANUMERIC).to_string();
-            self.options.push((name.to_owned(), value.into()));
+    /// Where one of these options is repeated, keeps only the last.
+    pub(super) fn keep_last(&mut self, names: &[&str]) {
+        for name in names {
+            let mut left = self.options.iter().filter(|option| option.0 == *name).count();
+            self.options.retain(|option| {
+                left -= usize::from(option.0 == *name);
+                option.0 != *name || left == 0
+            });
         }
     }
 
-    /// Gives an option with some value another spelling, in its place.
-    pub(super) fn rewrite(&mut self, from: (&str, &str), (name, value): (&str, &'a str)) {
-        for option in self.options.iter_mut().filter(|option| is(option, from)) {
-            *option = (name.to_owned(), value.into());
-        }
+    /// In their order.
+    pub(super) fn take_all(&mut self) -> Result<Vec<(String, String)>, Error> {
+        self.options.drain(..).map(|(name, value)| Ok((name, decode(self.text, value)?))).collect()
     }
 
-    /// Takes the option if it has this value, and says whether it did.
-    pub(super) fn take_if(&mut self, name: &str, value: &str) -> bool {
-        let position = self.options.iter().position(|option| is(option, (name, value)));
-        position.map(|position| self.options.remove(position)).is_some()
+    pub(super) fn redacted(&self) -> String {
+        redact(self.text)
     }
 
     pub(super) fn decode(&self, part: &str) -> Result<String, Error> {
@@ -179,12 +160,7 @@ impl<'a> Url<'a> {
 
     /// The URL with only the options that were not taken, for the client's own parser.
     pub(super) fn rest(&self) -> String {
-        self.rest_at(self.hosts)
-    }
-
-    /// [`rest`](Self::rest), with other hosts.
-    pub(super) fn rest_at(&self, hosts: &str) -> String {
-        let (login, path) = self.around_hosts;
+        let ((login, path), hosts) = (self.around_hosts, self.hosts);
         let at = if login.is_empty() { "" } else { "@" };
         let base = format!("{}://{}{at}{hosts}{path}", self.scheme, login.replace('@', "%40"));
         let options: Vec<_> = self
@@ -194,10 +170,6 @@ impl<'a> Url<'a> {
             .collect();
         if options.is_empty() { base } else { format!("{base}?{}", options.join("&")) }
     }
-}
-
-fn is(option: &(String, Cow<'_, str>), (name, value): (&str, &str)) -> bool {
-    option.0 == name && percent_decode_str(&option.1).eq(value.bytes())
 }
 
 fn decode(url: &str, part: &str) -> Result<String, Error> {

@@ -112,6 +112,15 @@ server_tests! {
         }
     }
 
+    async fn a_server_that_wants_a_login_is_named_as_such_on_memcached() {
+        let logins = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&logins, "app:secret\n").unwrap();
+        std::fs::set_permissions(&logins, std::os::unix::fs::PermissionsExt::from_mode(0o644)).unwrap();
+        let server = server::memcached_with(&["-Y", logins.path().to_str().unwrap()]);
+        assert_refused(&server.url, ErrorKind::Auth, "demands authentication").await;
+        assert_refused(&server::memcached_with(&["-B", "binary"]).url, ErrorKind::Unavailable, "-S or -B binary").await;
+    }
+
     async fn a_conditional_delete_that_never_succeeds_ends_on_memcached() {
         use cachekit::store::{Condition, Stamp};
         let store = cachekit::store::open(&imitation("1.6.18")).await.unwrap();

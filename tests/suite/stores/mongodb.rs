@@ -68,6 +68,29 @@ server_tests! {
     }
 
     #[cfg(feature = "servers")]
+    async fn a_default_of_one_acknowledgment_is_warned_of_on_mongodb() {
+        use mongodb::bson::doc;
+
+        let admin = async |server: &server::Server| {
+            let url = format!("{}?directConnection=true", server.url);
+            mongodb::Client::with_uri_str(url).await.unwrap().database("admin")
+        };
+        let [primary, arbiter] = [(); 2].map(|()| server::mongod(&["--replSet", "cache"]));
+        let host = |server: &server::Server| format!("127.0.0.1:{}", server.port);
+        let members = [doc! { "_id": 0, "host": host(&primary) }, doc! { "_id": 1, "host": host(&arbiter), "arbiterOnly": true }];
+        let (set, admin) = (doc! { "_id": "cache", "members": members.to_vec(), "settings": { "electionTimeoutMillis": 2000 } }, admin(&primary).await);
+        admin.run_command(doc! { "replSetInitiate": set }).await.unwrap();
+        crate::support::eventually("it is the primary", async || primary.log().contains("Transition to primary complete")).await;
+        assert!(warns(&primary.url, "not journaled").await);
+        assert!(!warns(&format!("{}?w=majority", primary.url), "not journaled").await);
+
+        for (concern, is_warned_of) in [(doc! { "w": "majority" }, false), (doc! { "w": 1 }, true)] {
+            admin.run_command(doc! { "setDefaultRWConcern": 1, "defaultWriteConcern": concern }).await.unwrap();
+            assert_eq!(warns(&primary.url, "not journaled").await, is_warned_of);
+        }
+    }
+
+    #[cfg(feature = "servers")]
     async fn a_direct_connection_does_not_read_a_secondary_on_mongodb() {
         use mongodb::bson::doc;
 

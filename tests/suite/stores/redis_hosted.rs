@@ -204,6 +204,13 @@ server_tests! {
         assert_needs_no_other_right(&cluster.url, &cluster.nodes).await;
     }
 
+    async fn a_cluster_that_needs_all_its_primaries_is_warned_of_on_redis() {
+        let cluster = Cluster::start();
+        assert!(!super::warns(&cluster.url, "cluster-require-full-coverage").await);
+        redis_cli(&cluster.nodes[1], &["CONFIG", "SET", "cluster-require-full-coverage", "yes"]);
+        assert!(super::warns(&cluster.url, "cluster-require-full-coverage").await);
+    }
+
     async fn heartbeats_come_at_the_interval_that_is_set_on_redis() {
         let server = server::redis();
         let builder = CacheService::builder().url(&server.url).local_tier(true).store_timeout(secs(20));

@@ -17,6 +17,8 @@ use crate::{Error, ErrorKind};
 /// Earlier versions lack the meta commands, or have a conditional delete that never succeeds.
 const OLDEST: [u32; 3] = [1, 6, 13];
 
+pub(super) const CLOSED: &str = "the server closed the connection";
+
 const LONGEST_LINE: usize = 8 << 10;
 /// No server can be set to hold a larger item.
 const LARGEST_ITEM: usize = 1 << 30;
@@ -116,7 +118,7 @@ impl Connection {
 
         self.received.reserve(LONGEST_LINE);
         match self.stream.try_read_buf(&mut self.received) {
-            Ok(0) => Err(io::Error::other("the server closed the connection")),
+            Ok(0) => Err(io::Error::other(CLOSED)),
             Err(error) if error.kind() != WouldBlock => Err(error),
             _ => Ok(()),
         }

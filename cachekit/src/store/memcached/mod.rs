@@ -42,7 +42,9 @@ impl MemcachedStore {
             || url.password.is_some()
             || url.path.len() > 1
         {
-            return Err(url.wrong("it takes only hosts, as in memcached://a:11211,b:11211"));
+            return Err(url.wrong(
+                "it takes only hosts, and no authentication, as in memcached://a:11211,b:11211",
+            ));
         }
         let pool_size = url.take_as("pool_size", parse::count)?.unwrap_or(16).min(1024) as usize;
         let max_item_size = url.take_as("max_item_size", parse::size)?.unwrap_or(1 << 20);

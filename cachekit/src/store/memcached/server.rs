@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::connection::{Address, Pipeline, Reply, check_version, garbled};
+use super::connection::{Address, CLOSED, Pipeline, Reply, check_version, garbled};
 use super::wire_key;
 use crate::store::net::pool::{Checkout, Fate, Pool};
 use crate::store::net::redial::Redial;
@@ -16,6 +16,8 @@ use crate::{Error, ErrorKind};
 const LONGEST_TTL: u64 = 30 * 86_400;
 
 const WITHOUT_CAS: &str = "CAS is disabled, so nothing can be cached safely; start it without -C";
+
+const NO_LOGIN: &str = "cachekit cannot log in to Memcached, so start it without that";
 
 /// A conditional write is tried again while others keep renewing its record, but no more often than this.
 const ATTEMPTS: usize = 64;
@@ -141,16 +143,31 @@ async fn ask_on(
 
 /// A proxy may not answer the first two.
 async fn check(pool: Arc<Pool<Address>>) -> Result<(), Error> {
-    let request = Pipeline::of(["version", "stats settings", "mg cachekit#probe v"]);
-    let mut replies = ask_on(&pool, pool.insist().await?, request).await?;
-    for reply in &replies {
-        match reply {
-            Reply::Version(version) => check_version(version)?,
-            Reply::Stats(settings) if settings.get("cas_enabled").is_some_and(|on| on == "no") => {
-                return Err(Error::config(WITHOUT_CAS));
-            }
-            _ => {}
+    let checkout = pool.insist().await?;
+    // A server that speaks only the binary protocol waits for 24 bytes, and then hangs up.
+    let greeting = ask_on(&pool, checkout, Pipeline::of([format!("{:24}", "version")])).await;
+    let hung_up = |error: Error| match error.to_string().contains(CLOSED) {
+        true => Error::unavailable(format!(
+            "{CLOSED}, as it does if started with -S or -B binary; {NO_LOGIN}"
+        )),
+        false => error,
+    };
+    match greeting.map_err(hung_up)?.pop() {
+        Some(Reply::Version(version)) => check_version(&version)?,
+        Some(Reply::Failed(cause)) if cause.contains("unauthenticated") => {
+            return Err(Error::new(
+                ErrorKind::Auth,
+                format!("it demands authentication, as with -Y; {NO_LOGIN}"),
+            ));
         }
+        _ => {}
+    }
+
+    let request = Pipeline::of(["stats settings", "mg cachekit#probe v"]);
+    let mut replies = ask_on(&pool, pool.insist().await?, request).await?;
+    if matches!(replies.first(), Some(Reply::Stats(it)) if it.get("cas_enabled").is_some_and(|on| on == "no"))
+    {
+        return Err(Error::config(WITHOUT_CAS));
     }
     replies.pop().map_or(Err(garbled()), item).map(drop)
 }

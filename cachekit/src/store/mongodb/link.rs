@@ -134,6 +134,21 @@ impl Server {
         }
     }
 
+    /// Of a replica set or a sharded cluster. Its default is a majority, unless it has an arbiter or has been
+    /// given another.
+    pub(super) async fn is_journaled_by_default(&self) -> bool {
+        let admin = self.database.client().database("admin");
+        match admin.run_command(doc! { "getDefaultRWConcern": 1 }).await {
+            Ok(defaults) => defaults.get_document("defaultWriteConcern").is_ok_and(|concern| {
+                concern.get_bool("j").unwrap_or(concern.get_str("w") == Ok("majority"))
+            }),
+            // Few roles may ask that.
+            Err(_) => {
+                !greet(&self.database).await.is_ok_and(|hello| hello.contains_key("arbiters"))
+            }
+        }
+    }
+
     /// A role may be allowed to use indexes that it may not create. The warnings tell of one that is missing.
     async fn create_indexes(&self) -> Called<()> {
         const OPTIONS_CONFLICT: i32 = 85;

@@ -98,8 +98,7 @@ async fn warnings(server: Connected, skips_certificate_check: bool) -> Result<Ve
     let is_journaled = match server.records.write_concern() {
         Some(WriteConcern { journal: Some(journal), .. }) => *journal,
         Some(WriteConcern { w: Some(w), .. }) => *w == Acknowledgment::Majority,
-        // A replica set's default is a majority.
-        _ => server.messages.is_some(),
+        _ => server.messages.is_some() && server.is_journaled_by_default().await,
     };
     let risks = [
         (

@@ -14,7 +14,11 @@ use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
+use rustls_native_certs::CertificateResult;
 use x509_cert::der::Decode;
+use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
+use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::ext::pkix::name::GeneralName;
 
 use crate::BoxError;
 
@@ -27,6 +31,9 @@ pub(crate) enum Check {
     Issuer(Roots),
     /// The name that was dialled will do, and so will any of these.
     IssuerAndName(Roots, Vec<ServerName<'static>>),
+    /// The name that was dialled, which may also be the certificate's common name.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+    IssuerAndLibpqName(Roots),
 }
 
 #[derive(Debug)]
@@ -40,17 +47,20 @@ pub(crate) struct Roots {
 impl Roots {
     /// Those in a PEM file, or else the system's.
     pub(crate) fn load(file: Option<&[u8]>) -> Result<Self, BoxError> {
-        let (mut authorities, mut pinned) = (RootCertStore::empty(), Vec::new());
-        match file {
-            Some(pem) => {
-                pinned = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>()?;
-                authorities.add_parsable_certificates(pinned.clone());
-            }
-            None => {
-                authorities
-                    .add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            }
-        }
+        Self::of(file, file.is_none().then(rustls_native_certs::load_native_certs))
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(crate) fn of_system_and(file: Option<&[u8]>) -> Result<Self, BoxError> {
+        Self::of(file, Some(rustls_native_certs::load_native_certs()))
+    }
+
+    fn of(file: Option<&[u8]>, system: Option<CertificateResult>) -> Result<Self, BoxError> {
+        let pinned = CertificateDer::pem_slice_iter(file.unwrap_or_default());
+        let (mut authorities, pinned) =
+            (RootCertStore::empty(), pinned.collect::<Result<Vec<_>, _>>()?);
+        authorities.add_parsable_certificates(pinned.iter().cloned());
+        authorities.add_parsable_certificates(system.into_iter().flat_map(|it| it.certs));
         if authorities.is_empty() && pinned.is_empty() {
             return Err("no root certificate was found".into());
         }
@@ -133,6 +143,27 @@ impl Verifier {
     }
 }
 
+/// It counts only if the certificate has no alternative name of the kind that was dialled.
+fn has_as_common_name(own: &CertificateDer<'_>, dialled: &ServerName<'_>) -> Option<bool> {
+    let own = x509_cert::Certificate::from_der(own).ok()?.tbs_certificate;
+    let is_alike = |name: &GeneralName| match dialled {
+        ServerName::IpAddress(_) => matches!(name, GeneralName::IpAddress(_)),
+        _ => matches!(name, GeneralName::DnsName(_)),
+    };
+    if own.get::<SubjectAltName>().ok()?.is_some_and(|(_, names)| names.0.iter().any(is_alike)) {
+        return None;
+    }
+    let common =
+        own.subject.0.iter().flat_map(|it| it.0.iter()).find(|it| it.oid == COMMON_NAME)?;
+    let (common, host) = (std::str::from_utf8(common.value.value()).ok()?, dialled.to_str());
+    Some(match (common.strip_prefix("*."), dialled) {
+        (Some(domain), ServerName::DnsName(_)) => {
+            host.split_once('.')?.1.eq_ignore_ascii_case(domain)
+        }
+        _ => host.eq_ignore_ascii_case(common),
+    })
+}
+
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
@@ -142,7 +173,10 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Verified<ServerCertVerified> {
-        let (Check::Issuer(roots) | Check::IssuerAndName(roots, _)) = &self.check else {
+        let (Check::Issuer(roots)
+        | Check::IssuerAndName(roots, _)
+        | Check::IssuerAndLibpqName(roots)) = &self.check
+        else {
             self.has_skipped.store(true, Relaxed);
             return Ok(ServerCertVerified::assertion());
         };
@@ -150,18 +184,23 @@ impl ServerCertVerifier for Verifier {
             return Ok(ServerCertVerified::assertion());
         }
 
-        let (own, algorithms) = (ParsedCertificate::try_from(own)?, self.algorithms.all);
+        let (parsed, algorithms) = (ParsedCertificate::try_from(own)?, self.algorithms.all);
         verify_server_cert_signed_by_trust_anchor(
-            &own,
+            &parsed,
             &roots.authorities,
             chain,
             now,
             algorithms,
         )?;
-        if let Check::IssuerAndName(_, names) = &self.check {
-            if !names.iter().any(|name| verify_server_name(&own, name).is_ok()) {
-                verify_server_name(&own, dialled)?;
+        let is_excused = match &self.check {
+            Check::Nothing | Check::Issuer(_) => true,
+            Check::IssuerAndName(_, names) => {
+                names.iter().any(|it| verify_server_name(&parsed, it).is_ok())
             }
+            Check::IssuerAndLibpqName(_) => has_as_common_name(own, dialled) == Some(true),
+        };
+        if !is_excused {
+            verify_server_name(&parsed, dialled)?;
         }
         Ok(ServerCertVerified::assertion())
     }

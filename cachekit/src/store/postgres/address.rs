@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
-use tokio_postgres::config::{SslMode, TargetSessionAttrs};
+use tokio_postgres::config::{SslMode, SslNegotiation};
 use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::{Client, Config, Socket};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::libpq::{self, Endpoint};
-use super::{failure, ssl};
+use super::failure;
+use super::libpq::{self, Security};
 use crate::Error;
 use crate::store::credentials::CredentialSource;
 use crate::store::net::first_answer;
@@ -30,44 +30,27 @@ pub(super) type Driver =
 pub(crate) struct Address {
     hosts: Vec<Config>,
     last_primary: Arc<AtomicUsize>,
-    pub(super) tls: Tls,
+    pub(super) security: Security,
     pub(crate) credentials: CredentialSource,
 }
 
 impl Address {
     /// From the URL that the application gives its own client.
     pub(crate) fn of_application(url: &str) -> Result<Self, Error> {
-        let mut url = Url::parse(url)?;
+        let url = Url::parse(url)?;
         if !["postgres", "postgresql"].contains(&url.scheme.as_str()) {
             return Err(url.wrong("it does not start with postgres://"));
         }
-        url.keep_last();
-        // This is for sqlx, behind PgBouncer.
-        url.take("statement-cache-capacity")?;
-        Self::of(url)
+        Self::of(url, &[])
     }
 
-    /// The options that are left in `url` must be libpq's.
-    pub(super) fn of(mut url: Url<'_>) -> Result<Self, Error> {
-        let endpoints = libpq::normalize(&mut url)?;
-        let (ssl_mode, tls) = ssl::configure(&mut url)?;
-        let configure = |endpoint: &Endpoint| {
-            let parsed = url.rest_at(&endpoint.as_in_a_url()).parse();
-            let mut config: Config =
-                parsed.map_err(|error| url.wrong(crate::error::chain(&error)))?;
-            if let Some(address) = endpoint.address {
-                config.hostaddr(address);
-            }
-            // A Unix socket has no TLS, whatever `sslmode` says.
-            let ssl_mode = if endpoint.is_socket() { SslMode::Disable } else { ssl_mode };
-            config.ssl_mode(ssl_mode).target_session_attrs(TargetSessionAttrs::ReadWrite);
-            Ok(config)
-        };
-        let hosts = endpoints.iter().map(configure).collect::<Result<_, Error>>()?;
+    /// `own_options` have been taken out of `url`.
+    pub(super) fn of(url: Url<'_>, own_options: &[&str]) -> Result<Self, Error> {
+        let (hosts, security) = libpq::read(url, own_options)?;
         Ok(Self {
             hosts,
             last_primary: Arc::default(),
-            tls,
+            security,
             credentials: CredentialSource::default(),
         })
     }
@@ -101,7 +84,7 @@ impl Address {
                     config.user(user);
                 }
             }
-            let opened = config.connect(connector(&self.tls)).await.map_err(failure)?;
+            let opened = self.log_in(config).await?;
             self.last_primary.store(index, Relaxed);
             Ok(opened)
         };
@@ -109,6 +92,33 @@ impl Address {
             self.hosts.clone().into_iter().enumerate().map(open),
         ))
         .await
+    }
+
+    /// A server's rules may want a certificate, or no TLS. libpq would meet those, so each is tried in turn.
+    async fn log_in(&self, mut config: Config) -> Result<(Client, Driver), Error> {
+        let Security { tls, with_own_certificate, .. } = &self.security;
+        let error = match config.connect(connector(tls)).await {
+            Ok(opened) => return Ok(opened),
+            Err(error) => error,
+        };
+        let mode = config.get_ssl_mode();
+        // Not after a wrong password, which must not be sent again in the clear.
+        if error.as_db_error().is_some_and(|it| it.routine() == Some("ClientAuthentication")) {
+            let without_tls = (mode == SslMode::Prefer).then_some((SslMode::Disable, tls));
+            for (mode, tls) in with_own_certificate.iter().map(|tls| (mode, tls)).chain(without_tls)
+            {
+                if let Ok(opened) = config.ssl_mode(mode).connect(connector(tls)).await {
+                    return Ok(opened);
+                }
+            }
+        }
+        if config.get_ssl_negotiation() == SslNegotiation::Direct && error.code().is_none() {
+            let cause = crate::error::chain(&error);
+            return Err(Error::unavailable(format!(
+                "{cause}; `sslnegotiation=direct` needs PostgreSQL 17"
+            )));
+        }
+        Err(failure(error))
     }
 }
 

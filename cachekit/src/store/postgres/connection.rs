@@ -59,7 +59,7 @@ impl Source {
     /// What is risky about how it connects.
     pub(super) fn warning(&self) -> Option<&'static str> {
         match self {
-            Self::Own(address) => address.tls.has_skipped_a_check().then_some(UNCHECKED),
+            Self::Own(address) => address.security.tls.has_skipped_a_check().then_some(UNCHECKED),
             Self::Application { is_pooled, .. } => (is_pooled.get() == Some(&true)).then_some(
                 "a pool of your own cannot cancel queries through a pooler, so a lock can use up the \
                  server's connections; use a URL, or give the role a statement_timeout",

@@ -6,7 +6,6 @@ mod libpq;
 mod notify;
 mod publication;
 mod schema;
-mod ssl;
 mod table;
 
 use std::fmt;
@@ -27,6 +26,8 @@ use crate::sync::lock_registry;
 use crate::task::OwnedTask;
 use crate::{BoxError, Error, ErrorKind, parse};
 
+const OWN_OPTIONS: [&str; 5] = ["table", "unlogged", "pool_size", "sweep_interval", "backplane"];
+
 const UNCHECKED: &str =
     "the server's certificate is not checked; use sslmode=verify-full, with sslrootcert if need be";
 
@@ -34,7 +35,7 @@ const UNCHECKED: &str =
 ///
 /// Needs the feature `postgres`.
 ///
-/// Besides libpq's usual options, `sslmode`, `sslrootcert`, `sslcert` and `sslkey` among them, the
+/// Besides the options of libpq and sqlx, `sslmode`, `sslrootcert`, `sslcert` and `sslkey` among them, the
 /// URL takes `table`, `unlogged`, `pool_size`, `sweep_interval` and `backplane`.
 #[derive(Clone)]
 pub struct PostgresStore {
@@ -52,7 +53,7 @@ impl PostgresStore {
     /// If the URL is wrong.
     pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
         let mut url = Url::parse(url.as_ref())?;
-        url.keep_last();
+        url.keep_last(&OWN_OPTIONS);
         let (table, unlogged) = (url.take("table")?, url.take_as("unlogged", parse::flag)?);
         let (pool_size, sweep_interval) = (
             url.take_as("pool_size", parse::count)?,
@@ -61,8 +62,8 @@ impl PostgresStore {
         let has_backplane = url.take_as("backplane", parse::flag)?.unwrap_or(true);
         let pool_size = pool_size.unwrap_or(16).min(1024) as usize;
 
-        let mut store =
-            Self::on(Source::Own(Address::of(url)?), pool_size).unlogged(unlogged.unwrap_or(false));
+        let mut store = Self::on(Source::Own(Address::of(url, &OWN_OPTIONS)?), pool_size)
+            .unlogged(unlogged.unwrap_or(false));
         store.has_backplane = has_backplane;
         store.sweep_interval = sweep_interval.unwrap_or(store.sweep_interval);
         match table {

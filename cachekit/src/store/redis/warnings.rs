@@ -16,6 +16,9 @@ const UNCHECKED: &str =
 const SNAPSHOTS: &str = "the server saves snapshots and has no append-only file, so a crash can bring \
                          back an evicted entry; set save \"\" or appendonly yes";
 
+const FULL_COVERAGE: &str = "cluster-require-full-coverage is yes, so while one primary is down the others \
+                             refuse their keys too; set it to no";
+
 /// The start of a line of INFO, and what it means. Of the settings for memory, the first counts.
 const MEMORY: [(&str, &str); 3] = [
     (
@@ -70,10 +73,18 @@ async fn of_server(server: &Server) -> Result<Vec<&'static str>, Error> {
     let mut warnings: Vec<_> = found.map(|(_, warning)| warning).collect();
 
     // Hosted servers refuse CONFIG.
-    let save = parse::<HashMap<String, String>>(
-        server.send(redis::cmd("CONFIG").arg("GET").arg("save")).await?,
-    );
-    let has_snapshots = save.is_ok_and(|save| save.values().any(|points| !points.is_empty()));
+    let setting = async |name: &str| {
+        let reply = server.send(redis::cmd("CONFIG").arg("GET").arg(name)).await?;
+        Ok::<_, Error>(
+            parse::<HashMap<String, String>>(reply).ok().and_then(|mut it| it.remove(name)),
+        )
+    };
+    if info.contains("cluster_enabled:1")
+        && setting("cluster-require-full-coverage").await?.is_some_and(|it| it == "yes")
+    {
+        warnings.push(FULL_COVERAGE);
+    }
+    let has_snapshots = setting("save").await?.is_some_and(|points| !points.is_empty());
     if has_snapshots && info.contains("aof_enabled:0") {
         warnings.push(SNAPSHOTS);
     }
