@@ -32,3 +32,9 @@ fn no_two_readers_share_a_template() {
     findings.retain(|finding| finding.to_string().contains("examples/blog"));
     assert_eq!(findings, []);
 }
+
+#[test]
+fn the_readers_use_every_name_that_the_feed_evicts() {
+    assert_eq!(cachekit::testing::check_feed(&blog::changes("postgres://unused"), &[]), []);
+    assert_eq!(cachekit::testing::check_keys(), []);
+}
