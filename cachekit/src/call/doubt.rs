@@ -1,5 +1,7 @@
 //! Entries that a feed cannot vouch for count as expired. See [`Warrants`](crate::names::Warrants).
 
+use std::sync::Arc;
+
 use super::Call;
 use crate::clock::{self, Lifespan, Millis};
 use crate::memory::Entry;
@@ -7,34 +9,30 @@ use crate::names::Doubts;
 use crate::remote::format::record::Content;
 
 impl Call {
-    /// That of an entry in process. `now` is on its clock.
+    /// What is left of the `life` of an entry in process. `now` is on its clock.
     #[inline]
-    pub(super) fn vouched_life(&self, key: &str, entry: &Entry, now: Millis) -> Lifespan {
-        let life = self.policy.limit(entry.life());
-        match self.core.warrants.doubts() {
-            Some(doubts) if doubts.cover(key) || entry.is_in_doubt(&doubts) => {
-                ended(life, &doubts, now)
-            }
-            _ => life,
-        }
+    pub(super) fn vouched(
+        &self,
+        life: Lifespan,
+        key: &str,
+        entry: &Entry,
+        now: Millis,
+    ) -> Lifespan {
+        let covers = |doubts: &Arc<Doubts>| doubts.cover(key) || entry.is_in_doubt(doubts);
+        self.core.warrants.doubts().filter(covers).map_or(life, |doubts| ended(life, &doubts, now))
     }
 
     /// The same for a record.
     #[inline]
-    pub(super) fn vouched_life_on_store(
+    pub(super) fn vouched_on_store(
         &self,
         key: &str,
         content: &Content<'_>,
         wall: Millis,
     ) -> Lifespan {
-        let life = self.policy.limit(content.life);
-        let names = || content.tag_names().chain(content.dependencies());
-        match self.core.warrants.doubts() {
-            Some(doubts) if doubts.cover(key) || names().any(|name| doubts.cover(name)) => {
-                ended(life, &doubts, wall)
-            }
-            _ => life,
-        }
+        let (life, names) = (content.life, || content.tag_names().chain(content.dependencies()));
+        let covers = |doubts: &Arc<Doubts>| doubts.cover(key) || names().any(|it| doubts.cover(it));
+        self.core.warrants.doubts().filter(covers).map_or(life, |doubts| ended(life, &doubts, wall))
     }
 }
 

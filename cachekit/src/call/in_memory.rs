@@ -203,7 +203,7 @@ impl Call {
         if now < entry.expires() {
             entry.note_use(now);
         }
-        let life = self.vouched_life(key, entry, now);
+        let life = self.vouched(self.policy.limit(entry.life()), key, entry, now);
         let age = self.unless_rejected(self.age(life, now)?, identity);
         let certificate = match self.needs_certificates() {
             true => Some(entry.certificate().filter(|it| !it.is_void())?.clone()),

@@ -43,14 +43,9 @@ impl Call {
             let fetched = store.look_at(key, &[]).await?;
             let wall = store.wall();
             let content = fetched.as_ref().and_then(|it| it.unexpired(wall));
-            content.filter(|it| wall < self.vouched_life_on_store(key, it, wall).expires).map(
-                |it| {
-                    (
-                        Reads::of_names(record::inherited(&it.tags)),
-                        Expiry::on_store(it.life.expires),
-                    )
-                },
-            )
+            content.filter(|it| wall < self.vouched_on_store(key, it, wall).expires).map(|it| {
+                (Reads::of_names(record::inherited(&it.tags)), Expiry::on_store(it.life.expires))
+            })
         } else {
             self.reach_tier().await.and_then(|tier| {
                 self.peek(tier, key, |entry| {
@@ -59,7 +54,7 @@ impl Call {
                         Reads { is_tainted: self.needs_certificates(), ..Reads::default() };
                     entry.add_to(&mut reads);
                     let now = self.core.settings.clock.now();
-                    let expires = self.vouched_life(key, entry, now).expires;
+                    let expires = self.vouched(entry.life(), key, entry, now).expires;
                     (now < expires).then(|| (reads, Expiry::in_memory(expires)))
                 })?
             })

@@ -159,7 +159,8 @@ impl Call {
         let mut renewal_due = NEVER;
         let cached = match &mut fetched.content() {
             Some(content) if self.accepts(content, tags) => {
-                content.life = self.vouched_life_on_store(key, content, wall);
+                content.life = self.policy.limit(content.life);
+                content.life = self.vouched_on_store(key, content, wall);
                 renewal_due = content.life.renewal_due();
                 self.decode_value(key, content, fetched.identity(), wall, copying)
             }

@@ -35,6 +35,8 @@ fn no_two_readers_share_a_template() {
 
 #[test]
 fn the_readers_use_every_name_that_the_feed_evicts() {
-    assert_eq!(cachekit::testing::check_feed(&blog::changes("postgres://unused"), &[]), []);
+    // A helper names the summaries, and no attribute sees that.
+    let changes = blog::changes("postgres://unused");
+    assert_eq!(cachekit::testing::check_feed(&changes, &["summary:{id}"]), []);
     assert_eq!(cachekit::testing::check_keys(), []);
 }
