@@ -193,11 +193,11 @@ fn a_slip_in_a_name_that_a_method_gets_is_warned_of() {
     });
     let expected = [
         ("user", "`{id}`"),
-        ("red", "','"),
+        ("", "','"),
         ("author", "`<0>`"),
         ("cart", "`$id`"),
         ("post", "`*`"),
-        ("product", "`*`"),
+        ("", "`*`"),
         ("order", "`.*`"),
         ("team", "white space"),
     ];

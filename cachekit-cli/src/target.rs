@@ -88,21 +88,23 @@ impl Target {
         Ok(())
     }
 
-    /// True where the store cannot tell.
-    pub(crate) async fn may_have(&self, prefix: &str) -> anyhow::Result<bool> {
-        Ok(!self.store.can_list() || operate::has_prefix(&self.cache, prefix).await?)
+    /// True where the store cannot or will not tell.
+    pub(crate) async fn may_have(&self, prefix: &str) -> bool {
+        !self.store.can_list() || operate::has_prefix(&self.cache, prefix).await.unwrap_or(true)
     }
 
-    /// An empty namespace is often a mistyped one.
-    pub(crate) async fn remark_if_empty(&self) -> anyhow::Result<()> {
-        if !self.may_have("").await? {
+    /// Says whether it is. An empty namespace is often a mistyped one, but that is worth no long search.
+    pub(crate) async fn remark_if_empty(&self) -> bool {
+        let is_empty =
+            tokio::time::timeout(Duration::from_secs(1), self.may_have("")).await == Ok(false);
+        if is_empty {
             remark(&format!(
                 "nothing matched: the namespace \"{}\" at {} has no entries; check --namespace and --url",
                 escaped(self.namespace()),
                 self.url
             ));
         }
-        Ok(())
+        is_empty
     }
 
     pub(crate) fn confirm_flush(&self) -> anyhow::Result<()> {

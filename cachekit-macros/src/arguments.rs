@@ -16,6 +16,8 @@ pub(crate) struct Arguments {
 pub(crate) struct Argument {
     pub(crate) pattern: Pat,
     pub(crate) ty: Type,
+    /// It has a `#[cfg]`, and so may not exist.
+    pub(crate) is_conditional: bool,
 }
 
 impl Argument {
@@ -36,9 +38,11 @@ impl Arguments {
                 FnArg::Receiver(receiver) => {
                     arguments.receiver = Some(Ident::new("self", receiver.self_token.span))
                 }
-                FnArg::Typed(typed) => arguments
-                    .list
-                    .push(Argument { pattern: (*typed.pat).clone(), ty: bare(&typed.ty).clone() }),
+                FnArg::Typed(typed) => arguments.list.push(Argument {
+                    pattern: (*typed.pat).clone(),
+                    ty: bare(&typed.ty).clone(),
+                    is_conditional: typed.attrs.iter().any(|it| it.path().is_ident("cfg")),
+                }),
             }
         }
         arguments
@@ -49,11 +53,8 @@ impl Arguments {
         self.list.iter().flat_map(|argument| bindings(&argument.pattern)).collect()
     }
 
-    /// Each with the type of its whole argument.
-    pub(crate) fn typed_bindings(&self) -> Vec<(&Ident, &Type)> {
-        let typed =
-            self.list.iter().map(|it| bindings(&it.pattern).into_iter().zip(repeat(&it.ty)));
-        typed.flatten().collect()
+    pub(crate) fn bindings_with_arguments(&self) -> Vec<(&Ident, &Argument)> {
+        self.list.iter().flat_map(|it| bindings(&it.pattern).into_iter().zip(repeat(it))).collect()
     }
 
     pub(crate) fn named(&self, name: &str) -> Option<&Ident> {

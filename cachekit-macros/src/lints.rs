@@ -15,10 +15,13 @@ use crate::function::Function;
 use crate::options::{self, Options, Setting};
 use crate::template::Template;
 use crate::tokens::{flatten, generated_at};
+use crate::types::is_written_as_a_value;
 use crate::usage;
 
+const UNLESS_MEANT: &str = ", or add `as_written` if you mean it";
+
 pub(crate) struct Lint {
-    location: Span,
+    pub(crate) location: Span,
     pub(crate) message: String,
 }
 
@@ -45,23 +48,32 @@ pub(crate) fn find(role: usage::Role, options: &Options, function: &Function) ->
     for setting in &options.settings {
         for value in setting.values().unwrap_or_default() {
             let lint = |message| Lint { location: value.span(), message };
-            let Some((literal, purpose)) = options::text(&value).zip(role_of(setting, role)) else {
+            let Some((template, purpose)) =
+                Template::in_expression(&value).zip(role_of(setting, role))
+            else {
                 lints.extend(doubt(setting, &value).map(lint));
                 continue;
             };
-            let template = Template::parse(literal)?;
             let slips = slip::in_template(&template.written, purpose, Values::Named(&bindings));
-            let is_meant =
-                |slip: &Slip| matches!(slip, Slip::BareName(name) if options.skips(name));
-            for slip in slips.into_iter().filter(|slip| !is_meant(slip)) {
-                if let Some(refusal) = refusal(&slip, setting, role, &template, function) {
-                    return Err(template.error(refusal));
+            for slip in slips.into_iter().filter(|slip| !is_plain_word(slip, options, function)) {
+                let refusal = refusal(&slip, setting, role, &template, function);
+                if let Some(refusal) = refusal.filter(|_| options::text(&value).is_some()) {
+                    return Err(template.error(format!("{refusal}{UNLESS_MEANT}")));
                 }
-                lints.push(lint(format!("{slip}, or add `as_written` if you mean it")));
+                lints.push(lint(format!("{slip}{UNLESS_MEANT}")));
             }
         }
     }
     Ok(lints)
+}
+
+/// A handle such as a pool may happen to share a word with the key.
+fn is_plain_word(slip: &Slip, options: &Options, function: &Function) -> bool {
+    let Slip::BareName(name) = slip else { return false };
+    let mut bindings = function.arguments.bindings_with_arguments().into_iter();
+    let is_value =
+        bindings.any(|(it, argument)| it.unraw() == name && is_written_as_a_value(&argument.ty));
+    options.skips(name) || !(is_value || slip::is_id(name))
 }
 
 /// `None` if the option takes no template.
@@ -94,7 +106,7 @@ fn refusal(
                 .into(),
         ),
         (Slip::BareName(name), usage::Role::Reads)
-            if setting.name == "key" && template.written.is_constant() && is_id(name, function) =>
+            if setting.name == "key" && is_surely_forgotten(name, template, function) =>
         {
             Some(slip.to_string())
         }
@@ -102,13 +114,17 @@ fn refusal(
     }
 }
 
-/// An argument of another type may be a handle that happens to share a word with a constant key.
-fn is_id(name: &str, function: &Function) -> bool {
+fn is_surely_forgotten(name: &str, template: &Template, function: &Function) -> bool {
     const ID_TYPES: [&str; 8] = ["str", "String", "Uuid", "i32", "i64", "u32", "u64", "usize"];
-    function.arguments.list.iter().any(|argument| {
-        argument.name().is_some_and(|it| it.ident == name)
-            && flatten(&argument.ty).last().is_some_and(|it| ID_TYPES.contains(&&*it.to_string()))
-    })
+    let is_a_part = template.literal.value().split([':', '/']).skip(1).any(|part| part == name);
+    template.written.is_constant()
+        && is_a_part
+        && function.arguments.list.iter().any(|argument| {
+            argument.name().is_some_and(|it| it.ident == name)
+                && flatten(&argument.ty)
+                    .last()
+                    .is_some_and(|it| ID_TYPES.contains(&&*it.to_string()))
+        })
 }
 
 /// About a duration or a schedule.

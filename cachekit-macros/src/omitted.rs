@@ -1,17 +1,21 @@
 //! The arguments that a reader's key leaves out. Calls that differ only in those share an entry.
 
-use proc_macro2::{Ident, TokenStream, TokenTree};
+use proc_macro2::{Ident, TokenStream};
 use quote::quote;
 use syn::ext::IdentExt;
-use syn::{Error, Result, Type};
+use syn::{Error, Expr, LitStr, Result, Type};
 
+use crate::arguments::Argument;
 use crate::function::Function;
+use crate::key::identifier;
+use crate::lints::Lint;
 use crate::options::{self, Options};
 use crate::template::Template;
 use crate::tokens::{self, flatten, relocate};
+use crate::types::is_written_as_a_value;
 
 /// Those that may be an oversight.
-pub(crate) struct Omitted<'a>(Vec<(&'a Ident, &'a Type)>);
+pub(crate) struct Omitted<'a>(Vec<(&'a Ident, &'a Argument)>);
 
 impl<'a> Omitted<'a> {
     /// With `skip`, there may be none.
@@ -20,7 +24,7 @@ impl<'a> Omitted<'a> {
         let in_key = match options.value("key")? {
             None => None,
             Some(source) => Some(match options::text(source) {
-                None => tokens::variables(source),
+                None => variables_in_key(source),
                 Some(template) => {
                     let template = Template::parse(template)?;
                     let roots =
@@ -44,7 +48,7 @@ impl<'a> Omitted<'a> {
                 )));
             }
         }
-        let mut omitted = arguments.typed_bindings();
+        let mut omitted = arguments.bindings_with_arguments();
         omitted.retain(|(name, _)| {
             let text = name.unraw().to_string();
             // `#[async_trait]` gives such a name to a `_`.
@@ -60,46 +64,45 @@ impl<'a> Omitted<'a> {
             ));
         }
         let used = function.variables();
-        omitted.retain(|(name, _)| is_among(&used, name));
+        omitted.retain(|(name, argument)| is_among(&used, name) && !argument.is_conditional);
         Ok(Self(omitted))
     }
 
-    /// Statements that warn of each one whose type could be in a key.
-    pub(crate) fn lints(&self, private: &TokenStream) -> TokenStream {
-        let lint = |(name, _): &(&Ident, _)| {
-            let lint = quote!({
-                use #private::{Displayed as _, Serialized as _, Unkeyed as _};
-                (&&#private::Omitted(&#name)).not_in_the_key();
-            });
-            relocate(lint, name.span())
-        };
-        self.0.iter().map(lint).collect()
-    }
-
-    /// For `check_keys`. That runs no function, and so must go by how a type is written.
-    pub(crate) fn findings(&self) -> impl Iterator<Item = String> {
-        self.0.iter().filter(|(_, ty)| is_written_as_a_value(ty)).map(|(name, _)| {
-            format!(
+    /// For those whose type shows by how it is written that it is a value. `check_keys` sees only these.
+    pub(crate) fn lints(&self) -> impl Iterator<Item = Lint> {
+        self.0.iter().filter(|(_, it)| is_written_as_a_value(&it.ty)).map(|(name, _)| Lint {
+            location: name.span(),
+            message: format!(
                 "`{name}` is not in the key, so calls that differ only in it share an entry; add it to \
                  the key, or write `skip({name})` if it cannot change the result"
-            )
+            ),
         })
+    }
+
+    /// For the others: statements by which the compiler warns if the type has a value's traits.
+    pub(crate) fn probes(&self, private: &TokenStream) -> TokenStream {
+        let is_span = |ty: &Type| flatten(ty).last().is_some_and(|last| last.to_string() == "Span");
+        let others =
+            self.0.iter().filter(|(_, it)| !is_written_as_a_value(&it.ty) && !is_span(&it.ty));
+        let probe = |(name, _): &(&Ident, _)| {
+            let probe = quote!({
+                use #private::{Compared as _, Displayed as _, Serialized as _, Unkeyed as _};
+                (&&#private::Omitted(&#name)).not_in_the_key();
+            });
+            relocate(probe, name.span())
+        };
+        others.map(probe).collect()
     }
 }
 
-fn is_written_as_a_value(ty: &Type) -> bool {
-    const WRAPPERS: &str = "Option Vec Box Arc Cow Path Query Json Extension HashSet BTreeSet";
-    const VALUES: &str = "bool char str String u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize \
-        f32 f64 Uuid Ulid Url Uri PathBuf IpAddr Decimal Date NaiveDate DateTime Utc OffsetDateTime \
-        Timestamp";
-    let is_in = |list: &str, name: &str| list.split(' ').any(|it| it == name);
-    let tokens = flatten(ty);
-    let names = tokens.iter().enumerate().filter_map(|(at, token)| {
-        let is_lifetime = tokens::is_punct(at.checked_sub(1).map(|at| &tokens[at]), '\'');
-        let is_module = tokens::is_punct(tokens.get(at + 1), ':');
-        (matches!(token, TokenTree::Ident(_)) && !is_lifetime && !is_module)
-            .then(|| token.to_string())
+/// With those that a template in it names, as that of `key!` does.
+fn variables_in_key(source: &Expr) -> Vec<Ident> {
+    let literals =
+        flatten(source).into_iter().filter_map(|it| syn::parse2::<LitStr>(it.into()).ok());
+    let roots = literals.filter_map(|it| Template::parse(&it).ok()).flat_map(|template| {
+        Vec::from_iter(
+            template.placeholders().map(|it| identifier(&it.root, template.literal.span())),
+        )
     });
-    let names = Vec::from_iter(names.filter(|name| !is_in(WRAPPERS, name)));
-    !names.is_empty() && names.iter().all(|name| is_in(VALUES, name) || name.ends_with("Id"))
+    roots.chain(tokens::variables(source)).collect()
 }

@@ -3,7 +3,9 @@
 use cachekit_syntax::is_number;
 pub(crate) use cachekit_syntax::template::Format;
 use cachekit_syntax::template::{self as syntax, is_name_character, may_be_in_a_value};
-use syn::{Error, LitStr, Result};
+use syn::{Error, Expr, LitStr, Result};
+
+use crate::options;
 
 pub(crate) struct Template {
     pub(crate) literal: LitStr,
@@ -36,6 +38,20 @@ impl Template {
         });
         let segments = segments.collect::<Parsed<_>>().and_then(keep_apart).map_err(wrong)?;
         Ok(Self { literal: literal.clone(), written, segments })
+    }
+
+    /// One in quotes, or that of a `key!` or a `format!`, if it is well formed.
+    pub(crate) fn in_expression(value: &Expr) -> Option<Self> {
+        let Expr::Macro(call) = value else { return Self::parse(options::text(value)?).ok() };
+        let name = &call.mac.path.segments.last()?.ident;
+        let first = call
+            .mac
+            .tokens
+            .clone()
+            .into_iter()
+            .next()
+            .filter(|_| name == "key" || name == "format")?;
+        Self::parse(&syn::parse2(first.into()).ok()?).ok()
     }
 
     pub(crate) fn error(&self, message: impl std::fmt::Display) -> Error {

@@ -1,8 +1,10 @@
 //! What can be told of a type from how it is written.
 
+use proc_macro2::TokenTree;
 use syn::{GenericArgument, PathArguments, Type};
 
 use crate::arguments::bare;
+use crate::tokens::{flatten, is_punct};
 
 /// The last name in a type's path.
 pub(crate) fn name(ty: &Type) -> Option<String> {
@@ -77,4 +79,25 @@ pub(crate) fn borrowed_text(ty: &Type) -> Option<&Type> {
             _ => None,
         },
     }
+}
+
+/// Whether it is plainly data, and no handle such as a pool.
+pub(crate) fn is_written_as_a_value(ty: &Type) -> bool {
+    const EXTRACTORS: [&str; 4] = ["Path", "Query", "Json", "Form"];
+    const WRAPPERS: &str =
+        "Option Vec Box Arc Cow Extension HashSet BTreeSet impl AsRef Into Borrow Send Sync";
+    const VALUES: &str = "bool char str String u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize \
+        f32 f64 Uuid Ulid Url Uri Path PathBuf IpAddr Decimal Date NaiveDate DateTime Utc OffsetDateTime \
+        Timestamp";
+    let is_in = |list: &str, name: &str| list.split(' ').any(|it| it == name);
+    let tokens = flatten(ty);
+    let names = tokens.iter().enumerate().filter_map(|(at, token)| {
+        let is_lifetime = is_punct(at.checked_sub(1).map(|at| &tokens[at]), '\'');
+        let is_module = is_punct(tokens.get(at + 1), ':');
+        (matches!(token, TokenTree::Ident(_)) && !is_lifetime && !is_module)
+            .then(|| token.to_string())
+    });
+    let names = Vec::from_iter(names.filter(|name| !is_in(WRAPPERS, name)));
+    name(ty).is_some_and(|name| EXTRACTORS.contains(&&*name))
+        || !names.is_empty() && names.iter().all(|name| is_in(VALUES, name) || name.ends_with("Id"))
 }

@@ -61,16 +61,16 @@ pub(crate) fn note(role: Role, options: &Options, function: &Function) -> Result
         ["key", "tags", "depends_on", "prefix", "pattern"].map(|option| templates(options, option));
     find_names(function.body(&options.private(), Capture::Move), &mut dependencies);
     let (private, version, value) = (options.private(), optional(version), optional(value));
-    let lints = lints::find(role, options, function)?;
-    let mut slips = Vec::from_iter(lints.iter().map(|lint| lint.message.clone()));
-    let (mut warnings, mut introduction) = (quote!(#(#lints)*), None);
+    let (mut lints, mut probes, mut introduction) =
+        (lints::find(role, options, function)?, None, None);
     if matches!(role, Role::Reads | Role::ReadsMany) {
         let omitted = Omitted::of(options, function)?;
-        slips.extend(omitted.findings());
-        warnings.extend(omitted.lints(&private));
-        introduction = introduce(options, function)?;
+        lints.extend(omitted.lints());
+        probes = Some(omitted.probes(&private));
+        introduction = introduce(options, function, is_in_process)?;
     }
-    let warnings = cfg!(feature = "lints").then_some(warnings);
+    let warnings = cfg!(feature = "lints").then(|| quote!(#(#lints)* #probes));
+    let slips = lints.iter().map(|lint| &lint.message);
     Ok(quote! {
         #warnings
         #introduction
@@ -83,20 +83,26 @@ pub(crate) fn note(role: Role, options: &Options, function: &Function) -> Result
 }
 
 /// A statement that looks for a reader of the same keys under another service's name.
-fn introduce(options: &Options, function: &Function) -> Result<Option<TokenStream>> {
+fn introduce(
+    options: &Options,
+    function: &Function,
+    is_in_process: bool,
+) -> Result<Option<TokenStream>> {
     let private = options.private();
-    let template = options.value("key")?.and_then(options::text);
+    let template = options.value("key")?.and_then(Template::in_expression);
     let (Some(template), None) = (template, options.flag("as_written")?) else { return Ok(None) };
     let service = match options.value("cache")?.map(options::text) {
         None => quote!(#private::None),
         Some(Some(name)) => quote!(#private::Some(#name)),
         Some(None) => return Ok(None),
     };
-    let outline = Template::parse(template)?.written.outline("{}");
+    let outline = template.written.outline("{}");
+    let placement = if is_in_process { quote!(Local) } else { quote!(Service) };
+    let placement = quote!(#private::Placement::#placement);
     let name = format!("::{}", function.item.sig.ident);
     Ok(Some(quote!({
         static READER: #private::Reader =
-            #private::Reader::new(::core::concat!(::core::module_path!(), #name), #outline, #service);
+            #private::Reader::new(::core::concat!(::core::module_path!(), #name), #outline, #service, #placement);
         READER.look_for_rivals();
     })))
 }

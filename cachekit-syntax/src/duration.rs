@@ -44,6 +44,12 @@ pub fn doubt(text: &str, span: Span) -> Option<String> {
     if has_ambiguous_dot(text) {
         return Some(format!("is read as {read}; write it without the dot"));
     }
+    let minutes = text.strip_suffix('m').filter(|it| it.parse().is_ok_and(|it: u64| it >= 20));
+    if let (Some(number), Span::Moment) = (minutes, span) {
+        return Some(format!(
+            "is read as {read}; write \"{number}ms\", or \"{number}min\" if you mean it"
+        ));
+    }
     let number: u64 = text.parse().ok()?;
     let is_round = |unit, most| number % unit == 0 && number < most * unit;
     let may_be_milliseconds = match span {
@@ -75,5 +81,6 @@ mod tests {
         }
         assert_eq!((doubt("5", Span::Moment), doubt("120", Span::Wait)), (None, None));
         assert!(doubt("500", Span::Moment).unwrap().contains("8m 20s"));
+        assert!(doubt("500m", Span::Moment).unwrap().contains("8h 20m"));
     }
 }

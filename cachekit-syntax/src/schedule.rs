@@ -40,10 +40,13 @@ impl Schedule {
         let mut fields = Vec::from_iter(text.split_whitespace().flat_map(spelt_out));
         let zone = fields.last().and_then(|name| TimeZone::get(name).ok());
         fields.truncate(fields.len() - usize::from(zone.is_some()));
-        if let Some(name) =
-            fields.last().filter(|last| fields.len() > 5 && is_meant_as_a_zone(last))
-        {
-            return Err(unknown_zone(name));
+        if let Some((_, name)) = fields.first().and_then(|first| first.split_once("TZ=")) {
+            return Err(format!("the time zone goes last, as in \"0 6 * * * {name}\""));
+        }
+        if let [_, _, _, _, _, .., last] = fields[..] {
+            if is_meant_as_a_zone(last) {
+                return Err(unknown_zone(last));
+            }
         }
         if !matches!(fields.len(), 5 | 6) {
             return Err(
@@ -79,7 +82,7 @@ fn is_meant_as_a_zone(field: &str) -> bool {
         let word = word.to_ascii_uppercase();
         word.len() < 2 || WEEKDAYS.iter().any(|day| word.starts_with(day))
     };
-    !field.split(|c: char| !c.is_alphabetic()).all(is_weekday)
+    field.contains(':') || !field.split(|c: char| !c.is_alphabetic()).all(is_weekday)
 }
 
 fn unknown_zone(name: &str) -> String {
@@ -87,10 +90,13 @@ fn unknown_zone(name: &str) -> String {
     let lowered = Vec::from_iter(known.iter().map(|zone| zone.to_lowercase()));
     let city = format!("/{}", name.to_lowercase());
     let meant = lowered.iter().map(String::as_str).find(|zone| zone.ends_with(&city));
-    let meant = meant.or_else(|| crate::closest(name, lowered.iter().map(String::as_str)));
+    // An offset or a weekday is near the short names, and means none of them.
+    let in_regions =
+        lowered.iter().map(String::as_str).filter(|it| it.contains('/') && !it.starts_with("etc"));
+    let meant = meant.or_else(|| crate::closest(name, in_regions));
     match known.iter().find(|zone| meant.is_some_and(|meant| zone.eq_ignore_ascii_case(meant))) {
         Some(meant) => format!("the time zone {name} is unknown; did you mean {meant}?"),
-        None => format!("the time zone {name} is unknown; write one such as Europe/Berlin"),
+        None => format!("{name} is no weekday, and no known time zone such as Europe/Berlin"),
     }
 }
 
@@ -98,10 +104,15 @@ fn unknown_zone(name: &str) -> String {
 fn oversized_step(fields: &[&str]) -> Option<String> {
     fields.iter().rev().zip(FIELDS).find_map(|(field, (units, count, whole))| {
         let step = |part: &str| part.split_once('/')?.1.parse::<u32>().ok();
-        let step = field.split(',').filter_map(step).find(|&step| step > count)?;
+        let step = field.split(',').filter_map(step).find(|&step| step > count / 2 && step != count)?;
+        let how = match step < count {
+            true if field.starts_with("*/") && count >= 24 && units != "days" => "twice",
+            true => return None,
+            false => "once",
+        };
         Some(format!(
-            "`{field}` fires once every {whole}, and not every {step} {units}, since a step starts \
-             again each {whole}; step in a larger unit, or write the one value if you mean it"
+            "`{field}` fires {how} every {whole}, and not every {step} {units}, since a step starts \
+             again each {whole}; step in another unit, or list the values if you mean it"
         ))
     })
 }

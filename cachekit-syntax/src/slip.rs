@@ -69,11 +69,13 @@ pub enum Slip {
 pub fn in_template(template: &Template, role: Role, values: Values<'_>) -> Vec<Slip> {
     let text = template.outline(&VALUE.to_string());
     let is_stored_text = role == Role::Key && matches!(values, Values::None);
-    let of_placeholders = [foreign_placeholder(&text, values), sigil(&text)];
+    if let Some(slip) = foreign_placeholder(&text, values) {
+        return vec![slip];
+    }
     // A key that is stored under such text is also found under it.
     let of_text = [wildcard(&text, role), several_names(&text), space(&text)];
     let of_text = of_text.into_iter().filter(|_| !is_stored_text);
-    let slips = of_placeholders.into_iter().chain(of_text).flatten();
+    let slips = sigil(&text).into_iter().chain(of_text.flatten());
     slips.chain(bare_names(template, &text, values)).collect()
 }
 
@@ -121,10 +123,9 @@ fn foreign_placeholder(text: &str, values: Values<'_>) -> Option<Slip> {
                 word.parse::<u8>().ok()?.saturating_sub(1).to_string()
             }
             _ if position.len() == 1 && is_number(position) => position.to_owned(),
-            _ if is_any_word_suspect && word.starts_with(char::is_alphabetic) => match known {
-                [only] => only.clone(),
-                _ => closest(word, known.iter().map(String::as_str)).unwrap_or(word).to_owned(),
-            },
+            _ if is_any_word_suspect && word.starts_with(char::is_alphabetic) => {
+                closest(word, known.iter().map(String::as_str)).unwrap_or(word).to_owned()
+            }
             _ => return None,
         };
         let written =
@@ -133,18 +134,24 @@ fn foreign_placeholder(text: &str, values: Values<'_>) -> Option<Slip> {
     })
 }
 
-/// Only one that is a whole part of the name, and not the first, which Redis may take as a hash tag.
+/// None at the start, which Redis may take as a hash tag. Other brackets than braces must enclose a whole
+/// part, since a type's name has them too.
 fn unrendered(name: &str) -> Option<Slip> {
-    let is_placeholder = |part: &&str| {
-        let brackets = [("{", "}"), ("${", "}"), ("#{", "}"), ("<", ">"), ("$", "")];
-        let inside = brackets.iter().find_map(|it| part.strip_prefix(it.0)?.strip_suffix(it.1));
-        let is_variable = |name: &str| {
-            name.starts_with(|c: char| c.is_ascii_lowercase())
-                && name.chars().all(|c| c.is_alphabetic() || "_.".contains(c))
-        };
-        matches!(*part, "%s" | "%d" | "{}") || inside.is_some_and(|it| it == "0" || is_variable(it))
+    let is_variable = |name: &str| {
+        let name = name.strip_suffix(|c: char| c.is_ascii_digit()).unwrap_or(name);
+        name.starts_with(|c: char| c.is_ascii_lowercase())
+            && name.chars().all(|c| c.is_alphabetic() || "_.".contains(c))
     };
-    name.split(SEPARATORS).skip(1).find(is_placeholder).map(|part| Slip::Unrendered(part.into()))
+    let in_braces = name.match_indices('{').filter(|&(at, _)| at > 0).find_map(|(at, _)| {
+        let (inside, _) = name[at + 1..].split_once('}')?;
+        (inside == "0" || is_variable(inside)).then(|| format!("{{{inside}}}"))
+    });
+    let is_placeholder = |part: &&str| {
+        let inside = part.strip_prefix('$').or_else(|| part.strip_prefix('<')?.strip_suffix('>'));
+        matches!(*part, "%s" | "%d" | "{}" | "<0>") || inside.is_some_and(is_variable)
+    };
+    let whole_part = || name.split(SEPARATORS).skip(1).find(is_placeholder).map(str::to_owned);
+    in_braces.or_else(whole_part).map(Slip::Unrendered)
 }
 
 fn sigil(text: &str) -> Option<Slip> {
@@ -162,25 +169,33 @@ fn bare_names(template: &Template, text: &str, values: Values<'_>) -> Vec<Slip> 
     let is_bare = |name: &&String| {
         let is_rendered =
             template.placeholders().any(|it| it.source.split('.').next() == Some(name));
-        let is_id = *name == "id" || name.ends_with("_id");
-        (template.is_constant()
-            || is_id && !is_rendered && !text.contains(&format!("{name}:{VALUE}")))
-            && text.split(SEPARATORS).skip(1).any(|part| part == *name)
+        let is_forgotten =
+            is_id(name) && !is_rendered && !text.contains(&format!("{name}:{VALUE}"));
+        let mut words = text.split(|c| !is_name_character(c) && c != VALUE).skip(1);
+        (template.is_constant() || is_forgotten) && words.any(|word| word == *name)
     };
     names.iter().filter(is_bare).cloned().map(Slip::BareName).collect()
 }
 
+/// Whether a value of this name identifies something.
+pub fn is_id(name: &str) -> bool {
+    name == "id" || name.ends_with("_id")
+}
+
 fn wildcard(text: &str, role: Role) -> Option<Slip> {
-    let matches_many = matches!(role, Role::Prefix | Role::Pattern);
-    match role {
-        _ if role != Role::Pattern && text.contains('*') => Some(Slip::Wildcard),
-        Role::Pattern if text.split(SEPARATORS).any(|it| it == ".*") => {
-            Some(Slip::ForeignWildcard(".*"))
-        }
-        _ if matches_many && text.starts_with('^') => Some(Slip::ForeignWildcard("^")),
-        _ if matches_many && text.ends_with('%') => Some(Slip::ForeignWildcard("%")),
-        _ => None,
+    if role != Role::Pattern && text.contains('*') {
+        return Some(Slip::Wildcard);
     }
+    let as_a_part: &[_] = if role == Role::Pattern { &["%", ".*", ".+"] } else { &["%"] };
+    let part = as_a_part.iter().copied().find(|&it| text.split(SEPARATORS).any(|part| part == it));
+    let matches_many = matches!(role, Role::Prefix | Role::Pattern);
+    let others = [
+        ("^", text.starts_with('^')),
+        ("%", text.ends_with('%')),
+        ("[0-9]", text.contains("[0-9]")),
+    ];
+    let other = others.into_iter().find(|&(_, is_there)| is_there && matches_many).map(|it| it.0);
+    part.or(other).map(Slip::ForeignWildcard)
 }
 
 /// A comma between values, as in `tile:{x},{y}`, or in a list, is no such thing.
@@ -195,7 +210,10 @@ fn several_names(text: &str) -> Option<Slip> {
         lists += usize::from("[(<{".contains(character));
         lists = lists.saturating_sub("])>}".contains(character).into());
         let separates = match character {
-            ',' | ';' => rest.trim_start().starts_with(char::is_alphabetic),
+            ',' | ';' if rest.trim_start().starts_with(char::is_alphabetic) => true,
+            ',' | ';' => {
+                rest.trim_start().starts_with(VALUE) && before.ends_with(char::is_alphabetic)
+            }
             ' ' => before.ends_with(VALUE) && starts_a_name(rest),
             _ => false,
         };

@@ -55,7 +55,7 @@
 //! | Cause | Remedy |
 //! |---|---|
 //! | A write that nobody evicts, such as one from a console, or by a process that then dies | Let PostgreSQL evict, with the module `changes`. [`Builder::verify`] finds such writes |
-//! | A key that leaves out an argument, such as a page number | Name all that affects the result. The feature `lints` warns of it |
+//! | A key that leaves out an argument, such as a page number | Name all that affects the result. The option `skip` makes the compiler check that |
 //! | A fallback that the body returns in place of an error | Call [`do_not_store`] |
 //! | A join, or any other read that is not a cached call | Name it with [`depends_on`] |
 //! | An eviction inside a transaction, which comes before the commit | Put the transaction in [`in_transaction`] |

@@ -20,7 +20,20 @@ impl Certificates {
     }
 
     pub fn for_names(common: &str, alternatives: &[&str]) -> Self {
+        Self::issued(CertificateParams::default(), common, alternatives)
+    }
+
+    /// One with only a common name, for which its authority may not vouch.
+    pub fn beyond_its_authority(common: &str) -> Self {
         let mut authority = CertificateParams::default();
+        authority.name_constraints = Some(rcgen::NameConstraints {
+            permitted_subtrees: vec![rcgen::GeneralSubtree::DnsName("elsewhere.test".into())],
+            excluded_subtrees: Vec::new(),
+        });
+        Self::issued(authority, common, &[])
+    }
+
+    fn issued(mut authority: CertificateParams, common: &str, alternatives: &[&str]) -> Self {
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         authority.distinguished_name.push(DnType::CommonName, "test authority");
         let authority =

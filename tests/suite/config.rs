@@ -127,8 +127,8 @@ async fn an_improbable_value_is_taken_as_written_and_warned_of() {
         (json!({ "ttl": "'60000'" }), Some(["16h 40m", "60000ms"])),
         (json!({ "max_bytes": 256 }), Some(["as bytes", "256 MiB"])),
         (json!({ "verify": "1" }), Some(["every hit", "100%"])),
-        (json!({ "namespace": "shop # prod" }), Some(["shop # prod", "the comment"])),
-        (json!({ "namespace": "shop-${STAGE}" }), Some(["${STAGE}", "the variable"])),
+        (json!({ "namespace": "shop # prod" }), Some(["shop # prod", "a comment"])),
+        (json!({ "namespace": "shop-${STAGE}" }), Some(["${STAGE}", "a variable"])),
         (json!({ "store_timeout": "500s", "ttl": 86400, "max_bytes": "256 bytes" }), None),
         (json!({ "namespace": "'shop # prod'", "verify": "100%", "max_wait": 60 }), None),
     ];

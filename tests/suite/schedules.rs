@@ -98,6 +98,7 @@ async fn a_schedule_that_reads_otherwise_elsewhere_is_warned_of() {
     for (cron, said) in [
         ("*/90 * * * *", Some("once every hour, and not every 90 minutes")),
         ("0 0 */36 * * * Europe/Berlin", Some("once every day, and not every 36 hours")),
+        ("*/45 * * * *", Some("twice every hour")),
         ("0 0 7 ? * 2-6", Some("read as TUE-SAT, where Quartz reads MON-FRI")),
         ("0 0 7 ? * 6#3", Some("read as SAT#3, where Quartz reads FRI#3")),
         ("0 0 7 * * 2-6", None),
@@ -112,7 +113,9 @@ async fn a_schedule_that_reads_otherwise_elsewhere_is_warned_of() {
     for (cron, said) in [
         ("0 7 * * * Europe/Berln", "Europe/Berln is unknown; did you mean Europe/Berlin?"),
         ("0 0 7 * * * Tokyo", "Tokyo is unknown; did you mean Asia/Tokyo?"),
-        ("@daily PDT+7", "PDT+7 is unknown"),
+        ("@daily UTC+2", "UTC+2 is no weekday, and no known time zone"),
+        ("0 6 * * * +02:00", "+02:00 is no weekday"),
+        ("CRON_TZ=Asia/Tokyo 0 6 * * *", "goes last"),
         ("@fortnightly", "a name such as @daily"),
     ] {
         let error = cache.schedule(cron, || async {}).unwrap_err().to_string();

@@ -20,18 +20,22 @@ pub(super) async fn delete(
     if !yes && prefixes.iter().any(|prefix| prefix.is_empty() || !target.store.can_list()) {
         target.confirm_flush()?;
     }
-    target.remark_if_empty().await?;
+    let is_empty = !tags.is_empty() && target.remark_if_empty().await;
     for name in keys.iter().chain(tags) {
         remark_on_slip(name, Role::Eviction);
     }
     let (mut matched, mut unmatched, mut outcome) = (Vec::new(), Vec::new(), Outcome::Done);
     for prefix in prefixes {
-        if target.may_have(prefix).await? {
+        if target.may_have(prefix).await {
             matched.push(prefix);
             continue;
         }
         unmatched.push(prefix);
-        remark(&format!("nothing matched: no key starts with \"{}\"", escaped(prefix)));
+        remark(&format!(
+            "nothing matched: no key starts with \"{}\" in the namespace \"{}\"",
+            escaped(prefix),
+            escaped(target.namespace())
+        ));
         if remark_on_slip(prefix, Role::Prefix) {
             outcome = Outcome::Missing;
         }
@@ -55,7 +59,7 @@ pub(super) async fn delete(
             .iter()
             .map(|key| ("key", *key))
             .chain(matched.iter().map(|prefix| ("prefix", *prefix)))
-            .chain(tags.iter().map(|tag| ("tag", tag)));
+            .chain(tags.iter().filter(|_| !is_empty).map(|tag| ("tag", tag)));
         kinds
             .map(|(kind, name)| format!("evicted {kind} {}", escaped(name)))
             .collect::<Vec<_>>()
@@ -83,13 +87,13 @@ pub(super) async fn delete(
 }
 
 /// Says whether there was one.
-fn remark_on_slip(name: &str, role: Role) -> bool {
+pub(super) fn remark_on_slip(name: &str, role: Role) -> bool {
     let remark_on = |slip: &_| remark(&escaped(&format!("in \"{name}\", {slip}")));
     slip::in_name(name, role).inspect(remark_on).is_some()
 }
 
 pub(super) async fn flush(target: &Target, format: Format) -> anyhow::Result<()> {
-    target.remark_if_empty().await?;
+    target.remark_if_empty().await;
     let progress = output::progress("evicting");
     target.cache.clear().await?;
     target.finish_evicting().await?;

@@ -3,9 +3,11 @@
 use anyhow::bail;
 use cachekit::__private::operate;
 use cachekit::EntryInfo;
+use cachekit_syntax::slip::Role;
 use serde_json::json;
 
 use super::Outcome;
+use super::evict::remark_on_slip;
 use crate::document::Document;
 use crate::output::{self, Format, escaped, print, remark};
 use crate::target::Target;
@@ -28,7 +30,10 @@ pub(super) async fn list(target: &Target, pattern: &str, format: Format) -> anyh
         is_empty &= lines.is_empty();
     }
     drop(progress);
-    if is_empty { target.remark_if_empty().await } else { Ok(()) }
+    if is_empty && !remark_on_slip(pattern, Role::Pattern) {
+        target.remark_if_empty().await;
+    }
+    Ok(())
 }
 
 fn describe(entry: &EntryInfo) -> serde_json::Value {

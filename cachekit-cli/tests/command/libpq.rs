@@ -60,8 +60,10 @@ fn each_url_leads_where_it_leads_psql_on_postgres() {
         Certificates::for_names("certified", &["127.0.0.1"]),
         Certificates::for_names("localhost", &[]),
     );
-    let servers =
-        [server::postgres(), server::postgres_with_tls(&own), server::postgres_with_tls(&bare)];
+    let bound = Certificates::beyond_its_authority("db.shop.test");
+    let [own_server, bare_server, bound_server] =
+        [&own, &bare, &bound].map(server::postgres_with_tls);
+    let servers = [server::postgres(), own_server, bare_server];
     servers
         .iter()
         .zip(["", "hostssl all certified all cert", ""])
@@ -90,7 +92,7 @@ fn each_url_leads_where_it_leads_psql_on_postgres() {
             ),
         ),
         ("pg_service.conf", 0o600, format!("[wide]\nhost=127.0.0.1\nport={plain}\nport=1")),
-        (".postgresql/root.crt", 0o600, read(&authority)),
+        (".postgresql/root.crt", 0o600, read(&authority) + &read(&bare.paths()[1])),
         (".postgresql/postgresql.crt", 0o600, read(&certificate)),
         (".postgresql/postgresql.key", 0o600, read(&key)),
     ] {
@@ -109,6 +111,8 @@ fn each_url_leads_where_it_leads_psql_on_postgres() {
         ("ESCAPED", socket.replace('/', "%2F")),
         ("CA", authority.clone()),
         ("OTHER_CA", bare.paths()[0].clone()),
+        ("BOUND", bound_server.port.to_string()),
+        ("BOUND_CA", bound.paths()[0].clone()),
         ("PEM", read(&authority)),
         ("CERT", certificate),
         ("KEY", format!("{home}/.postgresql/postgresql.key")),

@@ -38,8 +38,12 @@ fn a_doubtful_variable_is_warned_of() {
         ("cache_ttl", "60", "the nearest is CACHE_TTL"),
         ("CACHE_DIR", "/tmp", "one of URL, "),
         ("CACHE_STORE_TIMEOUT", "500", "CACHE_STORE_TIMEOUT is \"500\", which is read as seconds"),
-        ("CACHE_NAMESPACE", "shop # prod", "\"shop # prod\", which is read whole"),
-        ("CACHE_BACKPLANE_URL", "redis://:hunter2@$HOST", "which nothing has expanded"),
+        (
+            "CACHE_NAMESPACE",
+            "shop # prod",
+            "\"shop # prod\", which has a comment, and is read with that",
+        ),
+        ("CACHE_BACKPLANE_URL", "redis://:hunter2@$HOST", "that nothing has expanded"),
     ] {
         run(cachekit(&["list"]).env(variable, value)).fails(2, warning);
     }

@@ -287,3 +287,14 @@ fn a_foreign_file_or_a_mistyped_path_is_left_as_it_is() {
     let examined = run(&mut on(&format!("file://{}", missing.display()), &["doctor"]));
     assert!(examined.succeeds().contains("there was no cache at this path"));
 }
+
+#[tokio::test]
+#[ignore = "needs a server"]
+async fn a_key_and_a_tag_are_evicted_without_the_right_to_scan_on_redis() {
+    let server = server::redis();
+    let cache = service(&server.url).build().await.unwrap();
+    cache.set_many([("a", 1), ("b", 2)], Options::new().tags(["tag"])).await.unwrap();
+    redis_cli(&server, &["ACL", "SETUSER", "default", "-scan"]);
+    run(&mut on(&server.url, &["del", "a", "--tag", "tag"])).succeeds();
+    assert_eq!(cache.get_many::<u8>(["a", "b"]).await.unwrap(), [None, None]);
+}

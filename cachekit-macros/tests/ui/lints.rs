@@ -63,7 +63,31 @@ async fn misspelt(client: &Pool) -> u8 { 0 }
 #[cachekit::cacheable(skip("client"))]
 async fn quoted(client: &Pool) -> u8 { 0 }
 
+#[derive(PartialEq)]
+struct Viewer { id: u8 }
+
+#[cachekit::cacheable("home")]
+async fn comparable(viewer: &Viewer) -> u8 { viewer.id }
+
+#[cachekit::cacheable("home")]
+async fn displayed(address: std::net::SocketAddr) -> u16 { address.port() }
+
+#[cachekit::cacheable("home")]
+async fn extractor(query: axum::extract::Query<Filter>) -> u8 { query.page }
+
+#[cachekit::cacheable("home")]
+async fn text(language: impl AsRef<str>) -> usize { language.as_ref().len() }
+
+#[cachekit::cache_evict(key = format!("user:{id}:*"))]
+async fn in_an_expression(id: u8) {}
+
 // None of these is a slip.
+
+#[cacheable("stats:db")]
+async fn shared_word(db: &Pool, #[cfg(any())] extra: u8) -> u8 { #[cfg(any())] drop(extra); db.0 }
+
+#[cacheable(key = cachekit::key!("list:{filter.page}:<id>"), skip(db))]
+async fn by_macro(db: &Pool, filter: &Filter, id: u8) -> u8 { filter.page + id }
 
 #[cacheable("article:{slug}")]
 async fn handles(db: &Pool, on: impl Fn(), _unused: u8, slug: &str) -> u8 { on(); db.0 }

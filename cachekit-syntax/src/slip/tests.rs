@@ -23,6 +23,11 @@ fn each_slip_in_a_template_is_named_with_its_fix() {
         ("user:id", Eviction, "write `{id}`"),
         ("users/:name", Key, "write `{name}`"),
         ("org:{org}:user:id", Eviction, "write `{id}`"),
+        ("user-id", Eviction, "write `{id}`"),
+        ("user:%(id)s", Eviction, "write `{id}`"),
+        ("user:%:posts", Pattern, "`%`"),
+        ("user:[0-9]*", Pattern, "`[0-9]`"),
+        ("{id}:a,{id}:b", Eviction, "','"),
         ("user:*", Prefix, "a prefix without it"),
         ("user:*", Label, "plain text"),
         ("user:.*", Pattern, "`.*`"),
@@ -64,6 +69,7 @@ fn usual_templates_have_none() {
 fn a_finished_name_may_hold_more() {
     for (name, role) in [
         ("user:{id}", Key),
+        ("user_{id1}.html", Key),
         ("user:<0>:posts", Key),
         ("user:$id", Label),
         ("user:%s", Eviction),
@@ -83,6 +89,8 @@ fn a_finished_name_may_hold_more() {
         ("app::find<u8,u16>", Eviction),
         ("search:tea, green *", Key),
         ("price:$5", Key),
+        ("cart:{7}", Key),
+        ("filter:{\"a\":1}", Key),
     ] {
         assert_eq!(in_name(name, role), None, "{name:?}");
     }

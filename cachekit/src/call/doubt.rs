@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::Call;
+use super::cached::Query;
 use crate::clock::{self, Lifespan, Millis};
+use crate::flight::Reads;
 use crate::memory::Entry;
 use crate::names::Doubts;
 use crate::remote::format::record::Content;
@@ -33,6 +35,16 @@ impl Call {
         let (life, names) = (content.life, || content.tag_names().chain(content.dependencies()));
         let covers = |doubts: &Arc<Doubts>| doubts.cover(key) || names().any(|it| doubts.cover(it));
         self.core.warrants.doubts().filter(covers).map_or(life, |doubts| ended(life, &doubts, wall))
+    }
+
+    /// For a value or an error that is in no entry.
+    pub(super) fn is_in_doubt(&self, (key, tags): Query<'_>, reads: Option<&Reads>) -> bool {
+        let Some(doubts) = self.core.warrants.doubts() else { return false };
+        let mut names = tags.iter().chain(reads.into_iter().flat_map(|reads| reads.names.names()));
+        let mut cells = reads.into_iter().flat_map(|reads| &reads.cells);
+        doubts.cover(key)
+            || names.any(|it| doubts.cover(it))
+            || cells.any(|it| it.is_in_doubt(&doubts))
     }
 }
 

@@ -199,7 +199,10 @@ impl Call {
         let now = self.core.settings.clock.now();
         let read =
             |entry: &Entry| entry.is_valid(now).then(|| entry.value.with(Remembered::clone))?;
-        self.core.memory.errors.read(HashedKey::new(key), read).filter(|_| !self.is_forced())
+        let holds = |Remembered { handover, .. }: &Remembered| {
+            !self.is_forced() && !self.is_in_doubt((key, &handover.tags), handover.reads.as_deref())
+        };
+        self.core.memory.errors.read(HashedKey::new(key), read).filter(holds)
     }
 
     pub(super) fn error_in_memory(&self, query: Query<'_>) -> Option<Box<Cached>> {

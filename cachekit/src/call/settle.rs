@@ -18,8 +18,8 @@ use crate::names::{Cell, Role, Sequence};
 use crate::task::Boxed;
 use crate::value::Value;
 
-/// Inside one outermost call, this many values may go unstored for want of the store before they are
-/// kept. A kept value hears of no other node's eviction, so only a runaway recursion should get one.
+/// Inside one outermost call, this many values may go unstored for want of the store, or be in doubt, before
+/// they are kept. A kept value hears of no other node's eviction, so only a runaway recursion should get one.
 const UNSTORED_BEFORE_KEEPING: u32 = 256;
 
 impl Load {
@@ -134,9 +134,10 @@ impl Call {
             });
             unstored > Some(UNSTORED_BEFORE_KEEPING)
         };
+        let is_no_hit = || lacks_store || self.is_in_doubt(key.query(), reads.as_deref());
         if !(self.may_reuse()
             && self.may_hand_over(value)
-            && (is_too_large || (lacks_store && is_one_of_many())))
+            && (is_too_large || (is_no_hit() && is_one_of_many())))
         {
             return;
         }

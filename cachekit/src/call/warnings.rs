@@ -54,26 +54,25 @@ impl Core {
     }
 
     /// Nothing tells whether a store that the user has built is another's too.
-    pub(crate) fn may_share_keys_with(&self, other: &Self) -> bool {
+    pub(crate) fn may_share_records_with(&self, other: &Self) -> bool {
         let (own, theirs) = (&self.settings, &other.settings);
         let may_share_store = match (&own.store_url, &theirs.store_url) {
-            (Some(own), Some(theirs)) => own == theirs && !own.starts_with("moka:"),
+            (Some(own), Some(theirs)) => place(own) == place(theirs) && !own.starts_with("moka:"),
             _ => true,
         };
-        std::ptr::eq(self, other)
-            || self.remote.is_some()
-                && other.remote.is_some()
-                && may_share_store
-                && own.namespace == theirs.namespace
+        self.remote.is_some()
+            && other.remote.is_some()
+            && may_share_store
+            && own.namespace == theirs.namespace
     }
 
     pub(crate) fn warn_of_shared_keys(&self, template: &'static str, [first, second]: [String; 2]) {
         if lock_registry(&self.warnings.shared_keys).insert(template) {
             tracing::warn!(
                 target: "cachekit", template, namespace = self.settings.namespace,
-                "{first} and {second} have the same keys, and here both names lead to one scope, service \
-                 or namespace, so each can get the other's values; start each template with a word of \
-                 its own, give each service its own namespace, or add `as_written` if you mean it"
+                "{first} and {second} have the same keys, and are in one scope, service or namespace, so \
+                 on one store each gets the other's values; start each template with a word of its \
+                 own, give each service its own namespace, or add `as_written` if you mean it"
             );
         }
     }
@@ -105,4 +104,14 @@ impl Call {
         }
         may_read
     }
+}
+
+/// What is left of a URL without the usual ways to spell one server differently.
+fn place(url: &str) -> String {
+    let url = url.to_lowercase().replace("localhost", "127.0.0.1");
+    let rest = url.rsplit('@').next().and_then(|it| it.rsplit("://").next()).unwrap_or_default();
+    let rest = rest.trim_end_matches('/').trim_end_matches("/0");
+    [":6379", ":5432", ":11211", ":2379", ":27017"]
+        .iter()
+        .fold(rest.to_owned(), |it, port| it.replace(port, ""))
 }

@@ -27,6 +27,11 @@ impl feed::Position for Position {
         self.fingerprints == other.fingerprints
     }
 
+    fn completed_by(mut self, own: &Self) -> Self {
+        self.fingerprints.extend(own.fingerprints.iter().skip(self.fingerprints.len()).cloned());
+        self
+    }
+
     fn encode(&self) -> Vec<u8> {
         serde_json::json!([self.snapshot.to_string(), self.fingerprints]).to_string().into_bytes()
     }
@@ -34,5 +39,20 @@ impl feed::Position for Position {
     fn decode(bytes: &[u8]) -> Option<Self> {
         let (snapshot, fingerprints): (String, _) = serde_json::from_slice(bytes).ok()?;
         Some(Self { snapshot: snapshot.parse().ok()?, fingerprints })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Position;
+    use crate::feed::Position as _;
+
+    #[test]
+    fn a_released_nodes_position_agrees_unless_only_the_table_has_changed() {
+        let at =
+            |prints: &str| Position::decode(format!(r#"["1:1:",[{prints}]]"#).as_bytes()).unwrap();
+        let own = at(r#""a","x""#);
+        let saved = at(r#""b""#).completed_by(&own);
+        assert!(saved.agrees_with(&at(r#""b","x""#)) && !saved.agrees_with(&at(r#""b","y""#)));
     }
 }

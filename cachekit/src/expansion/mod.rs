@@ -35,7 +35,7 @@ pub use self::bounds::{
 pub use self::detach::{Plan, attempt};
 pub use self::hooks::{Hooks, clean_up, error_form, in_room, whole_number};
 pub use self::miss::{Miss, Run, Verdict, apart, depend_on, is_tracked, note_uncached};
-pub use self::omitted::{Displayed, Omitted, Serialized, Unkeyed};
+pub use self::omitted::{Compared, Displayed, Omitted, Serialized, Unkeyed};
 pub use self::plain::{EndsWithFuture, EndsWithValue, has_written, now, plain};
 pub use self::rivals::Reader;
 pub use self::shape::{FallibleShape, PlainShape, Returns, Shape};

@@ -26,6 +26,16 @@ pub trait Serialized: Sized {
 
 impl<T: Serialize + ?Sized> Serialized for &&&Omitted<'_, T> {}
 
+pub trait Compared: Sized {
+    #[deprecated = "this argument is not in the key, so calls that differ only in it share an entry; \
+                    add a field of it to the template, as in `{viewer.id}`, or give it `Display`, or \
+                    list it in `skip(..)` if it cannot change the result"]
+    #[inline(always)]
+    fn not_in_the_key(self) {}
+}
+
+impl<T: PartialEq + ?Sized> Compared for &mut &&Omitted<'_, T> {}
+
 pub trait Unkeyed: Sized {
     #[inline(always)]
     fn not_in_the_key(self) {}

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use super::Target;
 use crate::call::Core;
+use crate::options::Placement;
 use crate::sync::lock_registry;
 
 /// Those that have been called.
@@ -20,6 +21,7 @@ pub struct Reader {
     outline: &'static str,
     /// `None` is the global one.
     service: Option<&'static str>,
+    placement: Placement,
     /// One of the constants, or the address of the service on which it was last checked.
     checked_on: AtomicUsize,
 }
@@ -29,8 +31,9 @@ impl Reader {
         function: &'static str,
         outline: &'static str,
         service: Option<&'static str>,
+        placement: Placement,
     ) -> Self {
-        Self { function, outline, service, checked_on: AtomicUsize::new(UNCHECKED) }
+        Self { function, outline, service, placement, checked_on: AtomicUsize::new(UNCHECKED) }
     }
 
     #[inline]
@@ -60,7 +63,11 @@ impl Reader {
         drop(readers);
 
         for rival in rivals {
-            if rival.target().installed().is_some_and(|other| core.may_share_keys_with(&other)) {
+            let use_the_store = [self, rival].iter().all(|it| it.placement == Placement::Service);
+            let shares_keys = |other: Arc<Core>| {
+                Arc::ptr_eq(&core, &other) || use_the_store && core.may_share_records_with(&other)
+            };
+            if rival.target().installed().is_some_and(shares_keys) {
                 core.warn_of_shared_keys(self.outline, [rival.describe(), self.describe()]);
             }
         }

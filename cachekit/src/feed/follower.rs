@@ -174,6 +174,7 @@ impl<L: Log> Follower<L> {
             false => None,
         };
         if let Some(saved) = saved {
+            let saved = saved.map(|saved| self.position.iter().fold(saved, Position::completed_by));
             let has_moved = self.adopt(saved.clone(), &mut changes).await?;
             if has_moved && self.has_reached(&wanted) {
                 return Ok(Evictor::Another);

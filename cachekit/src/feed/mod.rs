@@ -42,6 +42,11 @@ pub(crate) trait Position: Clone + PartialEq + Send + Sync {
     /// Whether the two nodes that took these positions found the log in the same state of repair.
     fn agrees_with(&self, other: &Self) -> bool;
 
+    /// A released node's position says less. The rest is as it was at this node's `own`.
+    fn completed_by(self, _own: &Self) -> Self {
+        self
+    }
+
     fn encode(&self) -> Vec<u8>;
 
     fn decode(bytes: &[u8]) -> Option<Self>;

@@ -19,20 +19,19 @@ pub(crate) fn warn_of_slip(name: &str, role: Role) {
     }
 }
 
-/// Keys can be personal, so it shows only the first word.
+/// Keys can be personal, so it shows only the word before the first colon, and what looks like a slip.
 #[cold]
 fn warn(name: &str, role: Role, slip: Slip) {
-    let is_in_word = |it: &char| it.is_alphabetic() || *it == '_';
-    let start = String::from_iter(
-        name.chars().skip_while(|it| !is_in_word(it)).take_while(is_in_word).take(32),
-    );
+    let is_word =
+        |it: &&str| it.len() <= 32 && it.chars().all(|c| c.is_alphabetic() || "_-".contains(c));
+    let start = name.split_once(':').map(|it| it.0).filter(is_word).unwrap_or_default().to_owned();
     let mut warned = lock_registry(&WARNED);
     let is_new = warned.len() < MOST_WARNINGS && warned.insert((role, slip.clone(), start.clone()));
     drop(warned);
     if is_new {
         tracing::warn!(
-            target: "cachekit::names",
-            "in a name that starts with {start:?}, {slip}, or turn this log target off if you mean it"
+            target: "cachekit::names", starts_with = start,
+            "in a name given to a method, {slip}, or turn this log target off if you mean it"
         );
     }
 }

@@ -58,6 +58,7 @@ impl CacheService {
 
     /// A view of the keys under `prefix`. A `:` is added unless it ends with one.
     pub fn group(&self, prefix: impl AsRef<str>) -> Group {
+        warn_of_slip(prefix.as_ref(), Role::Prefix);
         Group::new(self.clone(), prefix.as_ref())
     }
 }

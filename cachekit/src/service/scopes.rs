@@ -65,11 +65,13 @@ pub fn depends_on(names: impl IntoIterator<Item: AsRef<str>>) {
     Context::current().depend_on(names);
 }
 
-/// Keeps the value that is being loaded out of the cache, and with it all that is built from it, even
-/// through [`untracked`]. Outside a load it does nothing.
+/// In a body: returns its value without storing it, and stores none of the loads around it, even through
+/// [`untracked`]. Outside a load it does nothing, and so in a task that was spawned without [`propagate`].
 ///
 /// It is for a fallback or a partial answer. Callers that are waiting for this load get the value too. An
 /// older entry stays as it is, but a put evicts its key. In a batch it holds for every id.
+///
+/// It does not follow a value that you pass to a `set`, and it changes no HTTP header.
 ///
 /// ```
 /// # async fn fetch_tips(user: u64) -> std::io::Result<Vec<String>> { Ok(Vec::new()) }

@@ -126,11 +126,13 @@ impl View<'_> {
     }
 
     pub(super) async fn inspect(self, key: &str) -> Result<Option<EntryInfo>, Error> {
-        let info = Box::pin(self.call(None, Wanted::nothing()).0.inspect(&self.key(key))).await?;
+        let info =
+            Box::pin(self.call(None, Wanted::nothing()).0.inspect(&self.checked_key(key))).await?;
         Ok(info.map(|info| EntryInfo { key: key.to_owned(), ..info }))
     }
 
     pub(super) fn scan(self, pattern: &str) -> Scan {
+        warn_of_slip(pattern, Role::Pattern);
         self.scan_matching(Pattern::glob(self.prefix, pattern))
     }
 

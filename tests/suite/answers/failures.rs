@@ -16,12 +16,12 @@ enum Refusal {
 
 type Answer = Result<u8, Refusal>;
 
-#[cacheable("row:1", ttl = 10, stale_if_error = 600, stale_when = |error| *error != fatal)]
+#[cacheable("row:1", ttl = 10, stale_if_error = 600, stale_when = |error| *error != fatal, skip(fatal, answer))]
 async fn row(answer: Answer, fatal: Refusal) -> Answer {
     answer
 }
 
-#[cacheable_many("row:{ids}", ttl = 10, stale_if_error = 600, stale_when = |error| *error == Refusal::Down)]
+#[cacheable_many("row:{ids}", ttl = 10, stale_if_error = 600, stale_when = |error| *error == Refusal::Down, skip(answer))]
 async fn rows(ids: &[u8], answer: Answer) -> Result<HashMap<u8, u8>, Refusal> {
     ids.iter().map(|&id| Ok((id, answer?))).collect()
 }

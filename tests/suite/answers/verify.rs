@@ -9,12 +9,12 @@ use tokio::time::sleep;
 
 use crate::support::{Down, Logs, SlowStore, arrivals, ms, secs};
 
-#[cacheable("user:{id}", cache_none = false)]
+#[cacheable("user:{id}", cache_none = false, skip(answer))]
 async fn user(id: u64, answer: Result<Option<&str>, Down>) -> Result<Option<String>, Down> {
     Ok(answer?.map(str::to_owned))
 }
 
-#[cacheable_many("user:{ids}")]
+#[cacheable_many("user:{ids}", skip(answer))]
 async fn users(ids: &[u64], answer: Result<&str, Down>) -> Result<HashMap<u64, String>, Down> {
     let name = answer?;
     Ok(ids.iter().map(|&id| (id, if id == 1 { name } else { "same" }.to_owned())).collect())

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use cachekit::changes::PostgresChanges;
+use cachekit::testing::{Fault, FaultyStore};
 use cachekit::{CacheService, ErrorKind, MokaStore, Options, cacheable};
 use cachekit_tests::Proxy;
 use cachekit_tests::server::{self, Server, psql};
@@ -171,6 +172,74 @@ server_tests! {
         assert_eq!(cache.stats().loads, 81 * 81 - 1);
     }
 
+    async fn a_recursion_that_needs_such_a_table_does_not_run_away_on_postgres() {
+        #[cacheable("routes:{x}:{y}")]
+        async fn routes(x: u8, y: u8) -> u64 {
+            if x == 0 || y == 0 {
+                cachekit::depends_on(["user:1"]);
+                return 1;
+            }
+            Box::pin(routes(x - 1, y)).await + Box::pin(routes(x, y - 1)).await
+        }
+        let (server, changes) = users().await;
+        for cache in services().await {
+            changes.install().await.unwrap();
+            let Followed { cache, feed } = Followed::start(&changes, cache).await;
+            psql(&server, "ALTER TABLE users DISABLE TRIGGER ALL");
+            feed.catch_up().await.unwrap_err();
+            for _ in 0..2 {
+                assert_eq!(cache.scope(routes(9, 9)).await, 48_620);
+            }
+            assert!((200..1_000).contains(&cache.stats().loads), "{}", cache.stats().loads);
+        }
+    }
+
+    async fn neither_an_error_nor_a_value_from_an_outage_is_served_in_doubt_on_postgres() {
+        #[cacheable("found:{id}", depends_on = ["user:{id}"], error_ttl = "1h")]
+        async fn found(source: &Source, id: u8) -> Result<u64, u8> {
+            source.load().await.map_err(|_| id)
+        }
+        let (server, changes) = users().await;
+        let store = FaultyStore::new(MokaStore::new());
+        let with_outages = node(store.clone()).outage_ttl(secs(60)).build().await.unwrap();
+        for (cache, has_store) in [(CacheService::default(), false), (with_outages.clone(), true)] {
+            changes.install().await.unwrap();
+            let (followed, source) = (Followed::start(&changes, cache).await, Source::default());
+            psql(&server, "ALTER TABLE users DISABLE TRIGGER ALL");
+            followed.feed.catch_up().await.unwrap_err();
+            for (is_down, expected) in [(true, Err(1)), (false, Ok(1))] {
+                source.set_down(is_down);
+                assert_eq!(followed.cache.scope(found(&source, 1)).await, expected);
+            }
+
+            if !has_store {
+                continue;
+            }
+            store.inject(Fault::Error);
+            for version in 1..=2 {
+                let lasting = Options::new().ttl(secs(600)).stale_if_error(secs(60));
+                assert_eq!(with_outages.wrap("user:1", lasting, || source.load()).await, Ok(version));
+                source.write();
+            }
+        }
+    }
+
+    async fn no_node_waits_for_a_value_that_it_could_not_serve_on_postgres() {
+        let ((server, changes), shared, source) = (users().await, MokaStore::new(), Source::default());
+        let start = async || Followed::start(&changes, node(shared.clone()).max_wait(secs(600)).build().await.unwrap()).await;
+        let (a, b) = (start().await, start().await);
+        psql(&server, "ALTER TABLE users DISABLE TRIGGER ALL");
+        assert!(a.feed.catch_up().await.is_err() && b.feed.catch_up().await.is_err());
+        a.cache.scope(user(&source, 1)).await.unwrap();
+        source.hold(1);
+        let beside = async {
+            source.loads_reach(2).await;
+            tokio::time::timeout(secs(20), b.cache.scope(user(&source, 1))).await.unwrap().unwrap();
+            source.release();
+        };
+        assert_eq!(tokio::join!(a.cache.scope(user(&source, 1)), beside).0, Ok(1));
+    }
+
     async fn a_column_whose_values_change_their_meaning_widens_on_postgres() {
         let (server, changes) = users().await;
         psql(&server, "CREATE TYPE mood AS ENUM ('glad'); CREATE DOMAIN moods AS mood[]; ALTER TABLE users ADD moods moods");
@@ -183,6 +252,7 @@ server_tests! {
             changes_of_meaning.push("ALTER TABLE users ALTER double SET EXPRESSION AS (3 * id)");
         }
         let followed = Followed::in_process(&changes).await;
+        assert_eq!(followed.evicted(&USERS, &server, "GRANT USAGE ON SCHEMA public TO PUBLIC").await, [""; 0]);
         for sql in changes_of_meaning {
             assert_eq!(followed.evicted(&USERS, &server, sql).await, USERS[..3], "{sql}");
         }

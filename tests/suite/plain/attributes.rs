@@ -110,7 +110,7 @@ fn methods_generics_and_borrowed_results_work() {
 
 #[test]
 fn refreshes_and_stale_fallbacks_work() {
-    #[cacheable("rate", ttl = 60, refresh_after = 30, stale_if_error = 60)]
+    #[cacheable("rate", ttl = 60, refresh_after = 30, stale_if_error = 60, skip(answer))]
     fn rate(answer: Result<u64, Down>) -> Result<u64, Down> {
         answer
     }

@@ -92,12 +92,13 @@ impl Key {
     /// The key has been looked up, no earlier than `looked_at`.
     fn looked(
         &mut self,
-        Lookup { cached, seen, .. }: Lookup,
+        Lookup { cached, seen, is_in_doubt, .. }: Lookup,
         looked_at: Sequence,
         caller: &mut Caller,
         call: &Call,
     ) {
         self.cached = cached;
+        self.follows_leases &= !is_in_doubt;
         let (mut claim, lead, _heir) = match self.take_state() {
             State::Leading(claim, lead) => (Some(claim), Some(*lead), None),
             State::Open { heir } => (None, None, heir),

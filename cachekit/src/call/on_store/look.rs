@@ -23,6 +23,8 @@ pub(in crate::call) struct Lookup {
     pub(super) seen: Option<Fetched>,
     /// It is a use of an entry with an idle period, which the store is to be told of.
     pub(super) needs_renewal: bool,
+    /// A feed cannot vouch for its record, and will not for the next.
+    pub(super) is_in_doubt: bool,
 }
 
 impl Lookup {
@@ -102,7 +104,9 @@ impl Call {
             let reads = kept
                 .reads
                 .map(|reads| Arc::new(Reads { is_tainted: true, ..reads.as_bare_names() }));
-            Cached { age: self.unless_rejected(Age::Fresh, kept.identity), reads, ..kept }
+            let may_be_in_doubt = kept.age >= Age::Expired && self.core.warrants.doubts().is_some();
+            let age = if may_be_in_doubt { kept.age } else { Age::Fresh };
+            Cached { age: self.unless_rejected(age, kept.identity), reads, ..kept }
         });
         Lookup { cached: kept.or_else(|| self.copy(query)), ..Lookup::default() }
     }
@@ -156,11 +160,12 @@ impl Call {
         let Some(fetched) = fetched else { return Lookup::default() };
         self.forget_outage_value(key);
 
-        let mut renewal_due = NEVER;
+        let (mut renewal_due, mut is_in_doubt) = (NEVER, false);
         let cached = match &mut fetched.content() {
             Some(content) if self.accepts(content, tags) => {
                 content.life = self.policy.limit(content.life);
-                content.life = self.vouched_on_store(key, content, wall);
+                let vouched = self.vouched_on_store(key, content, wall);
+                is_in_doubt = std::mem::replace(&mut content.life, vouched) != vouched;
                 renewal_due = content.life.renewal_due();
                 self.decode_value(key, content, fetched.identity(), wall, copying)
             }
@@ -175,6 +180,7 @@ impl Call {
             needs_renewal: renewal_due <= wall && cached.is_some(),
             cached,
             seen: Some(fetched),
+            is_in_doubt,
         }
     }
 

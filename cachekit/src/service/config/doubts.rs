@@ -10,10 +10,8 @@ use super::{PREFIX, variable_of};
 pub(super) fn about_value(name: &str, text: &str) -> Option<String> {
     match name {
         "store_timeout" | "heartbeat_interval" => duration::doubt(text, Span::Moment),
-        "max_wait" | "shutdown_timeout" | "evict_again_after" | "local_ttl" | "outage_ttl" => {
-            duration::doubt(text, Span::Wait)
-        }
-        "ttl" => duration::doubt(text, Span::Lifetime),
+        "max_wait" | "shutdown_timeout" | "evict_again_after" => duration::doubt(text, Span::Wait),
+        "ttl" | "local_ttl" | "outage_ttl" => duration::doubt(text, Span::Lifetime),
         "max_bytes" if text.parse().is_ok_and(|bytes: u64| bytes <= 16_384) => Some(format!(
             "is read as bytes; write \"{text} MiB\", or \"{text} bytes\" if you mean it"
         )),
@@ -34,16 +32,19 @@ fn leftover(text: &str) -> Option<String> {
         .skip(1)
         .any(|word| word.starts_with(['#', ';']) || word.starts_with("//"));
     let is_variable =
-        |rest: &str| rest.starts_with(|it: char| "{(".contains(it) || it.is_ascii_uppercase());
+        |rest: &str| rest.starts_with(|it: char| "{(".contains(it) || it.is_ascii_alphabetic());
+    let is_of_windows = text.ends_with('%') && text.matches('%').count() == 2;
     let what = match text {
-        _ if has_comment => "the comment",
-        _ if text.split('$').skip(1).any(is_variable) => "the variable, which nothing has expanded",
-        _ if text.starts_with(['"', '\'']) || text.ends_with(['"', '\'']) => "the quote",
-        _ if text.ends_with([',', ';']) => "the punctuation at its end",
+        _ if has_comment => "a comment",
+        _ if text.split('$').skip(1).any(is_variable) || is_of_windows || text.contains("{{") => {
+            "a variable that nothing has expanded"
+        }
+        _ if text.starts_with(['"', '\'']) || text.ends_with(['"', '\'']) => "a quote",
+        _ if text.ends_with([',', ';']) => "punctuation at its end",
         _ => return None,
     };
     Some(format!(
-        "is read whole, with {what}; remove that, or put the value in quotes if you mean it"
+        "has {what}, and is read with that; remove it, or put the value in quotes if you mean it"
     ))
 }
 

@@ -15,10 +15,10 @@ use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
 use rustls_native_certs::CertificateResult;
-use x509_cert::der::Decode;
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
-use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::der::{Decode, Encode};
 use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{NameConstraints, SubjectAltName};
 
 use crate::BoxError;
 
@@ -50,9 +50,26 @@ impl Roots {
         Self::of(file, file.is_none().then(rustls_native_certs::load_native_certs))
     }
 
+    /// Nobody has named that file for this server, so nothing in it is pinned.
     #[cfg(feature = "postgres")]
     pub(crate) fn of_system_and(file: Option<&[u8]>) -> Result<Self, BoxError> {
-        Self::of(file, Some(rustls_native_certs::load_native_certs()))
+        let roots = Self::of(file, Some(rustls_native_certs::load_native_certs()))?;
+        Ok(Self { pinned: Vec::new(), ..roots })
+    }
+
+    /// Whether an issuer may vouch only for some names. rustls checks that for alternative names alone.
+    fn constrain(&self, own: &CertificateDer<'_>, chain: &[CertificateDer<'_>]) -> bool {
+        let is_free = |der: &CertificateDer<'_>| {
+            let certificate = x509_cert::Certificate::from_der(der).ok()?.tbs_certificate;
+            let issuer = certificate.issuer.to_der().ok()?;
+            let mut issuers =
+                self.authorities.roots.iter().filter(|it| issuer.ends_with(&it.subject));
+            Some(
+                certificate.get::<NameConstraints>().ok()?.is_none()
+                    && issuers.all(|it| it.name_constraints.is_none()),
+            )
+        };
+        chain.iter().chain([own]).any(|der| is_free(der) != Some(true))
     }
 
     fn of(file: Option<&[u8]>, system: Option<CertificateResult>) -> Result<Self, BoxError> {
@@ -90,9 +107,12 @@ impl Tls {
         let config = match identity {
             None => builder.with_no_client_auth(),
             Some((certificate, key)) => {
-                let chain =
-                    CertificateDer::pem_slice_iter(&certificate).collect::<Result<_, _>>()?;
-                builder.with_client_auth_cert(chain, PrivateKeyDer::from_pem_slice(&key)?)?
+                let chain = CertificateDer::pem_slice_iter(&certificate).collect::<Result<_, _>>();
+                let chain = chain.map_err(|_| "the certificate is not in PEM form")?;
+                // The parser's error may quote the key.
+                let key = PrivateKeyDer::from_pem_slice(&key)
+                    .map_err(|_| "it has no unencrypted key in PEM form")?;
+                builder.with_client_auth_cert(chain, key)?
             }
         };
         Ok(Self { config: Arc::new(config), verifier })
@@ -197,7 +217,9 @@ impl ServerCertVerifier for Verifier {
             Check::IssuerAndName(_, names) => {
                 names.iter().any(|it| verify_server_name(&parsed, it).is_ok())
             }
-            Check::IssuerAndLibpqName(_) => has_as_common_name(own, dialled) == Some(true),
+            Check::IssuerAndLibpqName(_) => {
+                has_as_common_name(own, dialled) == Some(true) && !roots.constrain(own, chain)
+            }
         };
         if !is_excused {
             verify_server_name(&parsed, dialled)?;

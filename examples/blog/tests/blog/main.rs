@@ -28,6 +28,7 @@ async fn node_on(url: &str) -> CacheService {
 #[test]
 fn no_two_readers_share_a_template() {
     // The harness that starts the servers is linked in too, and has attributes of its own.
+    let mut findings = cachekit::testing::check_keys();
     findings.retain(|finding| finding.to_string().contains("examples/blog"));
     assert_eq!(findings, []);
 }

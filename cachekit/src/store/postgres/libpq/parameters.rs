@@ -25,13 +25,13 @@ const KNOWN: [(&str, &str); 32] = [
     ("options", "PGOPTIONS"),
     ("application_name", "PGAPPNAME"),
     ("fallback_application_name", ""),
-    ("connect_timeout", "PGCONNECT_TIMEOUT"),
+    ("connect_timeout", ""),
     ("tcp_user_timeout", ""),
     ("keepalives", ""),
     ("keepalives_idle", ""),
     ("keepalives_interval", ""),
     ("keepalives_retries", ""),
-    ("load_balance_hosts", "PGLOADBALANCEHOSTS"),
+    ("load_balance_hosts", ""),
     ("target_session_attrs", "PGTARGETSESSIONATTRS"),
     ("channel_binding", "PGCHANNELBINDING"),
     ("gssencmode", "PGGSSENCMODE"),
@@ -78,12 +78,14 @@ pub(super) struct Parameters<'a> {
     url: Url<'a>,
     /// An empty one overrules those that come after it, and then counts as not given.
     values: BTreeMap<&'static str, String>,
+    /// By `ssl=true`, which unlike in libpq lowers no `sslmode`.
+    pub(super) demands_tls: bool,
 }
 
 impl<'a> Parameters<'a> {
     pub(super) fn of(mut url: Url<'a>, own_options: &[&str]) -> Result<Self, Error> {
         let options = url.take_all()?;
-        let mut parameters = Self { url, values: BTreeMap::new() };
+        let mut parameters = Self { url, values: BTreeMap::new(), demands_tls: false };
         let mut settings = String::new();
         for (name, value) in options {
             match name.strip_prefix("options[").and_then(|rest| rest.strip_suffix(']')) {
@@ -106,13 +108,23 @@ impl<'a> Parameters<'a> {
 
     fn set(&mut self, name: &str, value: String, own_options: &[&str]) -> Result<(), Error> {
         let (name, value) = match (name, value.as_str()) {
-            ("ssl", "true") | ("requiressl", "1") => ("sslmode", "require".to_owned()),
-            ("requiressl", _) => ("sslmode", "prefer".to_owned()),
+            ("ssl", "true") | ("requiressl", "1") => {
+                self.demands_tls = true;
+                return Ok(());
+            }
+            ("requiressl", "0") => return Ok(()),
             // Only sqlx, which takes a `+` for a space, can make sense of that.
-            ("options", text) if text.starts_with("-c+") => (name, text.replace('+', " ")),
+            ("options", text) if text.starts_with("-c+") || text.contains("+-") => {
+                (name, text.replace('+', " "))
+            }
             _ => (SYNONYMS.iter().find(|it| it.0 == name).map_or(name, |it| it.1), value),
         };
+        self.demands_tls &= name != "sslmode";
         match KNOWN.iter().find(|it| it.0 == name) {
+            // As from a variable that was not set. It must not take the place of a demand.
+            Some(("sslmode" | "channel_binding", _)) if value.is_empty() => {
+                return Err(self.wrong(format!("`{name}` is empty; give it a value, or remove it")));
+            }
             Some((name, _)) => drop(self.values.insert(name, value)),
             None if WITHOUT_EFFECT.contains(&name) => {}
             None => self.pass_over(name, &value, own_options)?,
@@ -173,10 +185,11 @@ impl<'a> Parameters<'a> {
             self.warn(format!("{cause}, or unset PGSERVICE"));
             return Ok(());
         };
-        let given = std::mem::take(&mut self.values);
+        let (given, demands_tls) = (std::mem::take(&mut self.values), self.demands_tls);
         // Of two lines, the first counts.
         lines.into_iter().rev().try_for_each(|(name, value)| self.set(&name, value, &[]))?;
         self.values.remove("service");
+        self.demands_tls = demands_tls || self.demands_tls && !given.contains_key("sslmode");
         self.values.extend(given);
         Ok(())
     }

@@ -22,7 +22,7 @@ pub(in crate::store::postgres) struct Security {
     pub(in crate::store::postgres) with_own_certificate: Option<Tls>,
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Mode {
     Disable,
     Prefer,
@@ -93,13 +93,13 @@ fn take_mode(parameters: &mut Parameters<'_>) -> Result<Mode, Error> {
             ));
         }
     };
+    let mode = if parameters.demands_tls { mode.max(Mode::Require) } else { mode };
     if mode < Mode::Require && wants_system_roots {
         return Err(parameters.wrong("with `sslrootcert=system`, `sslmode` must be verify-full"));
     }
     if mode == Mode::Prefer && parameters.get("sslnegotiation") == Some("direct") {
-        return Err(
-            parameters.wrong("with `sslnegotiation=direct`, `sslmode` must be at least require")
-        );
+        parameters.take("sslnegotiation");
+        parameters.warn("`sslnegotiation=direct` is ignored; make `sslmode` at least require");
     }
     Ok(mode)
 }
