@@ -7,7 +7,6 @@ use syn::{Error, Expr, LitStr, Result, Type};
 
 use crate::arguments::Argument;
 use crate::function::Function;
-use crate::key::identifier;
 use crate::lints::Lint;
 use crate::options::{self, Options};
 use crate::template::Template;
@@ -28,20 +27,18 @@ impl<'a> Omitted<'a> {
                 Some(template) => {
                     let template = Template::parse(template)?;
                     let roots =
-                        template.placeholders().map(|it| arguments.resolve(&it.root).cloned());
+                        template.placeholders().map(|it| arguments.resolve(&it.root).map(text));
                     // The renderer says what is wrong with it.
                     let Ok(roots) = roots.collect() else { return Ok(Self(Vec::new())) };
                     roots
                 }
             }),
         };
-        let is_among =
-            |names: &[Ident], name: &Ident| names.iter().any(|it| it.unraw() == name.unraw());
-        let is_in_key = |name: &Ident| in_key.as_ref().map(|names| is_among(names, name));
+        let is_in_key = |name: &Ident| in_key.as_ref().map(|names| names.contains(&text(name)));
 
         for name in options.skipped()? {
             let wrong = |message| Error::new(name.span(), message);
-            arguments.resolve(&name.unraw().to_string()).map_err(wrong)?;
+            arguments.resolve(&text(&name)).map_err(wrong)?;
             if is_in_key(&name) == Some(true) {
                 return Err(wrong(format!(
                     "`{name}` is in the key; remove it there, or from `skip`"
@@ -50,7 +47,7 @@ impl<'a> Omitted<'a> {
         }
         let mut omitted = arguments.bindings_with_arguments();
         omitted.retain(|(name, _)| {
-            let text = name.unraw().to_string();
+            let text = text(name);
             // `#[async_trait]` gives such a name to a `_`.
             is_in_key(name) == Some(false) && !options.skips(&text) && !text.starts_with("__arg")
         });
@@ -63,8 +60,8 @@ impl<'a> Omitted<'a> {
                 ),
             ));
         }
-        let used = function.variables();
-        omitted.retain(|(name, argument)| is_among(&used, name) && !argument.is_conditional);
+        let used = Vec::from_iter(function.variables().iter().map(text));
+        omitted.retain(|(name, argument)| used.contains(&text(name)) && !argument.is_conditional);
         Ok(Self(omitted))
     }
 
@@ -96,13 +93,14 @@ impl<'a> Omitted<'a> {
 }
 
 /// With those that a template in it names, as that of `key!` does.
-fn variables_in_key(source: &Expr) -> Vec<Ident> {
+fn variables_in_key(source: &Expr) -> Vec<String> {
     let literals =
         flatten(source).into_iter().filter_map(|it| syn::parse2::<LitStr>(it.into()).ok());
-    let roots = literals.filter_map(|it| Template::parse(&it).ok()).flat_map(|template| {
-        Vec::from_iter(
-            template.placeholders().map(|it| identifier(&it.root, template.literal.span())),
-        )
-    });
-    roots.chain(tokens::variables(source)).collect()
+    let templates = Vec::from_iter(literals.filter_map(|it| Template::parse(&it).ok()));
+    let roots = templates.iter().flat_map(Template::placeholders).map(|it| it.root.clone());
+    roots.chain(tokens::variables(source).iter().map(text)).collect()
+}
+
+fn text(name: &Ident) -> String {
+    name.unraw().to_string()
 }

@@ -142,8 +142,8 @@ fn unrendered(name: &str) -> Option<Slip> {
         name.starts_with(|c: char| c.is_ascii_lowercase())
             && name.chars().all(|c| c.is_alphabetic() || "_.".contains(c))
     };
-    let in_braces = name.match_indices('{').filter(|&(at, _)| at > 0).find_map(|(at, _)| {
-        let (inside, _) = name[at + 1..].split_once('}')?;
+    let in_braces = name.trim_start_matches('{').split('{').skip(1).find_map(|rest| {
+        let (inside, _) = rest.split_once('}')?;
         (inside == "0" || is_variable(inside)).then(|| format!("{{{inside}}}"))
     });
     let is_placeholder = |part: &&str| {

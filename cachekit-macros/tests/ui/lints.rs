@@ -83,6 +83,9 @@ async fn in_an_expression(id: u8) {}
 
 // None of these is a slip.
 
+#[cacheable(key = format!("<\u{e33}>:{id}"))]
+async fn no_identifier(id: u8) -> u8 { id }
+
 #[cacheable("stats:db")]
 async fn shared_word(db: &Pool, #[cfg(any())] extra: u8) -> u8 { #[cfg(any())] drop(extra); db.0 }
 

@@ -134,10 +134,10 @@ impl Call {
             });
             unstored > Some(UNSTORED_BEFORE_KEEPING)
         };
-        let is_no_hit = || lacks_store || self.is_in_doubt(key.query(), reads.as_deref());
+        let is_no_hit = lacks_store || self.is_in_doubt(key.query(), reads.as_deref());
         if !(self.may_reuse()
             && self.may_hand_over(value)
-            && (is_too_large || (is_no_hit() && is_one_of_many())))
+            && (is_too_large || (is_no_hit && is_one_of_many())))
         {
             return;
         }
@@ -146,7 +146,7 @@ impl Call {
         key.tags.iter().chain([&key.name]).for_each(|name| reads.names.add(name.clone(), None));
         reads.cells = Vec::from_iter(self.seal(&reads, since));
         reads.names.clear_names();
-        (reads.is_tainted, reads.has_reused) = (lacks_store, true);
+        (reads.is_tainted, reads.has_reused) = (is_no_hit, true);
         let mut kept = self.handover(value.value.clone(), value.expiry(self), &key.tags, 0);
         kept.reads = Some(Arc::new(reads));
         let (name, room) = ((frame.service, key.name.clone()), self.core.memory.max_bytes());

@@ -230,20 +230,53 @@ server_tests! {
         let (a, b) = (start().await, start().await);
         psql(&server, "ALTER TABLE users DISABLE TRIGGER ALL");
         assert!(a.feed.catch_up().await.is_err() && b.feed.catch_up().await.is_err());
-        a.cache.scope(user(&source, 1)).await.unwrap();
-        source.hold(1);
-        let beside = async {
-            source.loads_reach(2).await;
-            tokio::time::timeout(secs(20), b.cache.scope(user(&source, 1))).await.unwrap().unwrap();
-            source.release();
-        };
-        assert_eq!(tokio::join!(a.cache.scope(user(&source, 1)), beside).0, Ok(1));
+        // The key shows it, and then the record's dependency does.
+        for key in ["user:1", "card:1"] {
+            let body = async || {
+                cachekit::depends_on(["user:2"]);
+                source.load().await
+            };
+            if key == "card:1" {
+                a.cache.wrap(key, None, body).await.unwrap();
+            }
+            source.hold(1);
+            let before = source.loads();
+            let beside = async {
+                source.loads_reach(before + 1).await;
+                tokio::time::timeout(secs(20), b.cache.wrap(key, None, body)).await.unwrap().unwrap();
+                source.release();
+            };
+            assert_eq!(tokio::join!(a.cache.wrap(key, None, body), beside).0, Ok(1));
+        }
+    }
+
+    async fn nothing_is_stored_that_is_built_from_a_value_kept_in_doubt_on_postgres() {
+        #[cacheable("user:{id}")]
+        async fn row(source: &Source, id: u16) -> u64 {
+            source.load().await.unwrap()
+        }
+        let ((server, changes), shared, source) = (users().await, MokaStore::new(), Source::default());
+        let (a, b) = (node(shared.clone()).build().await.unwrap(), node(shared).build().await.unwrap());
+        let followed = Followed::start(&changes, a.clone()).await;
+        psql(&server, "ALTER TABLE users DISABLE TRIGGER ALL");
+        followed.feed.catch_up().await.unwrap_err();
+        a.scope(a.wrap_value("outer", None, async || {
+            for id in 1..=300 {
+                row(&source, id).await;
+            }
+            source.write();
+            b.delete("user:300").await.unwrap();
+            a.wrap_value("built", None, || row(&source, 300)).await
+        }))
+        .await;
+        assert_ne!(b.get::<u64>("built").await.unwrap(), Some(1));
     }
 
     async fn a_column_whose_values_change_their_meaning_widens_on_postgres() {
         let (server, changes) = users().await;
         psql(&server, "CREATE TYPE mood AS ENUM ('glad'); CREATE DOMAIN moods AS mood[]; ALTER TABLE users ADD moods moods");
         let mut changes_of_meaning = vec![
+            "ALTER SCHEMA public RENAME TO away; ALTER SCHEMA away RENAME TO public",
             "ALTER TYPE mood RENAME VALUE 'glad' TO 'happy'",
             r#"ALTER TABLE users ALTER name TYPE text COLLATE "C""#,
         ];
@@ -252,7 +285,6 @@ server_tests! {
             changes_of_meaning.push("ALTER TABLE users ALTER double SET EXPRESSION AS (3 * id)");
         }
         let followed = Followed::in_process(&changes).await;
-        assert_eq!(followed.evicted(&USERS, &server, "GRANT USAGE ON SCHEMA public TO PUBLIC").await, [""; 0]);
         for sql in changes_of_meaning {
             assert_eq!(followed.evicted(&USERS, &server, sql).await, USERS[..3], "{sql}");
         }

@@ -98,7 +98,7 @@ impl Key {
         call: &Call,
     ) {
         self.cached = cached;
-        self.follows_leases &= !is_in_doubt;
+        self.follows_leases &= !is_in_doubt && !call.is_in_doubt(self.query(), None);
         let (mut claim, lead, _heir) = match self.take_state() {
             State::Leading(claim, lead) => (Some(claim), Some(*lead), None),
             State::Open { heir } => (None, None, heir),

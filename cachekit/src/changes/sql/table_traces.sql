@@ -1,10 +1,8 @@
 SELECT 'table of ' || name, concat_ws(' ',
     -- Renaming a table or its schema rewrites these rows, so that shows even once it has been undone.
+    -- Nothing tells that from a grant on the schema.
     class.oid, (SELECT xmin FROM pg_type WHERE oid = class.reltype),
-    home.oid, has_schema_privilege(home.oid, 'USAGE'),
-    -- So does a grant on the schema. That of the log gets those often, and cannot be swapped unnoticed.
-    (SELECT xmin FROM pg_namespace WHERE oid = class.relnamespace
-      AND oid NOT IN (SELECT relnamespace FROM pg_class WHERE oid = to_regclass('cachekit_changes'))),
+    home.oid, has_schema_privilege(home.oid, 'USAGE'), (SELECT xmin FROM pg_namespace WHERE oid = class.relnamespace),
     ARRAY(
       SELECT concat_ws(' ', attcollation,
         -- A virtual column's values change with its expression, and an enum's with its labels.

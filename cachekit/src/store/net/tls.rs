@@ -22,6 +22,9 @@ use x509_cert::ext::pkix::{NameConstraints, SubjectAltName};
 
 use crate::BoxError;
 
+/// The parser's own errors quote their input, which may hold a key.
+const NOT_PEM: &str = "the certificate is not in PEM form";
+
 type Verified<T> = Result<T, rustls::Error>;
 
 /// What a server's certificate must show.
@@ -75,7 +78,7 @@ impl Roots {
     fn of(file: Option<&[u8]>, system: Option<CertificateResult>) -> Result<Self, BoxError> {
         let pinned = CertificateDer::pem_slice_iter(file.unwrap_or_default());
         let (mut authorities, pinned) =
-            (RootCertStore::empty(), pinned.collect::<Result<Vec<_>, _>>()?);
+            (RootCertStore::empty(), pinned.collect::<Result<Vec<_>, _>>().map_err(|_| NOT_PEM)?);
         authorities.add_parsable_certificates(pinned.iter().cloned());
         authorities.add_parsable_certificates(system.into_iter().flat_map(|it| it.certs));
         if authorities.is_empty() && pinned.is_empty() {
@@ -108,8 +111,7 @@ impl Tls {
             None => builder.with_no_client_auth(),
             Some((certificate, key)) => {
                 let chain = CertificateDer::pem_slice_iter(&certificate).collect::<Result<_, _>>();
-                let chain = chain.map_err(|_| "the certificate is not in PEM form")?;
-                // The parser's error may quote the key.
+                let chain = chain.map_err(|_| NOT_PEM)?;
                 let key = PrivateKeyDer::from_pem_slice(&key)
                     .map_err(|_| "it has no unencrypted key in PEM form")?;
                 builder.with_client_auth_cert(chain, key)?

@@ -144,8 +144,11 @@ fn pem(parameters: &Parameters<'_>, option: &str, given: &str) -> Result<Pem, Er
     if given.contains("-----BEGIN") {
         return Ok(given.into());
     }
+    // It may be a key in some other form.
+    let shown =
+        if option == "sslkey" || given.len() > 255 { String::new() } else { format!(" {given:?}") };
     std::fs::read(given)
-        .map_err(|error| parameters.wrong(format!("cannot read `{option}` {given:?}: {error}")))
+        .map_err(|error| parameters.wrong(format!("cannot read `{option}`{shown}: {error}")))
 }
 
 fn of_user(name: &str) -> Option<PathBuf> {
