@@ -199,8 +199,12 @@ server_tests! {
     }
 
     async fn the_documented_acl_is_enough_on_redis() {
-        let (server, cluster) = ([server::redis()], Cluster::start());
+        let server = [server::redis()];
         assert_needs_no_other_right(&format!("{}/1", server[0].url), &server).await;
+    }
+
+    async fn a_cluster_needs_no_more_than_that_acl_on_redis() {
+        let cluster = Cluster::start();
         assert_needs_no_other_right(&cluster.url, &cluster.nodes).await;
     }
 
