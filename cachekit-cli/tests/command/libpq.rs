@@ -88,7 +88,7 @@ fn each_url_leads_where_it_leads_psql_on_postgres() {
             ".pg_service.conf",
             0o600,
             format!(
-                "[shop]\n# note\nhost=127.0.0.1\r\n port={tls}\ndbname=other\nsslmode=require\n[next]\nport=1"
+                "[shop]\n# note\nhost=127.0.0.1\r\n port={tls}\ndbname=other\nsslmode=require\n[next]\nport=1\n[loud]\nPORT=1\n[quoted]\nport=\"1\""
             ),
         ),
         ("pg_service.conf", 0o600, format!("[wide]\nhost=127.0.0.1\nport={plain}\nport=1")),

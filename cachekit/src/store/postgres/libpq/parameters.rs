@@ -80,12 +80,15 @@ pub(super) struct Parameters<'a> {
     values: BTreeMap<&'static str, String>,
     /// By `ssl=true`, which unlike in libpq lowers no `sslmode`.
     pub(super) demands_tls: bool,
+    /// The service and the variables that have a say. A message names them, since the fault may be there.
+    sources: Vec<String>,
 }
 
 impl<'a> Parameters<'a> {
     pub(super) fn of(mut url: Url<'a>, own_options: &[&str]) -> Result<Self, Error> {
         let options = url.take_all()?;
-        let mut parameters = Self { url, values: BTreeMap::new(), demands_tls: false };
+        let mut parameters =
+            Self { url, values: BTreeMap::new(), demands_tls: false, sources: Vec::new() };
         let mut settings = String::new();
         for (name, value) in options {
             match name.strip_prefix("options[").and_then(|rest| rest.strip_suffix(']')) {
@@ -185,6 +188,7 @@ impl<'a> Parameters<'a> {
             self.warn(format!("{cause}, or unset PGSERVICE"));
             return Ok(());
         };
+        self.sources.push(format!("the service {name:?}"));
         let (given, demands_tls) = (std::mem::take(&mut self.values), self.demands_tls);
         // Of two lines, the first counts.
         lines.into_iter().rev().try_for_each(|(name, value)| self.set(&name, value, &[]))?;
@@ -196,7 +200,11 @@ impl<'a> Parameters<'a> {
 
     fn add_variables(&mut self) {
         for (name, from) in KNOWN.into_iter().filter(|it| !it.1.is_empty()) {
-            self.add(name, variable(from));
+            let value = variable(from);
+            if !value.is_empty() && !self.values.contains_key(name) {
+                self.values.insert(name, value);
+                self.sources.push(from.to_owned());
+            }
         }
         if variable("PGREQUIRESSL").starts_with('1') {
             self.add("sslmode", "require".into());
@@ -216,11 +224,19 @@ impl<'a> Parameters<'a> {
     }
 
     pub(super) fn wrong(&self, cause: impl Display) -> Error {
-        self.url.wrong(cause)
+        self.url.wrong(self.with_sources(cause))
     }
 
     pub(super) fn warn(&self, doubt: impl Display) {
+        let doubt = self.with_sources(doubt);
         tracing::warn!(target: "cachekit::settings", "in the URL {}, {doubt}", self.url.redacted());
+    }
+
+    fn with_sources(&self, message: impl Display) -> String {
+        match self.sources.as_slice() {
+            [] => message.to_string(),
+            sources => format!("{message} (the URL is completed from {})", sources.join(", ")),
+        }
     }
 
     /// For a demand that cannot be met.
