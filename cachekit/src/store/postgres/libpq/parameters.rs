@@ -155,10 +155,13 @@ impl<'a> Parameters<'a> {
         }
     }
 
-    fn add(&mut self, name: &'static str, value: String) {
-        if !value.is_empty() {
-            self.values.entry(name).or_insert(value);
+    /// Says whether the value counts: an empty one does not, nor one that is overruled.
+    fn add(&mut self, name: &'static str, value: String) -> bool {
+        let counts = !value.is_empty() && !self.values.contains_key(name);
+        if counts {
+            self.values.insert(name, value);
         }
+        counts
     }
 
     fn add_rest_of_url(&mut self) -> Result<(), Error> {
@@ -171,7 +174,9 @@ impl<'a> Parameters<'a> {
             ("user", url.user.clone().unwrap_or_default()),
             ("password", url.password.clone().unwrap_or_default()),
         ];
-        parts.into_iter().for_each(|(name, value)| self.add(name, value));
+        for (name, value) in parts {
+            self.add(name, value);
+        }
         Ok(())
     }
 
@@ -200,9 +205,7 @@ impl<'a> Parameters<'a> {
 
     fn add_variables(&mut self) {
         for (name, from) in KNOWN.into_iter().filter(|it| !it.1.is_empty()) {
-            let value = variable(from);
-            if !value.is_empty() && !self.values.contains_key(name) {
-                self.values.insert(name, value);
+            if self.add(name, variable(from)) {
                 self.sources.push(from.to_owned());
             }
         }
