@@ -1,4 +1,5 @@
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use cachekit::__private::operate::redact;
 use clap::{Args, Parser, Subcommand};
@@ -58,9 +59,20 @@ pub(crate) enum Command {
     Watch,
     /// Check the store's reach, latency, backplane and settings
     Doctor {
-        /// Also check the triggers, the log and the followers of this PostgreSQL database
+        /// Also check this PostgreSQL database: its triggers, log and followers, and that queries can be analysed
         #[arg(long, value_name = "URL")]
         database: Option<String>,
+    },
+    /// Say what each read in these files depends on, or why it would not be stored
+    ///
+    /// The database needs the tables, but nothing installed. No statement is run.
+    Explain {
+        /// A PostgreSQL database with the schema that the reads are for
+        #[arg(long, value_name = "URL")]
+        database: String,
+        /// SQL files, and folders of them or of sqlx's query-*.json, such as .sqlx
+        #[arg(value_name = "PATH", required = true)]
+        paths: Vec<PathBuf>,
     },
     /// Print a compose file, the environment and the startup line for a store
     Init {

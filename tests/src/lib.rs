@@ -1,4 +1,5 @@
-//! Real servers for tests, a proxy that breaks connections, the history checker and the simulation.
+//! Real servers for tests, a proxy that breaks connections, the history checker, the simulation, and the
+//! property test of derived dependencies.
 
 #![allow(missing_docs, reason = "only this workspace's tests use it")]
 
@@ -8,6 +9,8 @@ mod conversation;
 mod docs;
 pub mod history;
 mod proxy;
+#[cfg(feature = "queries")]
+pub mod queries;
 pub mod server;
 pub mod simulation;
 

@@ -1,5 +1,7 @@
 mod doctor;
 mod evict;
+#[cfg(feature = "postgres")]
+mod explain;
 pub(crate) mod init;
 mod read;
 mod stats;
@@ -41,6 +43,12 @@ pub(crate) async fn run(arguments: Arguments) -> anyhow::Result<Outcome> {
         Command::Watch => watch::run(&connect.await?, format).await?,
         Command::Doctor { database } => {
             doctor::run(connect.await, database.as_deref(), format).await?
+        }
+        #[cfg(feature = "postgres")]
+        Command::Explain { database, paths } => explain::run(database, paths, format).await?,
+        #[cfg(not(feature = "postgres"))]
+        Command::Explain { .. } => {
+            anyhow::bail!("this command was built without the feature `postgres`")
         }
         Command::Init { store } => init::run(*store, arguments.namespace.as_deref(), format)?,
         Command::Completions { shell } => {

@@ -2,16 +2,21 @@
 
 use std::collections::HashSet;
 
+use super::derived::Touched;
 use super::rule::Rule;
 use super::template::{Template, evictions_of};
 use crate::key;
 use crate::names::Eviction;
 
 /// Past either limit, a rule's names are *widened*: all that it could name is evicted instead.
-const MOST_NAMES: usize = 50_000;
-const MOST_BYTES: usize = 8 << 20;
+pub(super) const MOST_NAMES: usize = 50_000;
+pub(super) const MOST_BYTES: usize = 8 << 20;
 
-pub(super) struct Batch<'a>(Vec<(&'a Rule, Changed)>);
+pub(super) struct Batch<'a> {
+    rules: Vec<(&'a Rule, Changed)>,
+    /// If the feed follows the tables that log their keys.
+    pub(super) derived: Option<Touched>,
+}
 
 enum Changed {
     Names { names: HashSet<String>, bytes: usize },
@@ -19,37 +24,42 @@ enum Changed {
 }
 
 impl<'a> Batch<'a> {
-    pub(super) fn new(rules: &'a [Rule]) -> Self {
+    pub(super) fn new(rules: &'a [Rule], derived: Option<Touched>) -> Self {
         let nothing = || Changed::Names { names: HashSet::new(), bytes: 0 };
-        Self(rules.iter().map(|rule| (rule, nothing())).collect())
+        Self { rules: rules.iter().map(|rule| (rule, nothing())).collect(), derived }
     }
 
     /// Those whose rows are still of use.
     pub(super) fn rule_ids(&self) -> impl Iterator<Item = i64> {
-        let open = self.0.iter().filter(|(_, changed)| !matches!(changed, Changed::All));
-        open.map(|(rule, _)| rule.id)
+        self.open_rules().map(|rule| rule.id).chain(self.derived.iter().flat_map(Touched::rule_ids))
     }
 
-    pub(super) fn widened_rules(&self) -> usize {
-        self.0.len() - self.rule_ids().count()
+    fn open_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().filter(|(_, changed)| !matches!(changed, Changed::All)).map(|it| it.0)
+    }
+
+    pub(super) fn widenings(&self) -> usize {
+        self.rules.len() - self.open_rules().count()
+            + self.derived.as_ref().map_or(0, Touched::widenings)
     }
 
     pub(super) fn is_all(&self) -> bool {
-        self.rule_ids().next().is_none()
+        self.open_rules().next().is_none() && self.derived.as_ref().is_none_or(Touched::is_all)
     }
 
     pub(super) fn widen(&mut self, index: usize) {
-        self.0[index].1 = Changed::All;
+        self.rules[index].1 = Changed::All;
     }
 
     pub(super) fn widen_all(&mut self) {
-        (0..self.0.len()).for_each(|index| self.widen(index));
+        (0..self.rules.len()).for_each(|index| self.widen(index));
+        self.derived.iter_mut().for_each(Touched::widen_all);
     }
 
     /// Adds a row of the log. Without `rows`, its trigger could not say what changed.
     pub(super) fn add(&mut self, id: i64, rows: Option<&str>) {
-        let Some((rule, changed)) = self.0.iter_mut().find(|(rule, _)| rule.id == id) else {
-            return;
+        let Some((rule, changed)) = self.rules.iter_mut().find(|(rule, _)| rule.id == id) else {
+            return self.derived.iter_mut().for_each(|derived| derived.add(id, rows));
         };
         let Changed::Names { names, bytes } = changed else { return };
         let add_name = |name: String| {
@@ -67,7 +77,7 @@ impl<'a> Batch<'a> {
 
     pub(super) fn into_evictions(self) -> Vec<Eviction> {
         let (mut evictions, mut all_names) = (HashSet::new(), HashSet::new());
-        for (rule, changed) in self.0 {
+        for (rule, changed) in self.rules {
             match changed {
                 Changed::Names { names, .. } => all_names.extend(names),
                 Changed::All => {
@@ -79,6 +89,12 @@ impl<'a> Batch<'a> {
             return vec![Eviction::all()];
         }
         // The names first, since a prefix can take long.
-        all_names.iter().flat_map(|name| evictions_of(name)).chain(evictions).collect()
+        let derived = self.derived.into_iter().flat_map(Touched::into_evictions);
+        all_names
+            .iter()
+            .flat_map(|name| evictions_of(name))
+            .chain(derived)
+            .chain(evictions)
+            .collect()
     }
 }

@@ -71,8 +71,15 @@ impl Catalog {
 }
 
 async fn fingerprints(database: &mut Database, rules: &[Rule]) -> Result<Fingerprints, Failure> {
+    if rules.is_empty() {
+        return Ok(Vec::new());
+    }
     let (names, tables) = (script::names(rules), script::tables(rules));
-    let of_triggers = format!(include_str!("sql/fingerprints.sql"), names = names);
+    let of_triggers = format!(
+        include_str!("sql/fingerprints.sql"),
+        names = names,
+        server = script::SERVER_TRACES
+    );
     let of_tables = format!(include_str!("sql/table_traces.sql"), tables = tables);
     let rows = database.rows(&format!("{of_triggers}; {of_tables}")).await?;
     let fingerprint = |name: String| {
@@ -88,6 +95,9 @@ pub(super) async fn faults(
     database: &mut Database,
     rules: &[Rule],
 ) -> Result<Vec<Option<String>>, Failure> {
+    if rules.is_empty() {
+        return Ok(Vec::new());
+    }
     // Looking a name up in such a schema is an error, which would hide the other tables' faults.
     let closed = format!(
         "SELECT name, format('this role may not use the schema %I of the table %I; grant it USAGE', \

@@ -14,12 +14,12 @@ use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
 use crate::clock::{self, Backoff};
 use crate::store::credentials::CredentialSource;
-use crate::store::postgres::{Address, failure};
+use crate::store::postgres::{Address, Driver, failure};
 use crate::task::OwnedTask;
 use crate::{Error, ErrorKind};
 
 /// How long the server may be silent. It gives up by itself a little sooner.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A serializable reader could make the application's own transactions fail. Without row security, a
 /// query that a policy would cut short fails, and so is not taken for an empty log.
@@ -139,9 +139,15 @@ impl Database {
     }
 
     async fn connect(&self) -> Result<(Client, OwnedTask), Failure> {
+        let (client, driver) = self.open().await?;
+        // Its error reaches the client as a closed connection.
+        Ok((client, tokio::spawn(async { drop(driver.await) }).into()))
+    }
+
+    /// A further connection, for the caller to drive.
+    pub(super) async fn open(&self) -> Result<(Client, Driver), Failure> {
         let silent = || Err(Error::unavailable(format!("no answer within {PATIENCE:?}")));
-        let connected =
-            clock::within(PATIENCE, self.address.connect()).await.unwrap_or_else(silent);
+        let connected = clock::within(PATIENCE, self.address.open()).await.unwrap_or_else(silent);
         connected.map_err(|error| match error.kind() {
             ErrorKind::Unavailable => Failure::Broken(error),
             _ => Failure::Other(error),
@@ -188,7 +194,7 @@ fn classify(error: tokio_postgres::Error) -> Failure {
         SqlState::INSUFFICIENT_PRIVILEGE => advise(
             ErrorKind::Config,
             "; grant this role USAGE on the tables' schemas, and SELECT, INSERT, UPDATE and DELETE on \
-             cachekit_changes, cachekit_trimmed and cachekit_followers",
+             cachekit_changes, cachekit_trimmed and cachekit_followers, and on cachekit_shapes if there is one",
         ),
         SqlState::UNDEFINED_TABLE => advise(ErrorKind::Config, "; run `install`"),
         SqlState::LOCK_NOT_AVAILABLE => Failure::Locked(Error::unavailable(

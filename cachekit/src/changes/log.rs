@@ -57,20 +57,7 @@ pub(super) async fn read(
         return Ok(());
     }
 
-    let ended = list(from.running.iter().filter(|xid| !to.running.contains(xid)));
-    let (running, rules) = (list(&to.running), list(batch.rule_ids()));
-    let (oldest, start, end) = (from.oldest, from.end, to.end);
-    // One statement, so that no row can be trimmed between the two halves.
-    let query = format!(
-        "SELECT NULL, NULL FROM ({TRIMMED}) AS trimmed WHERE xid >= '{oldest}' \
-         UNION ALL SELECT rule, rows FROM cachekit_changes WHERE rule = ANY ('{{{rules}}}') AND \
-         (xid = ANY ('{{{ended}}}') OR xid >= '{start}' AND xid < '{end}' AND xid <> ALL ('{{{running}}}'))"
-    );
-    let reading = database.for_each_row(BY_INDEX, &query, |row| match row.parse(0) {
-        Some(rule) => batch.add(rule, row.text(1)),
-        None => batch.widen_all(),
-    });
-    match reading.await {
+    match read_rows(database, from, to, batch).await {
         Err(Failure::Unreadable(error)) => {
             tracing::warn!(target: "cachekit", %error, "cannot read the log of changes; evicting all");
             batch.widen_all();
@@ -80,7 +67,42 @@ pub(super) async fn read(
     }
 }
 
-fn list(numbers: impl IntoIterator<Item: fmt::Display>) -> String {
+async fn read_rows(
+    database: &mut Database,
+    from: &Snapshot,
+    to: &Snapshot,
+    batch: &mut Batch<'_>,
+) -> Result<(), Failure> {
+    let ended = list(from.running.iter().filter(|xid| !to.running.contains(xid)));
+    let (running, start, end) = (list(&to.running), from.end, to.end);
+    let is_new = format!(
+        "(xid = ANY ('{{{ended}}}') OR xid >= '{start}' AND xid < '{end}' AND xid <> ALL ('{{{running}}}'))"
+    );
+    if let Some(derived) = &mut batch.derived {
+        // This comes after the snapshot, so it finds every shape that was committed before one of these writes.
+        let shapes = format!(
+            "{BY_INDEX} SELECT rule, shape FROM cachekit_shapes \
+             WHERE rule = ANY (ARRAY(SELECT DISTINCT rule FROM cachekit_changes WHERE {is_new}))"
+        );
+        let rows = database.rows(&shapes).await?;
+        let shapes = rows.iter().filter_map(|row| row.parse(0).zip(row.text(1)));
+        shapes.for_each(|(rule, shape)| derived.add_shape(rule, shape));
+    }
+
+    // One statement, so that no row can be trimmed between the two halves.
+    let (oldest, rules) = (from.oldest, list(batch.rule_ids()));
+    let query = format!(
+        "SELECT NULL, NULL FROM ({TRIMMED}) AS trimmed WHERE xid >= '{oldest}' \
+         UNION ALL SELECT rule, rows FROM cachekit_changes WHERE rule = ANY ('{{{rules}}}') AND {is_new}"
+    );
+    let reading = database.for_each_row(BY_INDEX, &query, |row| match row.parse(0) {
+        Some(rule) => batch.add(rule, row.text(1)),
+        None => batch.widen_all(),
+    });
+    reading.await
+}
+
+pub(super) fn list(numbers: impl IntoIterator<Item: fmt::Display>) -> String {
     Vec::from_iter(numbers.into_iter().map(|number| number.to_string())).join(",")
 }
 

@@ -20,10 +20,14 @@
 //! Triggers add a row to a log table in the writer's own transaction, so a commit is never missed
 //! and a rollback evicts nothing. Each node reads the log, and evicts the key and the tag of every
 //! name that a template gives for the row, as it was and as it is.
+//!
+//! With [`all_tables`](PostgresChanges::all_tables) there are no templates: the names are [derived] from
+//! the readers' queries.
 
 mod batch;
 mod catalog;
 mod database;
+pub mod derived;
 mod feed;
 mod log;
 mod position;
@@ -33,6 +37,7 @@ mod risks;
 mod rule;
 mod script;
 mod slips;
+mod tables;
 mod template;
 mod upkeep;
 
@@ -41,8 +46,10 @@ use std::panic::Location;
 use std::time::Duration;
 
 use self::database::Database;
+use self::derived::{Choice, Connection};
 pub use self::feed::Feed;
 use self::rule::{Declaration, Rule};
+use self::tables::Tables;
 use crate::feed::Pace;
 use crate::store::Credentials;
 use crate::store::credentials::CredentialSource;
@@ -65,6 +72,7 @@ pub struct PostgresChanges {
     credentials: CredentialSource,
     /// Each with the place of its call.
     declarations: Vec<(Declaration, &'static Location<'static>)>,
+    choice: Choice,
     as_written: Vec<String>,
     pace: Pace,
 }
@@ -76,9 +84,35 @@ impl PostgresChanges {
             url: url.into(),
             credentials: CredentialSource::default(),
             declarations: Vec::new(),
+            choice: Choice::default(),
             as_written: Vec::new(),
             pace: Pace { interval: Duration::from_millis(25), max_lag: None },
         }
+    }
+
+    /// Has each table log its keys, so that dependencies can be [derived] from queries.
+    ///
+    /// These are the tables in the schemas of the search path when [`install`](Self::install) runs, as far as
+    /// its role owns them. Run that after each migration. Until then, what reads a new table is not stored, a
+    /// new column counts as changed by every update, and a new index is no key.
+    pub fn all_tables(mut self) -> Self {
+        self.choice.is_all = true;
+        self
+    }
+
+    /// As [`all_tables`](Self::all_tables), for these tables. The two add up, and mix with
+    /// [`table`](Self::table) and [`columns`](Self::columns).
+    pub fn tables(mut self, tables: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.choice.named.extend(owned(tables));
+        self
+    }
+
+    /// Leaves these out of [`all_tables`](Self::all_tables) and [`tables`](Self::tables), and has
+    /// [`install`](Self::install) remove any such trigger that they have. Writes to them then cost nothing
+    /// more, and what reads them is not stored.
+    pub fn except(mut self, tables: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.choice.excepted.extend(owned(tables));
+        self
     }
 
     /// Evicts these names on any change to a row of `table`.
@@ -113,8 +147,9 @@ impl PostgresChanges {
         self
     }
 
-    /// Once a follower is this far behind, what depends on its templates counts as expired on its node, and
-    /// `stale_if_error` may still serve it. It must be at least twice the poll interval. Default: no limit.
+    /// Once a follower is this far behind, what depends on its tables counts as expired on its node, and
+    /// `stale_if_error` may still serve it. It must be at least twice the poll interval. Default: 5 s for
+    /// derived dependencies, and no limit for templates.
     ///
     /// Nothing is removed, so the entries that did not change are hits again when it has caught up.
     pub fn max_lag(mut self, lag: Duration) -> Self {
@@ -145,7 +180,7 @@ impl PostgresChanges {
     /// # Errors
     /// If a name or a template is malformed. The statement itself checks them against the database.
     pub fn sql(&self) -> Result<String, Error> {
-        Ok(script::install(&self.rules()?))
+        Ok(script::install(&self.followed()?))
     }
 
     /// Creates the log and the triggers, or mends them. Where they are as they should be, it changes
@@ -163,7 +198,7 @@ impl PostgresChanges {
     pub async fn install(&self) -> Result<(), Error> {
         let mut database = self.database()?;
         database.migrate(&self.sql()?).await?;
-        risks::warn(&mut database, &self.rules()?, &self.as_written).await;
+        risks::warn(&mut database, &self.followed()?, &self.as_written).await;
         Ok(())
     }
 
@@ -173,7 +208,7 @@ impl PostgresChanges {
     /// # Errors
     /// If the role does not own them, or a table stays locked for 15 s.
     pub async fn uninstall(&self) -> Result<(), Error> {
-        self.database()?.migrate(&script::uninstall(&self.rules()?)).await
+        self.database()?.migrate(&script::uninstall(&self.followed()?)).await
     }
 
     /// Evicts from `cache` whatever changes, until the feed is dropped. It has caught up when this
@@ -184,7 +219,7 @@ impl PostgresChanges {
     /// evicts all that the templates could name.
     ///
     /// # Errors
-    /// If a trigger is missing, disabled or was made for other templates, if the role may not use
+    /// If a template's trigger is missing, disabled or was made for other templates, if the role may not use
     /// the log, or if the database or the store cannot be reached.
     pub async fn follow(&self, cache: &CacheService) -> Result<Feed, Error> {
         let Pace { interval, max_lag } = self.pace;
@@ -199,20 +234,31 @@ impl PostgresChanges {
                  make it at least twice that"
             )));
         }
-        let (database, rules) = (self.database()?, self.rules()?);
-        Feed::start(database, rules, cache.core.clone(), self.pace, &self.as_written).await
+        let (database, tables) = (self.database()?, self.followed()?);
+        Feed::start(database, tables, cache.core.clone(), self.pace, &self.as_written).await
+    }
+
+    /// As [`Feed::connect`], where nothing need be installed.
+    ///
+    /// # Errors
+    /// If the URL is wrong, or the database cannot be reached.
+    pub async fn connect(&self) -> Result<Connection, Error> {
+        Connection::open(&self.database()?).await
     }
 
     fn database(&self) -> Result<Database, Error> {
         Database::at(&self.url, self.credentials.clone())
     }
 
-    fn rules(&self) -> Result<Vec<Rule>, Error> {
-        if self.declarations.is_empty() {
-            return Err(Error::config("no table is named; add one with `table` or `columns`"));
+    fn followed(&self) -> Result<Tables, Error> {
+        let selection = self.choice.selection()?;
+        if self.declarations.is_empty() && selection.is_none() {
+            return Err(Error::config(
+                "no table is named; call `all_tables`, or add one with `tables`, `table` or `columns`",
+            ));
         }
         let rules = self.declarations.iter().map(|(declaration, _)| Rule::of(declaration));
-        rules.collect::<Result<_, _>>().map(Rule::in_order)
+        Ok(Tables { rules: Rule::in_order(rules.collect::<Result<_, _>>()?), selection })
     }
 
     /// Each with where it was given, and its table.
@@ -235,6 +281,7 @@ impl fmt::Debug for PostgresChanges {
         f.debug_struct("PostgresChanges")
             .field("url", &crate::store::redact(&self.url))
             .field("tables", &Vec::from_iter(self.declarations.iter().map(|it| &it.0)))
+            .field("derived", &self.choice)
             .field("poll_interval", &self.pace.interval)
             .field("max_lag", &self.pace.max_lag)
             .finish()

@@ -1,6 +1,9 @@
 //! How far a follower has got.
 
+use serde_json::{Value, json};
+
 use super::catalog::Fingerprints;
+use super::derived::Prefix;
 use super::log::Snapshot;
 use super::rule::Rule;
 use crate::feed;
@@ -10,11 +13,14 @@ use crate::key::{Hex, sha256};
 pub(super) struct Position {
     pub(super) snapshot: Snapshot,
     pub(super) fingerprints: Fingerprints,
+    /// Their digest, if the feed follows the tables that log their keys.
+    pub(super) definitions: Option<String>,
 }
 
 /// Under which the store keeps the position of one set of rules.
-pub(super) fn bookmark_name(database: &str, rules: &[Rule]) -> String {
-    let names = Vec::from_iter(rules.iter().map(Rule::name)).join(",");
+pub(super) fn bookmark_name(database: &str, rules: &[Rule], derived: Option<&Prefix>) -> String {
+    let names = rules.iter().map(Rule::name).chain(derived.map(|prefix| prefix.0.clone()));
+    let names = Vec::from_iter(names).join(",");
     format!("changes:{}", Hex(&sha256(&format!("{database}:{names}"))[..16]))
 }
 
@@ -24,7 +30,7 @@ impl feed::Position for Position {
     }
 
     fn agrees_with(&self, other: &Self) -> bool {
-        self.fingerprints == other.fingerprints
+        self.fingerprints == other.fingerprints && self.definitions == other.definitions
     }
 
     fn completed_by(mut self, own: &Self) -> Self {
@@ -33,12 +39,17 @@ impl feed::Position for Position {
     }
 
     fn encode(&self) -> Vec<u8> {
-        serde_json::json!([self.snapshot.to_string(), self.fingerprints]).to_string().into_bytes()
+        let mut parts = vec![json!(self.snapshot.to_string()), json!(self.fingerprints)];
+        parts.extend(self.definitions.as_ref().map(|digest| json!(digest)));
+        Value::Array(parts).to_string().into_bytes()
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let (snapshot, fingerprints): (String, _) = serde_json::from_slice(bytes).ok()?;
-        Some(Self { snapshot: snapshot.parse().ok()?, fingerprints })
+        let mut parts: Vec<Value> = serde_json::from_slice(bytes).ok()?;
+        parts.resize(3, Value::Null);
+        let (snapshot, fingerprints, definitions): (String, _, _) =
+            serde_json::from_value(parts.into()).ok()?;
+        Some(Self { snapshot: snapshot.parse().ok()?, fingerprints, definitions })
     }
 }
 

@@ -5,6 +5,8 @@
 use std::time::Duration;
 
 use super::database::Database;
+pub use super::derived::report::KeyedTables;
+use super::derived::report::{self as derived, FOLLOWED};
 use super::log::TRIMMED;
 pub use super::risks::{Risk, RiskKind};
 use super::rule::{Declaration, Rule};
@@ -17,6 +19,7 @@ pub const MOST_ROWS_COUNTED: u64 = 1_000_000;
 #[derive(Debug)]
 pub struct Report {
     pub triggers: Vec<Trigger>,
+    pub keyed_tables: Option<KeyedTables>,
     pub risks: Vec<Risk>,
     pub log_rows: u64,
     pub log_bytes: u64,
@@ -40,6 +43,7 @@ pub struct Follower {
     pub lag: Duration,
     /// Since then, if it has missed some.
     pub silence: Option<Duration>,
+    pub follows_keys: bool,
     follows: Vec<Declaration>,
 }
 
@@ -57,7 +61,8 @@ pub async fn examine(url: &str) -> Result<Report, Error> {
     let rules = rules(&mut database, &followers).await?;
     let risks = risks::find(&mut database, &rules, &[]).await?;
     let triggers = triggers(&mut database, rules, &followers).await?;
-    Ok(Report { triggers, risks, log_rows: size(0), log_bytes: size(1), followers })
+    let keyed_tables = derived::examine(&mut database).await?;
+    Ok(Report { triggers, keyed_tables, risks, log_rows: size(0), log_bytes: size(1), followers })
 }
 
 async fn followers(database: &mut Database) -> Result<Vec<Follower>, Error> {
@@ -68,12 +73,13 @@ async fn followers(database: &mut Database) -> Result<Vec<Follower>, Error> {
         let seconds = |column| {
             Duration::try_from_secs_f64(row.parse(column).unwrap_or(0.0)).unwrap_or_default()
         };
-        let declarations: Vec<_> =
+        let declarations: Vec<serde_json::Value> =
             serde_json::from_str(row.text(3).unwrap_or_default()).unwrap_or_default();
         followers.push(Follower {
             name: row.text(0).unwrap_or_default().to_owned(),
             lag: seconds(1),
             silence: Some(seconds(2)).filter(|&silence| silence > 3 * upkeep::INTERVAL),
+            follows_keys: declarations.iter().any(|it| it == FOLLOWED),
             follows: declarations.into_iter().filter_map(Declaration::from_json).collect(),
         });
     }

@@ -7,7 +7,8 @@
 use super::database::{Database, Failure};
 use super::rule::Rule;
 use super::script::{self, USES};
-use super::slips;
+use super::tables::Tables;
+use super::{derived, slips};
 
 #[derive(Debug)]
 pub struct Risk {
@@ -70,9 +71,15 @@ pub(super) async fn find(
     Ok(risks)
 }
 
-pub(super) async fn warn(database: &mut Database, rules: &[Rule], as_written: &[String]) {
+pub(super) async fn warn(database: &mut Database, tables: &Tables, as_written: &[String]) {
     // If the database has gone, whatever uses it next reports that.
-    for Risk { sentence: risk, .. } in find(database, rules, as_written).await.unwrap_or_default() {
+    let risks = find(database, &tables.rules, as_written).await.unwrap_or_default();
+    let mut risks = Vec::from_iter(risks.into_iter().map(|risk| risk.sentence));
+    if let Some(selection) = &tables.selection {
+        let rows = database.rows(&derived::script::oversights(selection)).await.unwrap_or_default();
+        risks.extend(rows.iter().filter_map(|row| row.parse(0)));
+    }
+    for risk in risks {
         tracing::warn!(target: "cachekit", ?risk, "the followed database needs attention");
     }
 }

@@ -1,6 +1,8 @@
 //! The SQL that installs, checks and removes the triggers. docs/format.md has the tables.
 
+use super::derived;
 use super::rule::Rule;
+use super::tables::Tables;
 use crate::store::postgres::{IS_PUBLISHED, quote};
 
 /// Each is a subquery over a row `rule`, which gives a message or NULL.
@@ -13,6 +15,13 @@ const HOLDERS: &str = include_str!("sql/holders.sql");
 /// The tables that have one.
 const CARRIERS: &str = include_str!("sql/carriers.sql");
 
+/// The schema of the log, or NULL.
+pub(super) const HOME: &str = "SELECT nspname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = \
+    relnamespace WHERE relname = 'cachekit_changes' AND pg_table_is_visible(pg_class.oid)";
+
+/// Expressions that change when commits or rows of the log may have been lost.
+pub(super) const SERVER_TRACES: &str = include_str!("sql/server_traces.sql");
+
 pub(super) const USES: &str = include_str!("sql/uses.sql");
 
 pub(super) fn executors() -> String {
@@ -23,9 +32,19 @@ pub(super) fn published() -> String {
     format!(include_str!("sql/published.sql"), is_published = IS_PUBLISHED)
 }
 
-pub(super) fn install(rules: &[Rule]) -> String {
+pub(super) fn install(Tables { rules, selection }: &Tables) -> String {
+    let with_columns = |rule: &Rule| {
+        let used = rule.watched.as_ref().unwrap_or(&rule.logged);
+        vec![literal(&rule.name()), literal(&rule.table), array(used), array(&rule.logged)]
+    };
+    let alone = |table: &String| vec![literal(""), literal(table), array(&[]), array(&[])];
+    let named =
+        rules.iter().map(with_columns).chain(selection.iter().flat_map(|it| &it.named).map(alone));
     block(&format!(
         include_str!("sql/install.sql"),
+        home = HOME,
+        named = values(named, &["name", "target", "used", "logged"]),
+        derived = selection.as_ref().map(derived::script::install).unwrap_or_default(),
         rules = relation(rules),
         table_fault = TABLE_FAULT,
         trigger_fault = TRIGGER_FAULT,
@@ -36,8 +55,13 @@ pub(super) fn install(rules: &[Rule]) -> String {
     ))
 }
 
-pub(super) fn uninstall(rules: &[Rule]) -> String {
-    block(&format!(include_str!("sql/uninstall.sql"), rules = relation(rules), carriers = CARRIERS))
+pub(super) fn uninstall(Tables { rules, selection }: &Tables) -> String {
+    block(&format!(
+        include_str!("sql/uninstall.sql"),
+        rules = relation(rules),
+        carriers = CARRIERS,
+        derived = selection.as_ref().map(derived::script::uninstall).unwrap_or_default(),
+    ))
 }
 
 /// A row for each rule, with its name, and what keeps it from working or NULL.
@@ -80,7 +104,7 @@ pub(super) fn literal(text: &str) -> String {
     }
 }
 
-fn array(texts: &[String]) -> String {
+pub(super) fn array(texts: &[String]) -> String {
     format!("ARRAY[{}]::text[]", Vec::from_iter(texts.iter().map(|text| literal(text))).join(", "))
 }
 
@@ -95,18 +119,26 @@ fn block(body: &str) -> String {
 
 fn relation(rules: &[Rule]) -> String {
     let row = |rule: &Rule| {
-        let fields = [
+        vec![
             literal(&rule.name()),
             literal(&rule.table),
             array(rule.watched.as_ref().unwrap_or(&rule.logged)),
             array(&rule.logged),
             literal(&rule.declaration.to_json().to_string()),
             literal(&function_body(rule)),
-        ];
-        format!("\n    ({})", fields.join(", "))
+        ]
     };
-    let rows = Vec::from_iter(rules.iter().map(row)).join(",");
-    format!("(VALUES{rows}\n  ) AS rule (name, target, used, logged, declaration, body)")
+    values(rules.iter().map(row), &["name", "target", "used", "logged", "declaration", "body"])
+}
+
+/// For a FROM, as `rule`. There may be no rows.
+fn values(rows: impl Iterator<Item = Vec<String>>, columns: &[&str]) -> String {
+    let rows = Vec::from_iter(rows.map(|fields| format!("\n    ({})", fields.join(", "))));
+    let rows = match rows.is_empty() {
+        true => format!("SELECT {} WHERE false", vec!["NULL"; columns.len()].join(", ")),
+        false => format!("VALUES{}\n  ", rows.join(",")),
+    };
+    format!("({rows}) AS rule ({})", columns.join(", "))
 }
 
 fn function_body(rule: &Rule) -> String {

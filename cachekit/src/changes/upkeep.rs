@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use super::database::{Database, Failure};
 use super::log::{BY_INDEX, TRIMMED};
-use super::rule::Rule;
 use super::script::literal;
 use crate::call::Core;
 use crate::feed::Progress;
@@ -44,13 +43,11 @@ pub(super) enum Left {
 impl Upkeep {
     pub(super) fn new(
         database: Database,
-        rules: &[Rule],
+        declarations: &serde_json::Value,
         core: &Core,
         progress: Arc<Progress>,
     ) -> Self {
         let name = format!("{:?}, process {}", core.settings.namespace, std::process::id());
-        let declarations: serde_json::Value =
-            rules.iter().map(|rule| rule.declaration.to_json()).collect();
         let (name, declarations) = (literal(&name), literal(&declarations.to_string()));
         Self {
             database,

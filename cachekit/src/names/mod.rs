@@ -17,9 +17,9 @@ pub(crate) use self::dependencies::Dependencies;
 pub(crate) use self::mark::{Mark, Names};
 pub(crate) use self::set::EvictionSet;
 pub(crate) use self::slips::warn_of_slip;
-#[cfg(feature = "postgres")]
-pub(crate) use self::warrant::Warrant;
 pub(crate) use self::warrant::{Doubts, Warrants};
+#[cfg(feature = "postgres")]
+pub(crate) use self::warrant::{Scope, Warrant};
 use crate::key;
 use crate::{Error, ErrorKind};
 

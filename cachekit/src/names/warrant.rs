@@ -1,6 +1,6 @@
 //! What the feeds vouch for.
 //!
-//! Each feed holds a *warrant* for the names that its templates give. It is in *doubt* for a table whose
+//! Each feed holds a *warrant* for the names that it evicts. It is in *doubt* for a table whose
 //! changes the feed cannot see, and for all its tables once it has not been renewed for `max_lag`. An entry
 //! that has such a name, or depends on one, counts as expired.
 //!
@@ -42,8 +42,15 @@ struct Terms {
 }
 
 struct Rule {
-    templates: Arc<[Template]>,
+    scope: Arc<Scope>,
     fault: Option<Fault>,
+}
+
+/// The names that one rule evicts.
+pub(crate) enum Scope {
+    Templates(Vec<Template>),
+    /// All the derived names of a database, however many tables it has.
+    Prefix(String),
 }
 
 struct Fault {
@@ -59,12 +66,15 @@ pub(crate) struct Doubts {
     pub(crate) number: u32,
     /// The uptime from which the oldest has been.
     pub(crate) since: Millis,
-    templates: Vec<Arc<[Template]>>,
+    scopes: Vec<Arc<Scope>>,
 }
 
 impl Doubts {
     pub(crate) fn cover(&self, name: &str) -> bool {
-        self.templates.iter().flat_map(|it| it.iter()).any(|template| template.could_give(name))
+        self.scopes.iter().any(|scope| match &**scope {
+            Scope::Templates(templates) => templates.iter().any(|it| it.could_give(name)),
+            Scope::Prefix(prefix) => name.starts_with(prefix),
+        })
     }
 }
 
@@ -90,23 +100,23 @@ impl Warrants {
         let State { feeds, doubts } = &mut *lock_registry(&self.state);
         let doubted = || rules(feeds).filter(|&(_, since)| since <= now);
         let since = doubted().map(|(_, since)| since).min()?;
-        let templates = || doubted().map(|(rule, _)| &rule.templates);
+        let scopes = || doubted().map(|(rule, _)| &rule.scope);
         if since != doubts.since
-            || !templates().map(Arc::as_ptr).eq(doubts.templates.iter().map(Arc::as_ptr))
+            || !scopes().map(Arc::as_ptr).eq(doubts.scopes.iter().map(Arc::as_ptr))
         {
             let number = doubts.number.wrapping_add(1).max(1);
-            *doubts = Arc::new(Doubts { number, since, templates: templates().cloned().collect() });
+            *doubts = Arc::new(Doubts { number, since, scopes: scopes().cloned().collect() });
         }
         Some(doubts.clone())
     }
 
-    /// `rules` has the templates of each of a feed's triggers.
     pub(crate) fn issue(
         self: &Arc<Self>,
-        rules: impl IntoIterator<Item = Arc<[Template]>>,
+        rules: impl IntoIterator<Item = Scope>,
         max_lag: Option<Duration>,
     ) -> Warrant {
-        let rules = rules.into_iter().map(|templates| Rule { templates, fault: None }).collect();
+        let rules =
+            rules.into_iter().map(|scope| Rule { scope: Arc::new(scope), fault: None }).collect();
         let terms = Terms { rules, max_lag, lapses: NEVER };
         let place = self.change(|feeds| {
             let place = feeds.iter().position(Option::is_none).unwrap_or(feeds.len());

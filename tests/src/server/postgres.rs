@@ -48,7 +48,10 @@ pub fn postgres_with_tls(certificates: &Certificates) -> Server {
 
 /// Whether a database takes its collation from ICU, as from version 15.
 pub fn has_icu() -> bool {
+    // Not every build that has the option has the library. Where there is no pg_config, take it that it has.
+    let options = Command::new("pg_config").arg("--configure").output().map(|it| it.stdout);
     output_of(Command::new("initdb").arg("--help")).contains("--locale-provider")
+        && !String::from_utf8_lossy(&options.unwrap_or_default()).contains("--without-icu")
 }
 
 /// The files of a new server, which are quicker to copy than to make. The user is `cache` and the

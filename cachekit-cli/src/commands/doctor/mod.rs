@@ -1,3 +1,4 @@
+#[cfg(feature = "postgres")]
 mod database;
 mod store;
 
@@ -52,8 +53,13 @@ pub(super) async fn run(
         Err(error) if database.is_some() && error.is::<NoSharedStore>() => Vec::new(),
         Err(error) => vec![Finding::of("reach", Err(error))],
     };
+    #[cfg(feature = "postgres")]
     if let Some(url) = database {
         findings.extend(database::examine(url).await);
+    }
+    if database.is_some() && cfg!(not(feature = "postgres")) {
+        let missing = anyhow::anyhow!("this command was built without the feature `postgres`");
+        findings.push(Finding::of("database", Err(missing)));
     }
 
     let is_healthy = findings.iter().all(|finding| finding.status != Status::Failed);

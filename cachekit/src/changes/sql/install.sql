@@ -7,15 +7,40 @@ DECLARE
   created regclass[] := ARRAY[]::regclass[];
 BEGIN
   PERFORM pg_advisory_xact_lock(hashtext('cachekit_changes'));
-  SELECT nspname INTO home FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
-  WHERE relname = 'cachekit_changes' AND pg_table_is_visible(pg_class.oid);
-
-  FOR rule IN SELECT * FROM {rules}
+  home := ({home});
+  IF pg_is_in_recovery() THEN
+    RAISE EXCEPTION 'the database is a standby; give the URL of the primary';
+  END IF;
+  FOR rule IN SELECT * FROM {named}
   LOOP
     message := ({table_fault}    );
     IF message IS NOT NULL THEN
       RAISE EXCEPTION USING MESSAGE = message;
     END IF;
+  END LOOP;
+
+  IF home IS NULL THEN
+    -- With a replica identity, rows can be deleted where all tables are published.
+    CREATE TABLE cachekit_changes (
+      xid xid8 NOT NULL DEFAULT pg_current_xact_id(), rule bigint NOT NULL, rows text);
+    CREATE INDEX ON cachekit_changes (xid);
+    ALTER TABLE cachekit_changes REPLICA IDENTITY FULL;
+    home := current_schema();
+    created := created || to_regclass('cachekit_changes');
+  END IF;
+  IF to_regclass('cachekit_trimmed') IS NULL THEN
+    CREATE TABLE cachekit_trimmed (is_only boolean PRIMARY KEY, xid xid8 NOT NULL);
+    created := created || to_regclass('cachekit_trimmed');
+  END IF;
+  IF to_regclass('cachekit_followers') IS NULL THEN
+    CREATE TABLE cachekit_followers (
+      id bigint PRIMARY KEY, name text NOT NULL, declarations text NOT NULL,
+      needs_from xid8 NOT NULL, caught_up timestamptz NOT NULL, seen timestamptz NOT NULL);
+    created := created || to_regclass('cachekit_followers');
+  END IF;
+
+  FOR rule IN SELECT * FROM {rules}
+  LOOP
     -- A table that had this name could not become a partition while it has the trigger.
     FOR relation IN SELECT tgrelid FROM ({carriers}    ) AS carriers WHERE NOT is_in_family
     LOOP
@@ -36,25 +61,6 @@ BEGIN
     END LOOP;
     CONTINUE WHEN ({trigger_fault}    ) IS NULL;
 
-    IF home IS NULL THEN
-      -- With a replica identity, rows can be deleted where all tables are published.
-      CREATE TABLE cachekit_changes (
-        xid xid8 NOT NULL DEFAULT pg_current_xact_id(), rule bigint NOT NULL, rows text);
-      CREATE INDEX ON cachekit_changes (xid);
-      ALTER TABLE cachekit_changes REPLICA IDENTITY FULL;
-      home := current_schema();
-      created := created || to_regclass('cachekit_changes');
-    END IF;
-    IF to_regclass('cachekit_trimmed') IS NULL THEN
-      CREATE TABLE cachekit_trimmed (is_only boolean PRIMARY KEY, xid xid8 NOT NULL);
-      created := created || to_regclass('cachekit_trimmed');
-    END IF;
-    IF to_regclass('cachekit_followers') IS NULL THEN
-      CREATE TABLE cachekit_followers (
-        id bigint PRIMARY KEY, name text NOT NULL, declarations text NOT NULL,
-        needs_from xid8 NOT NULL, caught_up timestamptz NOT NULL, seen timestamptz NOT NULL);
-      created := created || to_regclass('cachekit_followers');
-    END IF;
     IF NOT has_table_privilege('cachekit_changes', 'INSERT') THEN
       RAISE insufficient_privilege USING MESSAGE = 'permission denied to insert into cachekit_changes';
     END IF;
@@ -80,7 +86,7 @@ BEGIN
       EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', relation, rule.name);
     END LOOP;
   END LOOP;
-
+{derived}
   -- Default privileges may open every new table to others, as Supabase's do to its web API.
   FOR message IN
     SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', oid::regclass,

@@ -21,7 +21,7 @@
           '%s is not a table but a view; name the tables that it reads, unless one is a materialized view', rule.target)
         WHEN class.relkind NOT IN ('r', 'p') THEN
           format('%s is not a table of this database; follow the one that holds its rows, or give its readers a TTL', rule.target)
-        WHEN class.relname IN ('cachekit_changes', 'cachekit_followers', 'cachekit_trimmed') THEN
+        WHEN class.relname IN ('cachekit_changes', 'cachekit_followers', 'cachekit_shapes', 'cachekit_trimmed') THEN
           format('%s is part of the log; name tables of your own', rule.target)
         WHEN elsewhere.schema IS NOT NULL THEN
           format('the changes of %s are logged in the schema %s; put that first on the search path', rule.target, elsewhere.schema)

@@ -19,8 +19,9 @@ BEGIN
       EXECUTE format('DROP FUNCTION %s CASCADE', doomed);
     END LOOP;
   END LOOP;
+{derived}
   IF NOT EXISTS (SELECT FROM pg_proc WHERE proname ~ '^cachekit_[0-9a-f]{{16}}$' AND pg_function_is_visible(oid)) THEN
-    DROP TABLE IF EXISTS cachekit_changes, cachekit_trimmed, cachekit_followers;
+    DROP TABLE IF EXISTS cachekit_changes, cachekit_trimmed, cachekit_followers, cachekit_shapes;
   END IF;
 EXCEPTION WHEN insufficient_privilege THEN
   RAISE EXCEPTION '%; uninstall as the role that installed', SQLERRM;

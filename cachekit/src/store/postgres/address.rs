@@ -23,7 +23,7 @@ use crate::task::OwnedTask;
 const HEAD_START: Duration = Duration::from_millis(250);
 
 /// What must be polled for a client to get its answers.
-pub(super) type Driver =
+pub(crate) type Driver =
     tokio_postgres::Connection<Socket, <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream>;
 
 #[derive(Clone)]
@@ -64,14 +64,14 @@ impl Address {
     }
 
     /// The connection closes with the task.
-    pub(crate) async fn connect(&self) -> Result<(Client, OwnedTask), Error> {
+    pub(super) async fn connect(&self) -> Result<(Client, OwnedTask), Error> {
         let (client, driver) = self.open().await?;
         // Its error reaches the client as a closed connection.
         Ok((client, tokio::spawn(async { drop(driver.await) }).into()))
     }
 
     /// The other hosts are tried side by side, so that a silent one hides no primary behind it.
-    pub(super) async fn open(&self) -> Result<(Client, Driver), Error> {
+    pub(crate) async fn open(&self) -> Result<(Client, Driver), Error> {
         let (credentials, favourite) =
             (&self.credentials.fetch().await?, self.last_primary.load(Relaxed));
         let open = |(index, mut config): (usize, Config)| async move {

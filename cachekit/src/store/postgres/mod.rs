@@ -12,7 +12,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-pub(crate) use self::address::Address;
+pub(crate) use self::address::{Address, Driver};
 use self::connection::{Connections, Source};
 pub(crate) use self::identifier::{check_column, quote, quote_table};
 use self::notify::Notifications;
