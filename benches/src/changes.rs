@@ -45,37 +45,46 @@ async fn set_up(server: &Server) -> anyhow::Result<()> {
     Ok(changes(server).install().await?)
 }
 
-async fn connect(server: &Server) -> anyhow::Result<Client> {
+pub(crate) async fn connect(server: &Server) -> anyhow::Result<Client> {
     let (client, connection) = tokio_postgres::connect(&server.url, NoTls).await?;
     tokio::spawn(connection);
     Ok(client)
 }
 
-fn update(table: &str) -> String {
+pub(crate) fn update(table: &str) -> String {
     format!("UPDATE {table} SET visits = visits + 1 WHERE id = $1")
 }
 
 fn cost_to_writers(server: &Server, title: &str) -> anyhow::Result<()> {
-    const UPDATES: u32 = 500;
-
-    let (client, random) =
-        (&block_on(connect(server))?, &RefCell::new(fastrand::Rng::with_seed(0)));
-    let contender = |name, table| -> anyhow::Result<Contender<'_>> {
-        let statement = block_on(client.prepare(&update(table)))?;
-        let round = move || {
-            let took = block_on(timed(async {
-                for _ in 0..UPDATES {
-                    let id = random.borrow_mut().i32(1..=ROWS);
-                    client.execute(&statement, &[&id]).await.unwrap();
-                }
-            }));
-            (took / UPDATES).as_nanos() as f64
-        };
-        Ok((name, Box::new(round)))
-    };
-    let contenders = [contender("with the trigger", "followed")?, contender("without", "plain")?];
+    let contenders = [
+        writer("with the trigger", server, "followed", ROWS)?,
+        writer("without", server, "plain", ROWS)?,
+    ];
     compare(&format!("A prepared update of one row, {title}"), 31, &contenders);
     Ok(())
+}
+
+/// It updates one of the table's first `rows` at a time.
+pub(crate) fn writer(
+    name: &'static str,
+    server: &Server,
+    table: &str,
+    rows: i32,
+) -> anyhow::Result<Contender<'static>> {
+    const UPDATES: u32 = 500;
+
+    let (client, random) = (block_on(connect(server))?, RefCell::new(fastrand::Rng::with_seed(0)));
+    let statement = block_on(client.prepare(&update(table)))?;
+    let round = move || {
+        let took = block_on(timed(async {
+            for _ in 0..UPDATES {
+                let id = random.borrow_mut().i32(1..=rows);
+                client.execute(&statement, &[&id]).await.unwrap();
+            }
+        }));
+        (took / UPDATES).as_nanos() as f64
+    };
+    Ok((name, Box::new(round)))
 }
 
 async fn follow(server: &Server, name: &str, url: &str) -> anyhow::Result<()> {

@@ -10,6 +10,8 @@ mod hit_ratio;
 mod hits;
 mod memory;
 mod misses;
+#[cfg(feature = "stores")]
+mod queries;
 mod remote;
 mod rounds;
 mod stores;
@@ -22,7 +24,7 @@ use clap::{Parser, ValueEnum};
 /// Measures cachekit beside its peers. Build it with --release.
 #[derive(Parser)]
 struct Arguments {
-    /// What to measure [default: all but stores and changes]
+    /// What to measure [default: all but stores, changes and queries]
     #[arg(value_enum)]
     benchmarks: Vec<Benchmark>,
     /// An access trace for hit-ratio and redis, one decimal key to a line
@@ -48,6 +50,9 @@ enum Benchmark {
     /// Needs the same
     #[cfg(feature = "stores")]
     Changes,
+    /// Needs the same
+    #[cfg(feature = "stores")]
+    Queries,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -75,6 +80,8 @@ fn main() -> anyhow::Result<()> {
         Dependencies => dependencies::run(),
         #[cfg(feature = "stores")]
         Benchmark::Changes => changes::run(),
+        #[cfg(feature = "stores")]
+        Benchmark::Queries => queries::run(),
         Stores => stores::run().and_then(|()| dependencies::on_every_store()),
     })
 }

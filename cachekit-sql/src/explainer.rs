@@ -27,12 +27,13 @@ impl Explainer {
     pub async fn connect(url: &str) -> Result<Self, Error> {
         let mut connection = PostgresChanges::new(url).connect().await?;
         let session = probe::check(&mut connection).await?;
-        let is_installed =
-            !connection.query("SELECT to_regclass('cachekit_shapes')").await?.is_empty();
+        let triggers =
+            "SELECT tgname FROM pg_trigger WHERE starts_with(tgname, 'cachekit_keys_') LIMIT 1";
+        let is_installed = !connection.query(triggers).await?.is_empty();
         Ok(Self { connection, session, is_installed })
     }
 
-    /// If not, it explains what `all_tables` would give.
+    /// If not, it takes every table to have its trigger.
     pub fn is_installed(&self) -> bool {
         self.is_installed
     }

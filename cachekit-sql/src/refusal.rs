@@ -6,7 +6,7 @@ use std::fmt;
 
 use cachekit::ErrorKind;
 
-use crate::text::{MOST_BYTES, MOST_PARENTHESES};
+use crate::text::{MOST_BYTES, MOST_JOINS, MOST_PARENTHESES};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Refusal {
@@ -64,7 +64,7 @@ impl Refusal {
             Self::TooLong => return format!("it is longer than {MOST_BYTES} bytes"),
             Self::TooComplex => {
                 return format!(
-                    "it is too large, or nested in more than {MOST_PARENTHESES} parentheses or the like"
+                    "it has over {MOST_JOINS} joins or {MOST_PARENTHESES} nested parentheses, or its tree is too deep or large"
                 );
             }
             Self::Invalid(message) => return format!("the database refuses it: {message}"),

@@ -6,6 +6,9 @@ use crate::refusal::Refusal;
 pub(crate) const MOST_BYTES: usize = 32 << 10;
 pub(crate) const MOST_PARENTHESES: usize = 64;
 
+/// Each join lists the columns of all before it, so a tree grows with the square of their number.
+pub(crate) const MOST_JOINS: usize = 64;
+
 /// The tokens of a text, each with its offset, without spaces and comments. A token is a word, something
 /// in quotes, or one other character.
 fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
@@ -99,7 +102,11 @@ pub(crate) fn screen(text: &str) -> Result<(), Refusal> {
         *depth = (*depth + usize::from(token == "(")).saturating_sub(usize::from(token == ")"));
         Some(*depth)
     });
-    if depths.max() > Some(MOST_PARENTHESES) { Err(Refusal::TooComplex) } else { Ok(()) }
+    let joins = tokens(text).filter(|(_, token)| token.eq_ignore_ascii_case("join")).count();
+    if depths.max() > Some(MOST_PARENTHESES) || joins > MOST_JOINS {
+        return Err(Refusal::TooComplex);
+    }
+    Ok(())
 }
 
 /// It serves only to word a refusal.

@@ -10,7 +10,7 @@ macro_rules! pages {
 pages!(answers architecture attributes clients configuration consistency development format);
 pages!(freshness http invalidation migrating operating performance plain service stores testing);
 #[cfg(feature = "servers")]
-pages!(database servers);
+pages!(database queries servers);
 
 #[cfg(feature = "servers")]
 #[doc = include_str!("../../README.md")]

@@ -32,6 +32,8 @@ mod observability;
 mod outages;
 mod overrun;
 mod plain;
+#[cfg(feature = "servers")]
+mod queries;
 mod recursion;
 mod round_trips;
 mod runtimes;

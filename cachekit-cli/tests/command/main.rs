@@ -2,6 +2,8 @@
 
 #[cfg(feature = "postgres")]
 mod database;
+#[cfg(feature = "postgres")]
+mod explain;
 mod large_values;
 #[cfg(feature = "postgres")]
 mod libpq;

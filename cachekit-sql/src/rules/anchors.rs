@@ -18,18 +18,19 @@ pub(super) fn choose(subject: Subject<'_>, reads: &Reads, mut facts: Vec<Fact>) 
         Vec::from_iter(shown.into_iter().filter_map(|fact| returned.restate(fact)));
     facts.splice(..0, by_returned_rows);
 
-    let mut chain = Chain { subject, reads, anchors: Vec::new() };
+    let mut chain = Chain { subject, reads, anchors: BTreeMap::new() };
+    let mut order = Vec::new();
     // One at a time, so that no anchor rests on itself.
     while let Some(fact) =
         facts.iter().filter(|fact| chain.can_take(fact)).min_by_key(|fact| chain.breadth(fact))
     {
-        chain.anchors.push(fact.clone());
+        chain.anchors.insert(fact.scan, fact);
+        order.push(fact);
     }
 
     let unanchored = reads.scans.keys().filter(|&&scan| chain.anchor(scan).is_none());
     let unanchored = unanchored.map(|&scan| (scan, Rows::All(chain.near_miss(scan, &facts))));
-    let anchored =
-        chain.anchors.iter().map(|fact| (fact.scan, Rows::Anchored(fact.any_of.clone())));
+    let anchored = order.iter().map(|fact| (fact.scan, Rows::Anchored(fact.any_of.clone())));
     let mut dependencies = Vec::new();
     for (id, rows) in anchored.chain(unanchored) {
         let scan = &reads.scans[&id];
@@ -64,7 +65,7 @@ fn columns(scan: &Scan, rounds: &[Round]) -> BTreeSet<usize> {
 struct Chain<'a> {
     subject: Subject<'a>,
     reads: &'a Reads,
-    anchors: Vec<Fact>,
+    anchors: BTreeMap<EntryId, &'a Fact>,
 }
 
 /// How many rows an anchor is likely to take in, the fewest first.
@@ -80,7 +81,7 @@ enum Breadth {
 
 impl Chain<'_> {
     fn anchor(&self, scan: EntryId) -> Option<&Fact> {
-        self.anchors.iter().find(|fact| fact.scan == scan)
+        self.anchors.get(&scan).copied()
     }
 
     fn can_take(&self, fact: &Fact) -> bool {

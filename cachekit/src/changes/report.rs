@@ -61,7 +61,8 @@ pub async fn examine(url: &str) -> Result<Report, Error> {
     let rules = rules(&mut database, &followers).await?;
     let risks = risks::find(&mut database, &rules, &[]).await?;
     let triggers = triggers(&mut database, rules, &followers).await?;
-    let keyed_tables = derived::examine(&mut database).await?;
+    let is_expecting = followers.iter().any(|it| it.follows_keys && it.silence.is_none());
+    let keyed_tables = derived::examine(&mut database, is_expecting).await?;
     Ok(Report { triggers, keyed_tables, risks, log_rows: size(0), log_bytes: size(1), followers })
 }
 

@@ -12,7 +12,7 @@ struct Arguments {
     /// The first seed
     #[arg(long, default_value_t = 0)]
     seed: u64,
-    /// It goes on to further seeds until so many queries were stored, or one has a fault
+    /// It goes on to further seeds until so many queries were stored, or an answer is stale
     #[arg(long, default_value_t = 20_000)]
     queries: u64,
 }
@@ -23,11 +23,15 @@ async fn main() -> ExitCode {
     let (server, mut report) = (queries::server(), Report::default());
     for seed in seed.. {
         queries::run(&server, seed, &mut report).await;
-        if report.queries >= queries || !report.faults.is_empty() {
+        if report.queries >= queries || !report.stale.is_empty() {
             break;
         }
     }
-    report.faults.iter().take(3).for_each(|fault| println!("{fault}"));
+    report.stale.iter().chain(&report.failures).take(3).for_each(|fault| println!("{fault}"));
     println!("PostgreSQL {}: {report}", psql(&server, "SHOW server_version"));
-    if report.faults.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if report.stale.is_empty() && report.failures.is_empty() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }

@@ -44,8 +44,9 @@ pub struct Report {
     pub kept: u64,
     /// Loads that were not stored, by the kind of their reason.
     pub refusals: BTreeMap<String, u64>,
-    /// Each stale answer, and each key query that failed although its analysis held.
-    pub faults: Vec<String>,
+    pub stale: Vec<String>,
+    /// Of key queries whose analyses still held.
+    pub failures: Vec<String>,
 }
 
 /// A server for [`run`]. Its log would otherwise get gigabytes of trees.
@@ -245,7 +246,7 @@ impl World<'_> {
                 Some(Err(Refusal::Failed(cause)))
                     if !may_fail && !matches!(racing, Some(Step::Migration(_))) =>
                 {
-                    self.report.faults.push(format!(
+                    self.report.failures.push(format!(
                         "seed {}: the key query of {:?} failed: {cause}",
                         self.seed, read.call
                     ));
@@ -285,7 +286,7 @@ impl World<'_> {
                     let fault = format!(
                         "seed {seed}: STALE {call:?}\n  after {sql:.300}\n  with {names:?}\n  error {error:?}, history {history:?}"
                     );
-                    self.report.faults.push(fault);
+                    self.report.stale.push(fault);
                     self.cache.delete(&read.key).await.unwrap();
                     read.is_cached = false;
                 }
@@ -312,8 +313,18 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { queries, by_row, writes, migrations, changed, needless, kept, refusals, faults } =
-            self;
+        let Self {
+            queries,
+            by_row,
+            writes,
+            migrations,
+            changed,
+            needless,
+            kept,
+            refusals,
+            stale,
+            failures,
+        } = self;
         writeln!(
             f,
             "{queries} queries, {by_row} of them wholly by row; {writes} writes and {migrations} migrations"
@@ -322,6 +333,11 @@ impl fmt::Display for Report {
             f,
             "answers after a step: {changed} changed and evicted, {needless} evicted needlessly, {kept} kept"
         )?;
-        write!(f, "loads not stored: {refusals:?}\n{} faults", faults.len())
+        write!(
+            f,
+            "loads not stored: {refusals:?}\n{} stale answers, {} failed key queries",
+            stale.len(),
+            failures.len()
+        )
     }
 }

@@ -21,28 +21,32 @@ pub(super) const INTEGERS: Kind = Kind {
     is_exact: true,
 };
 
+/// Two columns with different collations of their own cannot be compared, and whether the server notices that
+/// depends on its plan. So each kind has only one.
 const TEXTS: Kind = Kind {
     types: &[
         "text",
         "text",
         "varchar(8)",
         "citext",
-        "citext",
         "email",
         "char(3)",
-        "text COLLATE \"C\"",
+        "text COLLATE loose",
         "text COLLATE loose",
     ],
     values: &["a", "A", "a ", "é", "É", "b'"],
     is_exact: false,
 };
 
+const BYTEWISE_TEXTS: Kind =
+    Kind { types: &["text", "varchar(8)", "citext", "citext", "text COLLATE \"C\""], ..TEXTS };
+
 const KINDS: [&Kind; 11] = [
     &INTEGERS,
     &TEXTS,
     &TEXTS,
-    &TEXTS,
-    &TEXTS,
+    &BYTEWISE_TEXTS,
+    &BYTEWISE_TEXTS,
     &Kind {
         types: &["numeric", "numeric", "numeric(6,2)", "float8", "float4"],
         values: &["1", "1.0", "1.00", "2", "0.1"],
@@ -70,8 +74,8 @@ const KINDS: [&Kind; 11] = [
 pub(super) struct Schema {
     pub(super) xy: &'static Kind,
     pub(super) z: &'static Kind,
-    /// For the names of what migrations add.
-    added: u32,
+    /// Whether a migration has added the column `added`.
+    has_added: bool,
 }
 
 pub(super) fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
@@ -83,6 +87,10 @@ pub(super) fn quoted(text: &str) -> String {
 }
 
 impl Kind {
+    pub(super) fn is_text(&self) -> bool {
+        self.types[0] == "text"
+    }
+
     /// Without a length or a collation, as that of a parameter or a cast.
     pub(super) fn bare_type(&self, random: &mut Rng) -> &'static str {
         let ty = pick(random, self.types).split([' ', '(']).next().unwrap();
@@ -109,7 +117,7 @@ impl Kind {
 
 impl Schema {
     pub(super) fn new(random: &mut Rng) -> Self {
-        Self { xy: pick(random, &KINDS), z: pick(random, &KINDS), added: 0 }
+        Self { xy: pick(random, &KINDS), z: pick(random, &KINDS), has_added: false }
     }
 
     /// It replaces the schema `public`. `front` comes before that on the search path.
@@ -158,7 +166,7 @@ impl Schema {
             ),
             false => format!("; ALTER TABLE {name} DROP gone;"),
         };
-        let lower = if std::ptr::eq(self.xy, &TEXTS) { "lower(x)" } else { "y" };
+        let lower = if self.xy.is_text() { "lower(x)" } else { "y" };
         for key in ["p", "x", "x, w", "y", "z", lower].into_iter().filter(|_| random.u8(..4) > 0) {
             script += &format!("CREATE INDEX ON {name} ({key});");
         }
@@ -219,7 +227,7 @@ impl Schema {
                 "UPDATE {table} SET {column} = {} WHERE id >= {id};",
                 self.value(random, column)
             ),
-            8 if self.added > 0 => {
+            8 if self.has_added => {
                 format!("UPDATE {table} SET added = {} WHERE id = {id};", random.u8(..9))
             }
             9 => self.write(random) + &self.write(random),
@@ -237,7 +245,7 @@ impl Schema {
         let refill = Vec::from_iter((0..5).map(|_| self.insert(random, table))).concat();
         match random.u8(..14) {
             0 | 1 => {
-                self.added += 1;
+                self.has_added = true;
                 TABLES.map(|table| format!("ALTER TABLE {table} ADD IF NOT EXISTS added int DEFAULT 0;")).concat()
             }
             2 => format!("{alter} DROP z; {alter} ADD z {};", pick(random, self.z.types)),

@@ -334,7 +334,7 @@ impl Statements<'_> {
         };
         let (literal, ty) = (quoted(pick(self.random, kind.values)), kind.bare_type(self.random));
         let tags = format!("{}.tags", column.split('.').next().unwrap());
-        let is_text = kind.types[0] == "text";
+        let is_text = kind.is_text();
         match self.random.u8(..18) {
             0 | 1 => format!("{column} = {literal}"),
             2 => format!("{column} = $3::{ty}"),

@@ -70,7 +70,7 @@ async fn gone<'a>(cache: &CacheService, keys: &[&'a str]) -> Vec<&'a str> {
 }
 
 /// Kills a backend, and waits until the server has recovered by itself.
-async fn crash(server: &Server) {
+pub(crate) async fn crash(server: &Server) {
     let doomed = session(server).await;
     let backend: i32 = doomed.query_one("SELECT pg_backend_pid()", &[]).await.unwrap().get(0);
     server::output_of(std::process::Command::new("sh").args(["-c", &format!("kill -9 {backend}")]));

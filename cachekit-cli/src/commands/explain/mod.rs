@@ -98,18 +98,17 @@ impl Read {
 impl Summary {
     fn text(&self) -> String {
         let Self { reads, stored, by_row, others, is_installed } = *self;
-        let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+        let (noun, refused) = (if reads == 1 { "read" } else { "reads" }, reads - stored);
         let mut text = format!(
-            "{}: {stored} stored, {by_row} of them wholly by row; {} not stored.",
-            counted(reads, "read"),
-            reads - stored
+            "{reads} {noun}: {stored} stored, {by_row} of them wholly by row; {refused} not stored."
         );
-        if others > 0 {
-            text +=
-                &format!(" Passed over {}, such as writes.", counted(others, "other statement"));
+        match others {
+            0 => {}
+            1 => text += " Passed over 1 other statement, such as a write.",
+            _ => text += &format!(" Passed over {others} other statements, such as writes."),
         }
         if !is_installed {
-            text += "\nNothing is installed here, so this is what `all_tables` would give.";
+            text += "\nNo table logs its keys yet, so this is how it would be if all did.";
         }
         text
     }

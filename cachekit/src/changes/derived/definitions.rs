@@ -4,7 +4,7 @@
 //! view, a function, a type or a schema evicts all of the database's. A table whose trigger is out of order
 //! needs nothing more, since readers see that too, and store nothing.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -28,8 +28,8 @@ pub(in crate::changes) struct Definitions {
 
 struct Reading {
     digest: String,
-    /// By their names.
-    tables: BTreeMap<String, String>,
+    /// By their names. A partition may have its own trigger beside its parent's.
+    tables: BTreeMap<String, BTreeSet<String>>,
     surroundings: String,
 }
 
@@ -39,7 +39,9 @@ impl Reading {
         for row in database.rows(query).await? {
             let trace = row.text(1).unwrap_or_default();
             match row.parse(0) {
-                Some(table) => tables.entry(table).or_insert_with(String::new).push_str(trace),
+                Some(table) => {
+                    tables.entry(table).or_insert_with(BTreeSet::new).extend([trace.to_owned()])
+                }
                 None => surroundings.push_str(trace),
             }
         }

@@ -20,15 +20,12 @@ pub struct KeyedTables {
     pub shapes: u64,
 }
 
-/// `None` if `all_tables` or `tables` was never installed.
+/// `None` if no table has such a trigger, unless a follower `is_expecting` some.
 pub(in crate::changes) async fn examine(
     database: &mut Database,
+    is_expecting: bool,
 ) -> Result<Option<KeyedTables>, Failure> {
-    let is_installed = format!(
-        "SELECT WHERE to_regclass('cachekit_shapes') IS NOT NULL OR EXISTS ({})",
-        script::TRIGGERS
-    );
-    if database.rows(&is_installed).await?.is_empty() {
+    if !is_expecting && database.rows(&format!("{} LIMIT 1", script::TRIGGERS)).await?.is_empty() {
         return Ok(None);
     }
     let shapes = database.rows("SELECT count(*) FROM cachekit_shapes").await?;

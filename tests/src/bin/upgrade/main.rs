@@ -54,6 +54,9 @@ fn main() {
     if programs.release == Release::Second {
         second::check_local_tiers(programs);
         second::check_feeds(programs);
+        tokio::runtime::Runtime::new()
+            .unwrap()
+            .block_on(second::check_beside_derived_dependencies(programs));
         println!("their local tiers and their feeds agree");
     }
 }

@@ -2,7 +2,12 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
+use cachekit::CacheService;
+use cachekit::changes::PostgresChanges;
+use cachekit_sql::__private::Analyser;
+use cachekit_tests::queries::Client;
 use cachekit_tests::server::{self, psql};
 use cachekit_tests::{Conversation, block_until};
 
@@ -114,5 +119,46 @@ pub(crate) fn check_feeds(Programs { old, new, .. }: &Programs) {
             node.ask("unfollow");
             psql(&database, "INSERT INTO users VALUES (7, 'Ada')");
         }
+    }
+}
+
+/// That release knows nothing of the triggers that log keys, but shares their log.
+pub(crate) async fn check_beside_derived_dependencies(Programs { old, .. }: &Programs) {
+    let (database, store) = (server::postgres(), server::redis());
+    psql(
+        &database,
+        "CREATE TABLE users (id int PRIMARY KEY, name text); INSERT INTO users VALUES (7, '')",
+    );
+    let mut old = node(old, &[&store.url]);
+    let changes =
+        PostgresChanges::new(&database.url).all_tables().poll_interval(Duration::from_secs(60));
+    let (cache, client) =
+        (CacheService::connect(&store.url).await.unwrap(), Client::connect(&database.url).await);
+    let call = client.call("SELECT name FROM users WHERE id = 7", &[]).await;
+
+    old.ask(&format!("install {}", database.url));
+    changes.install().await.unwrap();
+    let feed = changes.follow(&cache).await.unwrap();
+    let analyser = Analyser::new(feed.clone()).await.unwrap();
+    for verbs in [["install", "follow"], ["unfollow", "uninstall"]] {
+        verbs.iter().for_each(|verb| drop(old.ask(&format!("{verb} {}", database.url))));
+        feed.catch_up().await.unwrap();
+        let key_query = analyser.key_query(client.statement(&call)).await.unwrap();
+        let load = cache.wrap("name", None, async || {
+            let answer = client.run(&call).await.unwrap();
+            client.names(&key_query, &call, &answer).await.map(cachekit::depends_on)
+        });
+        load.await.unwrap();
+        missing(&mut old);
+
+        psql(&database, "UPDATE users SET name = name || 'x'");
+        if verbs.contains(&"follow") {
+            old.ask("catch-up");
+            assert_eq!(missing(&mut old), DEPENDENTS);
+        }
+        assert!(cache.has("name").await.unwrap());
+        feed.catch_up().await.unwrap();
+        assert!(!cache.has("name").await.unwrap());
+        assert_eq!(cache.stats().feed_widenings, 0);
     }
 }

@@ -1,4 +1,4 @@
--- A digest for each table with a trigger, of all that changes its rows or their meaning and logs nothing.
+-- A digest for each table with a trigger, which its partitions share, of all that changes its rows or their meaning and logs nothing.
 -- A row of the catalog gets a new `xmin` whenever it is altered, so a change shows even once it is undone.
 WITH triggers AS MATERIALIZED ({triggers}), columns AS (
   SELECT attrelid, sum(xmin::text::int8) AS versions FROM pg_attribute
@@ -6,7 +6,7 @@ WITH triggers AS MATERIALIZED ({triggers}), columns AS (
 ), heirs AS (
   SELECT inhparent, sum(hashtextextended(inhrelid || ' ' || xmin, 0)) AS versions FROM pg_inherits GROUP BY inhparent
 )
-SELECT unnest(array_agg(nspname || '.' || relname) FILTER (WHERE NOT is_copy)),
+SELECT unnest(array_agg(nspname || '.' || relname)),
   sum(hashtextextended(concat_ws(' ', tgrelid, version, function_version, pg_class.xmin, relfilenode, columns.versions, heirs.versions), 0))
 FROM triggers JOIN pg_class ON pg_class.oid = tgrelid JOIN pg_namespace ON pg_namespace.oid = relnamespace
 LEFT JOIN columns ON attrelid = tgrelid LEFT JOIN heirs ON inhparent = tgrelid
@@ -17,11 +17,13 @@ UNION ALL
 (WITH schemas AS (
   SELECT oid, xmin FROM pg_namespace WHERE nspname !~ '^pg_(toast_)?temp_'
 ), relations AS MATERIALIZED (
-  SELECT oid, xmin, relname, relnamespace, relkind FROM pg_class
+  SELECT oid, xmin, relname, relnamespace, relkind, relpersistence FROM pg_class
   WHERE oid >= 16384 AND relpersistence <> 't' AND relkind IN ('r', 'p', 'v', 'm', 'f', 'c')
 ), traces (trace) AS (
   SELECT concat_ws(' ', {server}, xmin,
-      CASE WHEN relpersistence = 'u' THEN extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()) END)
+      -- A crash empties an unlogged table.
+      CASE WHEN relpersistence = 'u' OR EXISTS (SELECT FROM relations WHERE relpersistence = 'u' AND oid IN (SELECT tgrelid FROM triggers))
+        THEN extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()) END)
     FROM pg_class WHERE oid = 'cachekit_shapes'::regclass
   UNION ALL SELECT oid || ' ' || xmin FROM schemas
   UNION ALL SELECT concat_ws(' ', oid, xmin,

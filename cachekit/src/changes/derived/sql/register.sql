@@ -1,6 +1,6 @@
 SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '1s'; SET LOCAL row_security = off;
--- A crash or a failover that loses this is seen by the reader's check, and by every follower.
-SET LOCAL synchronous_commit = off;
+-- Before version 15, followers would not notice a crash that lost this. They do notice a failover.
+SET LOCAL synchronous_commit = local;
 WITH wanted (rule, id, shape, wide_id, wide_shape) AS (VALUES {wanted}), chosen AS (
   SELECT *, EXISTS (SELECT FROM cachekit_shapes AS old WHERE (old.rule, old.id) = (wanted.rule, wanted.id))
     OR (SELECT count(*) FROM cachekit_shapes AS old WHERE old.rule = wanted.rule) < {most} AS is_exact
