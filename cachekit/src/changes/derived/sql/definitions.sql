@@ -1,3 +1,6 @@
+-- The planner takes the triggers for a handful, and its loops would then cost the square of their number.
+SET LOCAL enable_nestloop = off;
+
 -- A digest for each table with a trigger, which its partitions share, of all that changes its rows or their meaning and logs nothing.
 -- A row of the catalog gets a new `xmin` whenever it is altered, so a change shows even once it is undone.
 WITH triggers AS MATERIALIZED ({triggers}), columns AS (
