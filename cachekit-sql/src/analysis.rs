@@ -15,7 +15,6 @@ use cachekit::changes::derived::Connection;
 
 use crate::allowance::Allowance;
 use crate::catalog::Catalog;
-use crate::quoting::oids;
 use crate::refusal::Refusal;
 use crate::rules::{self, Dependency, Subject, allowed};
 use crate::session::Session;
@@ -36,6 +35,9 @@ const STOP_PRINTING: &str =
 
 /// Charged beforehand, for the lines around a tree, and so that no failure or cancellation is free.
 const LEAST_BYTES: usize = 4000;
+
+/// A parameter of this type has its type inferred.
+const UNKNOWN: Oid = 705;
 
 pub(crate) struct Analysis {
     pub(crate) tree: Tree,
@@ -104,15 +106,23 @@ impl Analysis {
         Ok(Self { tree, mentions, catalog, session: session.clone(), stamp, parsed })
     }
 
+    /// The text in which the tree's offsets find literals. They count bytes in the database's encoding.
+    fn literals(&self) -> &str {
+        if self.catalog.is_utf8 || self.parsed.is_ascii() { &self.parsed } else { "" }
+    }
+
     /// Whether its answers may be stored.
     pub(crate) fn check(&self) -> Result<(), Refusal> {
-        allowed::check(&self.parsed, &self.mentions, &self.catalog)?;
+        allowed::check(self.literals(), &self.mentions, &self.catalog)?;
         if self.catalog.are_shapes_hidden { Err(Refusal::ShapesHidden) } else { Ok(()) }
     }
 
     /// While the parameters with these numbers are not NULL.
     pub(crate) fn dependencies(&self, given: &BTreeSet<usize>) -> Vec<Dependency> {
-        rules::dependencies(Subject { tree: &self.tree, catalog: &self.catalog }, given)
+        rules::dependencies(
+            Subject { tree: &self.tree, catalog: &self.catalog, sql: self.literals() },
+            given,
+        )
     }
 }
 
@@ -122,18 +132,21 @@ async fn prepare(
     sql: &str,
     types: &[Oid],
 ) -> Result<Vec<Oid>, Refusal> {
-    // A type is written as it must be on the session's search path.
-    let declaration = format!(
-        "SELECT '(' || string_agg(format_type(coalesce(nullif(oid, 0), 'unknown'::regtype), -1), ', ' ORDER BY place) || ')' \
-         FROM unnest({}) WITH ORDINALITY AS types (oid, place)",
-        oids(types)
-    );
-    let declaration = connection.query(&declaration).await?.concat();
+    // This is on the session's search path, so that a type is written as it must be there. Nothing on that
+    // path may stand in for a built-in function.
+    let names = types.iter().map(|&ty| if ty == 0 { UNKNOWN } else { ty });
+    let names = names.map(|ty| format!("SELECT pg_catalog.format_type('{ty}', -1);"));
+    let names = connection.query(&names.collect::<String>()).await?;
+    let declaration =
+        if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
+
     // Behind a pooler, other clients prepare on the same server connection.
     let name = format!("cachekit_{:x}", RandomState::new().hash_one(()));
     connection.notices_of(&format!("PREPARE {name} {declaration} AS {sql}"), &[]).await?;
-    let inferred = format!(
-        "SELECT unnest(parameter_types)::oid FROM pg_catalog.pg_prepared_statements WHERE name = '{name}'; DEALLOCATE {name}"
-    );
-    Ok(connection.query(&inferred).await?.iter().filter_map(|oid| oid.parse().ok()).collect())
+    let inferred =
+        connection.query(&format!(include_str!("sql/parameters.sql"), name = name)).await?;
+    let inferred = inferred.iter().filter_map(|oid| oid.parse().ok());
+    let given =
+        types.iter().map(|&ty| Some(ty).filter(|&ty| ty != 0)).chain(std::iter::repeat(None));
+    Ok(inferred.zip(given).map(|(inferred, given)| given.unwrap_or(inferred)).collect())
 }

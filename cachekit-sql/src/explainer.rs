@@ -8,6 +8,7 @@ use cachekit::{Error, ErrorKind};
 
 use crate::allowance::Allowance;
 use crate::analysis::Analysis;
+use crate::catalog::Form;
 use crate::explanation::{Explanation, Verdict};
 use crate::refusal::Refusal;
 use crate::session::Session;
@@ -62,15 +63,17 @@ impl Explainer {
     }
 }
 
-/// sqlx sends a string as `text` where the server would infer `citext`, and that changes the comparison.
+/// sqlx sends a string as `text` where the server would infer `citext` or `char`, and that changes the comparison.
 fn as_sqlx_binds(Analysis { mentions, catalog, .. }: &Analysis) -> Vec<Oid> {
-    let is_citext =
-        |ty: Oid| catalog.types.get(&catalog.base(ty)).is_some_and(|it| it.name == "citext");
+    let is_string = |ty: Oid| {
+        catalog.base(ty) != TEXT
+            && catalog.types.get(&catalog.base(ty)).is_some_and(|it| matches!(it.form, Form::Text))
+    };
     let mut types = Vec::new();
     for &(number, ty) in &mentions.parameters {
         let sent = match catalog.item(ty) {
-            Some(item) if is_citext(item) => catalog.types.get(&TEXT).map(|text| text.array),
-            _ => is_citext(ty).then_some(TEXT),
+            Some(item) if is_string(item) => catalog.types.get(&TEXT).map(|text| text.array),
+            _ => is_string(ty).then_some(TEXT),
         };
         if let Some(sent) = sent {
             types.resize(number.saturating_sub(1), 0);

@@ -191,9 +191,10 @@ impl Words<'_> {
         Some(match it.obstacle? {
             Obstacle::OtherEquality => {
                 let ty = catalog.attribute(dependency.table, it.index)?.typed.ty;
+                let list = if it.values.are_items { "[]" } else { "" };
                 let ty = &catalog.types.get(&catalog.base(catalog.item(ty).unwrap_or(ty)))?.name;
                 format!(
-                    "{} is compared in another type or collation; leave it as it is, and cast the other side to {ty}",
+                    "{} is compared in another type or collation; it goes by row if the other side is {ty}{list}",
                     key.column
                 )
             }

@@ -18,8 +18,8 @@ use crate::refusal::Refusal;
 use crate::returned::Returned;
 use crate::rules::{Dependency, Match, Rows, Source};
 use crate::session::Session;
-use crate::stamp;
 use crate::tree::{Column, EntryId};
+use crate::{Oid, stamp};
 
 /// With more values of a key, or more rows to take values from, a dependency widens to all rows.
 pub(crate) const MOST_VALUES: usize = 256;
@@ -336,10 +336,7 @@ impl Writer<'_> {
             (self.catalog, self.catalog.attribute(dependency.table, it.index)?);
         let column = format!("scanned.{}", identifier(&attribute.name));
         if it.key.kind == KeyKind::Items {
-            let item = catalog.cast("value", catalog.item(attribute.typed.ty)?)?;
-            return Some(format!(
-                "{column} OPERATOR(pg_catalog.&&) ARRAY(SELECT {item} FROM {step})"
-            ));
+            return self.has_item(&column, catalog.item(attribute.typed.ty)?, it.ty, step);
         }
         let equality = catalog.equality(attribute.typed.ty)?;
         let column = catalog.cast(&column, equality.input)?;
@@ -349,6 +346,24 @@ impl Writer<'_> {
             column
         };
         Some(format!("{key} {} ANY (ARRAY(SELECT value FROM {step}))", equality.operator))
+    }
+
+    /// The column has items of the type `item`, and the values are of the type `ty`.
+    fn has_item(&self, column: &str, item: Oid, ty: Oid, step: &str) -> Option<String> {
+        let (catalog, equality) = (self.catalog, self.catalog.equality(item)?);
+        // Only `&&` can use an index. It takes two of a kind, and a cast to a narrower type or a domain could fail.
+        Some(if ty == equality.input && catalog.base(item) == item {
+            format!(
+                "{column} OPERATOR(pg_catalog.&&) ARRAY(SELECT {} FROM {step})",
+                catalog.cast("value", item)?
+            )
+        } else {
+            format!(
+                "EXISTS (SELECT FROM {step} WHERE value {} ANY ({}[]))",
+                equality.operator,
+                catalog.cast(column, equality.input)?
+            )
+        })
     }
 
     fn rows(

@@ -54,7 +54,7 @@ pub enum Refusal {
     Failed(String),
 }
 
-const BY_HAND: &str = "read it `untracked`, with `depends_on` or a TTL";
+const BY_HAND: &str = "name its dependencies by hand, or give it a TTL";
 
 impl Refusal {
     pub fn reason(&self) -> String {
@@ -121,10 +121,10 @@ impl Refusal {
             Self::Invalid(_) => "mend it, or run the migrations that it needs",
             Self::Clock(_) => "pass the time as a parameter of a date or time type",
             Self::TimeZone(_) => {
-                "name the zone, as in `AT TIME ZONE 'UTC'`, or pass a parameter of the column's type"
+                "write `AT TIME ZONE 'UTC'` after a timestamptz and `::timestamp` after a date, or pass the finished value in the column's type"
             }
             Self::UserFunction(_) => {
-                "write it out in the query or in a view, or read it `untracked`, with `depends_on` or a TTL"
+                "write it out in the query or in a view, or name its dependencies by hand, or give it a TTL"
             }
             Self::NoTrigger(_) => "cover it with `all_tables` or `tables`, and run `install`",
             Self::FaultyTrigger(_) => "run `install`",
@@ -138,9 +138,7 @@ impl Refusal {
             Self::HasWritten => "read before the first write, or after the commit",
             Self::OldSnapshot => "read it at READ COMMITTED",
             Self::Replica => "give cached readers the primary",
-            Self::SchemaChanged | Self::Failed(_) => {
-                "none is needed, since a later call analyses it again"
-            }
+            Self::SchemaChanged | Self::Failed(_) => "a later call tries again",
             Self::TooManyStatements => "pass values as parameters, and not in the text",
             Self::Unknown(_)
             | Self::Sample

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use crate::quoting::{identifier, joined, literal};
 
 /// They change how a literal or a comparison is read, or how a value is printed.
-const SETTINGS: [&str; 13] = [
+const SETTINGS: [&str; 14] = [
     "array_nulls",
     "bytea_output",
     "DateStyle",
@@ -15,6 +15,7 @@ const SETTINGS: [&str; 13] = [
     "lc_monetary",
     "lc_numeric",
     "lc_time",
+    "quote_all_identifiers",
     "standard_conforming_strings",
     "TimeZone",
     "timezone_abbreviations",

@@ -1,7 +1,7 @@
 //! A digest of all in the catalog that an analysis rests on.
 //!
 //! The analysis takes it in a snapshot from before the statement was parsed, and each key query takes it again.
-//! If the two are equal, the analysis still held after the user's query. A change that was made and undone in
+//! If the two are equal, the analysis still held after the user's query. What was altered and altered back in
 //! between needs no stamp, since followers then evict, and so refuse the load that is under way.
 
 use cachekit::changes::derived::Table;
@@ -19,7 +19,14 @@ pub(crate) fn expression(catalog: &Catalog, session: &Session) -> String {
         relation_names = names(catalog.relations.values().map(|it| &it.name)),
         family = oids(&family),
         schemas = names(&session.schemas),
-        function_names = names(catalog.functions.values().map(|it| &it.name)),
+        // `text(id)` is a cast, until there is a function of that name.
+        function_names = names(
+            catalog
+                .functions
+                .values()
+                .map(|it| &it.name)
+                .chain(catalog.types.values().map(|it| &it.name))
+        ),
         types = oids(catalog.types.keys().filter(|&&oid| oid >= FIRST_USER_OID)),
         type_names = names(user_types(catalog)),
         triggers = Table::state(catalog.tables.values(), &family),

@@ -86,7 +86,12 @@ pub fn statements(script: &str) -> Vec<(usize, &str)> {
 pub(crate) fn screen(text: &str) -> Result<(), Refusal> {
     let first =
         tokens(text).map(|(_, token)| token).find(|&token| token != "(").unwrap_or_default();
-    if !["select", "with", "values", "table"].iter().any(|word| first.eq_ignore_ascii_case(word)) {
+    // The server has a better word for a stray character, such as a no-break space.
+    if first.is_ascii()
+        && !["select", "with", "values", "table"]
+            .iter()
+            .any(|word| first.eq_ignore_ascii_case(word))
+    {
         return Err(Refusal::NotARead);
     }
     if text.len() > MOST_BYTES {
@@ -126,6 +131,15 @@ pub(crate) fn plain_literal(text: &str, offset: usize) -> Option<&str> {
         .strip_prefix('\'')?
         .strip_suffix('\'')
         .filter(|inside| !is_continued && !inside.contains('\\'))
+}
+
+/// The number at this offset, if it has only digits and a point.
+pub(crate) fn plain_number(text: &str, offset: usize) -> Option<&str> {
+    let rest = text.get(offset..)?;
+    let (number, after) = rest
+        .split_at(rest.find(|it: char| !it.is_ascii_digit() && it != '.').unwrap_or(rest.len()));
+    let goes_on = after.starts_with(|it: char| it.is_alphanumeric() || it == '_');
+    (!number.is_empty() && !goes_on).then_some(number)
 }
 
 #[cfg(test)]

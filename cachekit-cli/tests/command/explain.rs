@@ -23,7 +23,7 @@ async fn explain_tells_of_each_read_and_sums_up_on_postgres() {
     write("package.json", "not a query");
     write(
         "more.sql",
-        "\u{feff}-- A search; by title.\r\nSELECT slug FROM articles\r\nWHERE title = '\u{1b}[2J';\r\n\
+        "\u{feff}-- A search; by title.\r\\set x 1\r\nSELECT slug FROM articles\r\nWHERE title = '\u{1b}[2J';\r\n\
          DELETE FROM users; SELECT FROM articles WHERE made > now()",
     );
     let explain = |more: &[&str]| {
@@ -39,12 +39,12 @@ async fn explain_tells_of_each_read_and_sums_up_on_postgres() {
     articles(author_id, title) where slug = $1
     users(name) where id = articles.author_id
 
-./more.sql:2
+./more.sql:3
   SELECT slug FROM articles WHERE title = '\\u{{1b}}[2J'
     articles(slug, title) in all rows
       hint: an index on articles (title) would narrow this down
 
-./more.sql:4
+./more.sql:5
   SELECT FROM articles WHERE made > now()
     not stored: now() may read the clock
     remedy: pass the time as a parameter of a date or time type

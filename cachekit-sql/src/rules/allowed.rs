@@ -4,7 +4,8 @@
 
 use cachekit::changes::derived::Trigger;
 
-use crate::catalog::{Catalog, Form, Function, Origin, RelationKind, Volatility};
+use super::values::is_cast;
+use crate::catalog::{Catalog, Form, Function, Origin, RECORD, RelationKind, Volatility};
 use crate::refusal::Refusal;
 use crate::tree::{Call, Mentions};
 use crate::{Oid, text};
@@ -14,7 +15,7 @@ const EXTENSIONS: [&str; 6] = ["citext", "fuzzystrmatch", "hstore", "intarray", 
 
 /// These are marked stable only since they print values, or read an enum or a text search configuration.
 /// A [`Session`](crate::session::Session) has the database and the settings that they use.
-const STABLE: [&str; 24] = [
+const STABLE: [&str; 25] = [
     "anytextcat",
     "array_to_string",
     "concat",
@@ -32,6 +33,7 @@ const STABLE: [&str; 24] = [
     "quote_nullable",
     "textanycat",
     "to_char",
+    "to_date",
     "to_number",
     "to_tsquery",
     "to_tsvector",
@@ -59,6 +61,8 @@ const MAKE_JSON: [&str; 12] = [
 
 const CLOCKS: [&str; 6] =
     ["age", "clock_timestamp", "now", "statement_timestamp", "timeofday", "transaction_timestamp"];
+
+const ANYELEMENT: Oid = 2283;
 
 const TIMESTAMPTZ: Oid = 1184;
 /// With `date`, `time`, `timestamp` and `timetz`. They read these words.
@@ -134,10 +138,13 @@ impl Rules<'_> {
     fn call(self, call: &Call) -> Verdict {
         let function = found(self.catalog.functions.get(&call.function))?;
         let operator = self.catalog.operators.values().find(|it| it.function == call.function);
-        let words = operator.map_or_else(
-            || format!("{}()", function.name),
-            |it| format!("the operator {}", it.name),
-        );
+        let is_cast =
+            function.types.last().is_some_and(|&ty| is_cast(self.catalog, call.function, ty));
+        let words = match operator {
+            Some(operator) => format!("the operator {}", operator.name),
+            None if is_cast => format!("a cast to {}", function.name),
+            None => format!("{}()", function.name),
+        };
         self.function(function, &call.arguments, words)
     }
 
@@ -151,6 +158,12 @@ impl Rules<'_> {
         // Nothing checks that a user's function is as immutable as it says.
         match &function.origin {
             Origin::BuiltIn => {}
+            // Those of hstore print and read a row's fields, times among them, although they are marked immutable.
+            Origin::Extension(_)
+                if function.types.iter().any(|ty| [RECORD, ANYELEMENT].contains(ty)) =>
+            {
+                return Err(Refusal::Unstable(words));
+            }
             Origin::Extension(name) if EXTENSIONS.contains(&name.as_str()) => {}
             _ => return Err(Refusal::UserFunction(words)),
         }
@@ -161,6 +174,8 @@ impl Rules<'_> {
         match function.volatility {
             // Some that read the catalog are marked so, such as `pg_partition_root`.
             Volatility::Immutable if !function.name.starts_with("pg_") => Ok(()),
+            // It is given the zone, and is marked immutable from version 16.
+            _ if is_among(&["date_trunc"]) && function.types.len() == 4 => Ok(()),
             _ if is_among(&CLOCKS) => Err(Refusal::Clock(words)),
             Volatility::Volatile => Err(Refusal::Volatile(words)),
             _ if is_among(&MAKE_JSON) => {
@@ -198,9 +213,7 @@ impl Rules<'_> {
         if !self.holds(ty, &TIMES) {
             return Ok(());
         }
-        // The offset counts bytes in the database's encoding.
-        let literal =
-            text::plain_literal(sql, offset).filter(|_| self.catalog.is_utf8 || sql.is_ascii());
+        let literal = text::plain_literal(sql, offset);
         let Some(literal) = literal else {
             return Err(Refusal::Clock("a date or a time that is not a plain literal".to_owned()));
         };

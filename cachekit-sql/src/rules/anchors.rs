@@ -177,7 +177,7 @@ impl<'a> Returned<'a> {
 
     /// What tells the returned rows of a scan in the statement's own FROM, if that is worth a name for each.
     fn identity(&self, id: EntryId, scan: &Scan, facts: &[Fact]) -> Option<Match> {
-        let Subject { tree, catalog } = self.subject;
+        let Subject { tree, catalog, .. } = self.subject;
         let is_worth_it = tree[Tree::TOP].has_any(&[Step::Limit])
             && scan.columns.values().any(|&it| it == Round::Shown);
         if tree[id].query != Tree::TOP || !is_worth_it {

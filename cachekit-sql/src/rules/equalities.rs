@@ -6,7 +6,7 @@
 use cachekit::changes::derived::{Key, KeyKind};
 
 use super::lineage::{self, Filtered};
-use super::{Fact, Match, Obstacle, Source, Subject};
+use super::{Fact, Match, Obstacle, Source, Subject, Values, values};
 use crate::Oid;
 use crate::catalog::{Catalog, Form};
 use crate::tree::{EntryId, Expr, Typed};
@@ -15,6 +15,9 @@ use crate::tree::{EntryId, Expr, Typed};
 const OVERLAPS: Oid = 2750;
 const CONTAINS: Oid = 2751;
 const IS_CONTAINED_BY: Oid = 2752;
+
+/// Its hash takes no notice of a collation.
+const NAME: Oid = 19;
 
 /// One way to read a comparison, with the key on one of its sides.
 struct Reading<'a> {
@@ -72,14 +75,16 @@ fn readings(comparison: &Expr) -> Vec<Reading<'_>> {
 fn fact(subject: Subject<'_>, reading: &Reading<'_>, filtered: &[EntryId]) -> Option<Fact> {
     let (catalog, test) = (subject.catalog, reading.test);
     let key = lineage::filtered(subject, reading.key, filtered)?;
-    let is_a_list = matches!(test, Test::IsAmong(_) | Test::HasAnyItem | Test::HasAllItems);
-    let values = lineage::values(subject, reading.value, is_a_list)?;
-
-    // Every array has all the items of an empty one. Only of a known value can the key query tell that.
+    // Every array has all the items of an empty one, so the key query must get this very list, and no wider.
     let needs_a_value = test == Test::HasAllItems;
-    if needs_a_value && !matches!(values.source, Source::Known(_)) {
-        return None;
-    }
+    let values = match test {
+        Test::HasAllItems => Values {
+            source: Source::Known(values::known(subject, reading.value)?),
+            are_items: true,
+        },
+        Test::IsAmong(_) | Test::HasAnyItem => lineage::values(subject, reading.value, true)?,
+        Test::Equals(..) | Test::HasItem(_) => lineage::values(subject, reading.value, false)?,
+    };
 
     let kind = match (test, key.lowered_in) {
         (Test::Equals(..) | Test::IsAmong(_), None) => KeyKind::Value,
@@ -131,7 +136,8 @@ impl<'a> Own<'a> {
         // All enums share one operator, which takes two of a kind.
         let is_enum = matches!(self.catalog.types.get(&self.input)?.form, Form::Enum(_));
         let ty = if is_enum { self.input } else { operator.inputs[side] };
-        let is_hashed_alike = self.catalog.equality(ty).is_some_and(|it| it.family == self.family);
+        let is_hashed_alike = self.catalog.equality(ty).is_some_and(|it| it.family == self.family)
+            && (self.catalog.is_deterministic(self.collation) || ty != NAME);
         Some((ty, operator.families.contains(&self.family) && is_hashed_alike))
     }
 

@@ -121,7 +121,7 @@ pub(super) fn values(subject: Subject<'_>, expr: &Expr, are_items: bool) -> Opti
             },
             ref other => {
                 return Some(Values {
-                    source: Source::Known(values::known(subject.catalog, other)?),
+                    source: Source::Known(values::known(subject, other)?),
                     are_items,
                 });
             }

@@ -39,6 +39,8 @@ use crate::tree::{Column, EntryId, Tree};
 pub(crate) struct Subject<'a> {
     pub(crate) tree: &'a Tree,
     pub(crate) catalog: &'a Catalog,
+    /// The text to which the tree's offsets refer.
+    pub(crate) sql: &'a str,
 }
 
 /// Some columns of one scan. A scan's first dependency is on the rows that decide the answer.

@@ -123,7 +123,7 @@ impl<'a> Walk<'a> {
         if !self.followed.insert((id, index)) {
             return;
         }
-        let Subject { tree, catalog } = self.subject;
+        let Subject { tree, catalog, .. } = self.subject;
         let is_wanted = |at: usize| index.is_none_or(|index| index == at);
         match &tree[id].kind {
             &EntryKind::Table(table) => {

@@ -1,9 +1,10 @@
 //! Values that rest only on parameters and constants, written as SQL again for the key query.
 
-use crate::Oid;
+use super::Subject;
 use crate::catalog::{Catalog, Form};
 use crate::quoting::{joined, literal};
 use crate::tree::Expr;
+use crate::{Oid, text};
 
 const BOOL: Oid = 16;
 const INT8: Oid = 20;
@@ -23,23 +24,25 @@ pub(crate) struct Known {
     pub(crate) is_constant: bool,
 }
 
-pub(super) fn known(catalog: &Catalog, expr: &Expr) -> Option<Known> {
+pub(super) fn known(subject: Subject<'_>, expr: &Expr) -> Option<Known> {
+    let catalog = subject.catalog;
     let all =
-        |parts: &[Expr]| parts.iter().map(|part| known(catalog, part)).collect::<Option<Vec<_>>>();
+        |parts: &[Expr]| parts.iter().map(|part| known(subject, part)).collect::<Option<Vec<_>>>();
     let (ty, value) = match *expr {
         Expr::Parameter { number, ty } => (
             ty,
             Known { sql: format!("${number}"), words: format!("${number}"), is_constant: false },
         ),
-        Expr::Constant { ty, ref datum } => {
+        Expr::Constant { ty, ref datum, offset } => {
             let (sql, words) = match datum {
-                Some(datum) => constant(catalog, catalog.base(ty), datum)?,
+                Some(datum) => constant(catalog, catalog.base(ty), datum)
+                    .or_else(|| as_written(subject.sql, offset?))?,
                 None => ("NULL".to_owned(), "NULL".to_owned()),
             };
             (ty, Known { sql, words, is_constant: true })
         }
-        Expr::Relabel(ref inner, typed) => (typed.ty, known(catalog, inner)?),
-        Expr::Convert(ref inner, ty) => (ty, known(catalog, inner)?),
+        Expr::Relabel(ref inner, typed) => (typed.ty, known(subject, inner)?),
+        Expr::Convert(ref inner, ty) => (ty, known(subject, inner)?),
         Expr::Array(ref items, ty) => (ty, combined(&all(items)?, ["ARRAY[", "]"], ["(", ")"])),
         Expr::Call {
             function: oid, ty, collation: 0 | DEFAULT_COLLATION, ref arguments, ..
@@ -113,6 +116,15 @@ fn constant(catalog: &Catalog, ty: Oid, datum: &[u8]) -> Option<(String, String)
         }
         _ => return None,
     })
+}
+
+/// SQL and words for a constant of any type, if it is in the statement's own text. The key query runs in the same
+/// session, and so reads it alike.
+fn as_written(sql: &str, offset: usize) -> Option<(String, String)> {
+    if let Some(inside) = text::plain_literal(sql, offset) {
+        return Some((literal(&inside.replace("''", "'")), format!("'{inside}'")));
+    }
+    text::plain_number(sql, offset).map(|number| (literal(number), number.to_owned()))
 }
 
 fn hex(bytes: &[u8]) -> String {

@@ -261,6 +261,7 @@ fn constant(node: &Node<'_>) -> Built<Expr> {
     Ok(Expr::Constant {
         ty: node.parse("consttype")?,
         datum: node.is("constisnull", "false").then_some(bytes),
+        offset: node.get("location").parse().filter(|_| node.is("consttypmod", "-1")),
     })
 }
 

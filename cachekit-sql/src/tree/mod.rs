@@ -131,6 +131,8 @@ pub(crate) enum Expr {
     Constant {
         ty: Oid,
         datum: Option<Vec<u8>>,
+        /// Where it is written, unless that is in a view, or it was read with a precision.
+        offset: Option<usize>,
     },
     And(Vec<Expr>),
     Or(Vec<Expr>),

@@ -28,8 +28,7 @@ const QUERY_SETTINGS: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SE
 
 /// The application's writes queue behind a migration that waits for a lock, and after a second one
 /// of them may be cancelled as a deadlock. So the migration gives way early, and tries again.
-const MIGRATION_SETTINGS: &str =
-    "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '200ms';";
+const MIGRATION_SETTINGS: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL jit = off; SET LOCAL lock_timeout = '200ms';";
 const MIGRATION_RETRIED: Duration = Duration::from_secs(15);
 const MIGRATION_PATIENCE: Duration = Duration::from_secs(120);
 
@@ -90,6 +89,14 @@ impl Database {
     pub(super) async fn rows(&mut self, sql: &str) -> Result<Vec<Row>, Failure> {
         let mut rows = Vec::new();
         self.run(&format!("{QUERY_SETTINGS} {sql}"), PATIENCE, &mut |row| rows.push(row)).await?;
+        Ok(rows)
+    }
+
+    /// For a query whose time grows with the number of tables.
+    pub(super) async fn slow_rows(&mut self, sql: &str) -> Result<Vec<Row>, Failure> {
+        let (sql, mut rows) =
+            (format!("{QUERY_SETTINGS} SET LOCAL statement_timeout = '100s'; {sql}"), Vec::new());
+        self.run(&sql, MIGRATION_PATIENCE, &mut |row| rows.push(row)).await?;
         Ok(rows)
     }
 

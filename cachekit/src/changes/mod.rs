@@ -46,7 +46,8 @@ use std::panic::Location;
 use std::time::Duration;
 
 use self::database::Database;
-use self::derived::{Choice, Connection};
+use self::derived::script::Scope;
+use self::derived::{Choice, Connection, steps};
 pub use self::feed::Feed;
 use self::rule::{Declaration, Rule};
 use self::tables::Tables;
@@ -177,10 +178,13 @@ impl PostgresChanges {
 
     /// What [`install`](Self::install) runs, for your own migration tool. It is one statement.
     ///
+    /// So it keeps each table whose trigger it changes locked against writes until your transaction ends. With
+    /// [`all_tables`](Self::all_tables) on a busy database, call `install`, which locks one at a time.
+    ///
     /// # Errors
     /// If a name or a template is malformed. The statement itself checks them against the database.
     pub fn sql(&self) -> Result<String, Error> {
-        Ok(script::install(&self.followed()?))
+        Ok(script::install(&self.followed()?, Scope::All))
     }
 
     /// Creates the log and the triggers, or mends them. Where they are as they should be, it changes
@@ -194,11 +198,19 @@ impl PostgresChanges {
     ///
     /// # Errors
     /// If a table or a column is unknown, a type cannot be rendered, the role does not own the
-    /// tables, or a table stays locked for 15 s. Nothing is installed then.
+    /// tables, or a table stays locked for 15 s. Nothing is installed then, but for the tables that
+    /// had already been made to log their keys.
     pub async fn install(&self) -> Result<(), Error> {
-        let mut database = self.database()?;
-        database.migrate(&self.sql()?).await?;
-        risks::warn(&mut database, &self.followed()?, &self.as_written).await;
+        let (mut database, tables) = (self.database()?, self.followed()?);
+        let script = script::install(&tables, Scope::None);
+        database.migrate(&script).await?;
+        if let Some(selection) = &tables.selection {
+            if steps::install(&mut database, selection).await? {
+                // It tidies up after them.
+                database.migrate(&script).await?;
+            }
+        }
+        risks::warn(&mut database, &tables, &self.as_written).await;
         Ok(())
     }
 
@@ -208,7 +220,11 @@ impl PostgresChanges {
     /// # Errors
     /// If the role does not own them, or a table stays locked for 15 s.
     pub async fn uninstall(&self) -> Result<(), Error> {
-        self.database()?.migrate(&script::uninstall(&self.followed()?)).await
+        let (mut database, Tables { rules, selection }) = (self.database()?, self.followed()?);
+        if let Some(selection) = &selection {
+            steps::uninstall(&mut database, selection).await?;
+        }
+        database.migrate(&script::uninstall(&rules)).await
     }
 
     /// Evicts from `cache` whatever changes, until the feed is dropped. It has caught up when this

@@ -1,6 +1,6 @@
 //! The SQL that installs, checks and removes the triggers. docs/format.md has the tables.
 
-use super::derived;
+use super::derived::{self, script::Scope};
 use super::rule::Rule;
 use super::tables::Tables;
 use crate::store::postgres::{IS_PUBLISHED, quote};
@@ -32,7 +32,8 @@ pub(super) fn published() -> String {
     format!(include_str!("sql/published.sql"), is_published = IS_PUBLISHED)
 }
 
-pub(super) fn install(Tables { rules, selection }: &Tables) -> String {
+/// Of the tables that log their keys, it sees only to those in `scope`.
+pub(super) fn install(Tables { rules, selection }: &Tables, scope: Scope) -> String {
     let with_columns = |rule: &Rule| {
         let used = rule.watched.as_ref().unwrap_or(&rule.logged);
         vec![literal(&rule.name()), literal(&rule.table), array(used), array(&rule.logged)]
@@ -44,7 +45,8 @@ pub(super) fn install(Tables { rules, selection }: &Tables) -> String {
         include_str!("sql/install.sql"),
         home = HOME,
         named = values(named, &["name", "target", "used", "logged"]),
-        derived = selection.as_ref().map(derived::script::install).unwrap_or_default(),
+        derived =
+            selection.as_ref().map(|it| derived::script::install(it, scope)).unwrap_or_default(),
         rules = relation(rules),
         table_fault = TABLE_FAULT,
         trigger_fault = TRIGGER_FAULT,
@@ -55,12 +57,19 @@ pub(super) fn install(Tables { rules, selection }: &Tables) -> String {
     ))
 }
 
-pub(super) fn uninstall(Tables { rules, selection }: &Tables) -> String {
+pub(super) fn uninstall(rules: &[Rule]) -> String {
     block(&format!(
         include_str!("sql/uninstall.sql"),
         rules = relation(rules),
         carriers = CARRIERS,
-        derived = selection.as_ref().map(derived::script::uninstall).unwrap_or_default(),
+        sweep = derived::script::SWEEP,
+    ))
+}
+
+/// Statements of PL/pgSQL, which wait for any other installer.
+pub(super) fn step(statements: &str) -> String {
+    block(&format!(
+        "BEGIN PERFORM pg_advisory_xact_lock(hashtext('cachekit_changes')); {statements} END\n"
     ))
 }
 

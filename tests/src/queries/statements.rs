@@ -152,12 +152,20 @@ impl Statements<'_> {
         let mut items = vec![first];
         for _ in 0..pick(self.random, if depth > 0 { &[0, 0, 1, 1, 1, 2] } else { &[0, 0, 0, 1] }) {
             let kind = pick(self.random, &["", "", "LEFT", "LEFT", "RIGHT", "FULL"]);
-            let is_lateral = ["", "LEFT"].contains(&kind) && self.random.u8(..5) == 0;
+            let is_lateral = ["", "LEFT"].contains(&kind) && self.random.u8(..4) == 0;
             let (joined, item) =
                 if is_lateral { self.lateral(&items) } else { self.item(outer, depth) };
             let (left, right) = self.pair(&items, std::slice::from_ref(&item));
             items.push(item);
-            let mut on = if is_lateral { "true".to_owned() } else { format!("{left} = {right}") };
+            let mut on = if is_lateral {
+                format!(
+                    "{}.p {}",
+                    items[items.len() - 1].alias,
+                    pick(self.random, &["= $1", "IS NOT NULL"])
+                )
+            } else {
+                format!("{left} = {right}")
+            };
             if self.random.u8(..5) < 2 {
                 on += &format!(" AND {}", self.comparison(&items));
             }
@@ -322,6 +330,7 @@ impl Statements<'_> {
                 "= $1 + 1",
                 "= -1",
                 "= ANY ($4)",
+                "= ANY ('{2,3}')",
                 "IN (1, $1)",
                 "<> ALL ($4)",
                 "= ALL ($4)",
@@ -343,7 +352,10 @@ impl Statements<'_> {
             6 => format!("$3 = ANY ({tags})"),
             7 => format!("{tags} && ARRAY[{literal}]::{ty}[]"),
             8 | 9 => format!("{tags}::{ty}[] @> $5::{ty}[]"),
-            10 => format!("{tags}::{ty}[] <@ $5::{ty}[]"),
+            10 if self.random.bool() => format!("{tags}::{ty}[] <@ $5::{ty}[]"),
+            10 => format!(
+                "{tags}::{ty}[] @> ARRAY(SELECT k FROM unnest($5::{ty}[]) AS k WHERE $2 > 2)"
+            ),
             11 => self
                 .of_kind(items)
                 .map_or("true".to_owned(), |other| format!("{other} = ANY ({tags})")),

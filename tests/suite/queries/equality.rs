@@ -25,7 +25,7 @@ server_tests! {
         node.check(grouped, &text("Ada"), &[], &["INSERT INTO t VALUES (100, 'x', 'ADA')"]).await;
         assert_eq!(
             node.words("SELECT id FROM t WHERE loose = $1").await,
-            "t(id, loose) in all rows\n  hint: loose is compared in another type or collation; leave it as it is, and cast the other side to citext"
+            "t(id, loose) in all rows\n  hint: loose is compared in another type or collation; it goes by row if the other side is citext"
         );
     }
 
@@ -38,10 +38,26 @@ server_tests! {
         node.check("SELECT n FROM t WHERE small = $1", &[("int8", Some("5000000000"))], &first, &[]).await;
         node.check("SELECT n FROM t WHERE exact = $1", &[("numeric", Some("1.5"))], &second, &first).await;
         node.check("SELECT n FROM t WHERE exact = $1", &[("int4", Some("2"))], &first, &second).await;
+        node.check("SELECT n FROM t WHERE exact = 1.5", &[], &second, &first).await;
+        node.check("SELECT n FROM t WHERE exact = 0.15e1", &[], &[], &first).await;
+        node.check("SELECT n FROM t WHERE small = ANY ('{-1, 7}')", &[], &second, &first).await;
         // One text with other types is another statement. Here it is the column that is cast.
         node.check("SELECT n FROM t WHERE small = $1", &[("numeric", Some("2.00"))], &[], &second).await;
         node.check("SELECT n FROM t WHERE exact = $1", &[("float8", Some("2"))], &[], &second).await;
         node.check("SELECT exact FROM t WHERE small = 2", &[], &first, &["UPDATE t SET exact = 2.000 WHERE small = 2"]).await;
+    }
+
+    async fn a_value_that_no_item_could_be_does_not_fail_the_key_query_on_postgres() {
+        let (_server, node) = site(
+            "CREATE DOMAIN positive AS int NOT NULL CHECK (VALUE > 0); CREATE TABLE u (id int PRIMARY KEY, n int);
+             CREATE TABLE t (id int, plain int[], checked positive[]); INSERT INTO t VALUES (1, '{1}', '{1}'); INSERT INTO u VALUES (1, 0), (2, 0)",
+        ).await;
+        for column in ["plain", "checked"] {
+            let sql = format!("SELECT n FROM t JOIN u USING (id) WHERE $1 = ANY ({column})");
+            node.check(&sql, &[("int8", Some("-5000000000"))], &["UPDATE u SET n = n + 1"], &[]).await;
+            node.check(&sql, &[("int8", Some("1"))], &["UPDATE u SET n = n + 1 WHERE id = 2"], &["UPDATE u SET n = n + 1"]).await;
+        }
+        assert_eq!(node.words("SELECT n FROM u WHERE id = $1::positive").await, "u(n) where id = $1");
     }
 
     async fn a_date_is_no_timestamp_on_postgres() {
@@ -67,7 +83,10 @@ server_tests! {
         node.check("SELECT n FROM t WHERE lower(exact) = lower($1)", &text("éA"), &second, &first).await;
         node.check("SELECT n FROM t WHERE exact = $1 COLLATE loose", &text("eA"), &[], &first).await;
         node.check("SELECT n FROM t WHERE lower(exact COLLATE \"C\") = $1", &text("Éa"), &[], &first).await;
-        node.write("INSERT INTO t VALUES ('c', 'EA', 0)").await;
+        node.check("SELECT n FROM t WHERE loose = ($1::name COLLATE loose)", &text("eA"), &[], &first).await;
+        node.write("CREATE TABLE names (key name COLLATE loose PRIMARY KEY); INSERT INTO t VALUES ('c', 'EA', 0)").await;
+        node.install_again().await;
+        node.check("SELECT * FROM names WHERE key = $1", &text("a"), &[], &["INSERT INTO names VALUES ('A')"]).await;
         let joined = "SELECT b.n FROM t a JOIN t b ON b.exact = a.loose WHERE a.loose = $1";
         node.check(joined, &text("ea"), &[], &["UPDATE t SET n = 9 WHERE exact = 'EA'"]).await;
     }
@@ -88,6 +107,8 @@ server_tests! {
         let untagged = ["UPDATE articles SET rank = rank + 1 WHERE id = 3"];
         node.check("SELECT rank FROM articles WHERE tags @> $1", &[("text[]", Some("{b}"))], &untagged, &second).await;
         node.check("SELECT rank FROM articles WHERE tags @> $1", none, &[], &untagged).await;
+        let filtered = "SELECT rank FROM articles WHERE tags @> ARRAY(SELECT tag FROM unnest($1) AS tag WHERE tag <> 'b')";
+        node.check(filtered, &[("text[]", Some("{b}"))], &[], &untagged).await;
         node.check("SELECT rank FROM articles WHERE tags <@ $1", none, &[], &untagged).await;
         node.check("SELECT rank FROM articles WHERE tags && $1", none, &second, &[]).await;
         node.check("SELECT rank FROM articles WHERE $1 = ANY (tags)", &text("b"), &untagged, &["UPDATE articles SET tags = '{{b,NULL}}' WHERE id = 3"]).await;

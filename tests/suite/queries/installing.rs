@@ -3,7 +3,7 @@
 use cachekit::ErrorKind;
 
 use super::*;
-use crate::support::Logs;
+use crate::support::{Logs, eventually};
 
 fn keyed_tables(server: &Server) -> String {
     psql(
@@ -57,6 +57,26 @@ server_tests! {
         node.client.execute(&all_tables(&server.url).sql().unwrap().replace('\n', "\r\n")).await.unwrap();
         node.write("ROLLBACK").await;
         assert!(node.is_cached(&call).await);
+    }
+
+    async fn install_locks_one_table_at_a_time_and_sql_gives_the_same_on_postgres() {
+        let server = server::postgres();
+        psql(&server, &format!("{BLOG}; CREATE TABLE ledger (id int, key text, record text, expires date)"));
+        let (writer, changes) = (Client::connect(&server.url).await, all_tables(&server.url));
+        writer.execute("BEGIN; DELETE FROM likes").await.unwrap();
+        let writing = async {
+            eventually("it has come to that table", async || keyed_tables(&server) == "articles users").await;
+            assert_eq!(psql(&server, "SELECT bool_or(has_function_privilege('public', oid, 'EXECUTE')) FROM pg_proc WHERE proname ~ '^cachekit'"), "f");
+            writer.execute("UPDATE users SET name = 'x'; COMMIT").await.unwrap();
+        };
+        tokio::join!(changes.install(), writing).0.unwrap();
+        assert_eq!(keyed_tables(&server), "articles ledger likes users");
+
+        let definitions = "SELECT pg_get_functiondef(oid), proacl, obj_description(oid) FROM pg_proc WHERE proname ~ '^cachekit' ORDER BY 1";
+        let installed = psql(&server, definitions);
+        changes.uninstall().await.unwrap();
+        writer.execute(&changes.sql().unwrap()).await.unwrap();
+        assert_eq!((psql(&server, definitions), keyed_tables(&server)), (installed, "articles ledger likes users".into()));
     }
 
     async fn install_follows_tables_that_are_renamed_dropped_or_attached_on_postgres() {

@@ -48,6 +48,15 @@ server_tests! {
         node.check("SELECT name FROM people WHERE id = $1", ONE, &["DELETE FROM articles"], &["UPDATE people SET name = 'z'", "DROP TABLE people CASCADE"]).await;
     }
 
+    async fn a_text_search_configuration_that_changes_evicts_on_postgres() {
+        let (_server, node) = site("CREATE TEXT SEARCH CONFIGURATION a (COPY = english); CREATE TEXT SEARCH CONFIGURATION b (COPY = simple)").await;
+        let changing = [
+            "ALTER TEXT SEARCH CONFIGURATION a RENAME TO c; ALTER TEXT SEARCH CONFIGURATION b RENAME TO a",
+            "ALTER TEXT SEARCH CONFIGURATION a ALTER MAPPING REPLACE simple WITH english_stem",
+        ];
+        node.check("SELECT to_tsvector('a', 'running')", &[], &[], &changing).await;
+    }
+
     async fn a_new_index_becomes_a_key_at_install_on_postgres() {
         let (_server, node) = site(BLOG).await;
         let sql = "SELECT bio FROM users WHERE name = 'ada'";
@@ -64,7 +73,7 @@ server_tests! {
     async fn a_migration_during_a_load_is_seen_before_any_follower_has_on_postgres() {
         let (_server, node) = site(&format!("{BLOG}; {CARDS}; CREATE SCHEMA front; ALTER DATABASE postgres SET search_path = front, public")).await;
         let node = Node::install(&node.url).await;
-        let call = node.client.call("SELECT lower(name::varchar) FROM cards WHERE id = $1", ONE).await;
+        let call = node.client.call("SELECT lower(name::varchar), text(id) FROM cards WHERE id = $1", ONE).await;
         for (migration, undoing) in [
             ("CREATE OR REPLACE VIEW public.cards AS SELECT id, bio AS name FROM users", ""),
             ("ALTER TABLE users ADD age int", ""),
@@ -76,6 +85,7 @@ server_tests! {
             ("CREATE TABLE heir () INHERITS (users)", "DROP TABLE heir"),
             ("CREATE TABLE front.cards (id int, name text)", "DROP TABLE front.cards"),
             ("CREATE FUNCTION lower(varchar) RETURNS text LANGUAGE sql AS 'SELECT $1'", "DROP FUNCTION lower(varchar)"),
+            ("CREATE FUNCTION text(int) RETURNS text LANGUAGE sql AS 'SELECT NULL'", "DROP FUNCTION text(int)"),
             ("TRUNCATE cachekit_shapes", ""),
         ] {
             node.store(&call).await;

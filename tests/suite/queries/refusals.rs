@@ -51,6 +51,7 @@ server_tests! {
     async fn each_other_refusal_names_its_cause_on_postgres() {
         let (server, node) = site(&format!(
             "{BLOG}; CREATE MATERIALIZED VIEW totals AS SELECT count(*) FROM likes; CREATE SEQUENCE numbers;
+             CREATE EXTENSION hstore;
              CREATE TABLE secrets (id int); ALTER TABLE secrets ENABLE ROW LEVEL SECURITY;
              CREATE TABLE parent (id int); CREATE TABLE heir () INHERITS (parent); CREATE TABLE nested (it users);
              CREATE FOREIGN DATA WRAPPER nothing; CREATE SERVER far FOREIGN DATA WRAPPER nothing;
@@ -73,6 +74,8 @@ server_tests! {
             ("SELECT xmin FROM users", "a system column"),
             ("SELECT random()", "random() is volatile"),
             ("SELECT current_setting('x.tenant')", "current_setting() depends on the session"),
+            ("SELECT hstore(users) FROM users", "hstore depends on the session"),
+            ("SELECT users #= 'name=>now' FROM users", "the operator #= depends on the session"),
             ("SELECT current_user", "CURRENT_USER or the like depends on the session"),
             ("SELECT xmlconcat(NULL, NULL)", "not known here (XML"),
             ("SELECT nothing FROM users", "column \"nothing\" does not exist"),

@@ -86,6 +86,7 @@ server_tests! {
             "(SELECT id FROM users EXCEPT SELECT id FROM articles) ORDER BY 1 OFFSET 1 FETCH FIRST 1 ROW WITH TIES",
             "SELECT * FROM articles NATURAL JOIN users, LATERAL unnest(tags) WITH ORDINALITY LIMIT 0",
             "SELECT make_interval(days => id), format('%s', id), name || id, extract(year FROM date '2020-01-01'), trim(name) FROM users",
+            "SELECT to_date('2020', 'YYYY'), date_trunc('day', '2020-01-01'::timestamptz, 'UTC')",
             "SELECT similarity(name, 'a'), to_tsvector('english', bio) @@ websearch_to_tsquery('a'), current_database() FROM users",
             "SELECT to_char('2020-01-01 00:00+01'::timestamptz AT TIME ZONE 'UTC', 'YYYY'), (id, boss) IN (SELECT 1, 2) FROM users",
             "WITH \"a b\" AS MATERIALIZED (VALUES (1), (2)) SELECT column1 AS \":x\", 1 AS \"<>\", 2 AS \"{(\\\" FROM \"a b\"",

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use cachekit_sql::__private::statements;
 use walkdir::{DirEntry, WalkDir};
 
@@ -21,7 +21,7 @@ pub(super) struct Statement {
 pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Statement>> {
     let mut found = Vec::new();
     for entry in WalkDir::new(path).sort_by_file_name().into_iter().filter_entry(is_wanted) {
-        let path = entry?.into_path();
+        let path = entry.map_err(|error| anyhow!("{error}"))?.into_path();
         if !path.is_dir() {
             found.extend(
                 read_file(&path).with_context(|| format!("cannot read {}", path.display()))?,
@@ -66,11 +66,16 @@ fn read_file(path: &Path) -> anyhow::Result<Vec<Statement>> {
         return Ok(vec![Statement { path: path.to_owned(), line: None, sql: sql.to_owned() }]);
     }
 
+    // The commands of psql, such as `\set`, end with their line.
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let text =
+        Vec::from_iter(text.lines().map(|line| if line.starts_with('\\') { "" } else { line }))
+            .join("\n");
     let (mut line, mut counted_to) = (1, 0);
     let locate = |(offset, sql): (usize, &str)| {
         line += text[counted_to..offset].matches('\n').count();
         counted_to = offset;
         Statement { path: path.to_owned(), line: Some(line), sql: sql.to_owned() }
     };
-    Ok(statements(text).into_iter().map(locate).collect())
+    Ok(statements(&text).into_iter().map(locate).collect())
 }

@@ -25,6 +25,7 @@ pub(super) mod report;
 pub(super) mod script;
 mod selection;
 mod shape;
+pub(super) mod steps;
 mod table;
 mod touched;
 

@@ -2,7 +2,7 @@
 
 #![allow(missing_docs, reason = "public only for the command")]
 
-use super::script::{self, IS_ORDINARY};
+use super::script::{self, IS_ORDINARY, TRIGGERS};
 use super::{Prefix, Table, Trigger};
 use crate::changes::database::{Database, Failure};
 
@@ -25,7 +25,7 @@ pub(in crate::changes) async fn examine(
     database: &mut Database,
     is_expecting: bool,
 ) -> Result<Option<KeyedTables>, Failure> {
-    if !is_expecting && database.rows(&format!("{} LIMIT 1", script::TRIGGERS)).await?.is_empty() {
+    if !is_expecting && database.rows(&format!("{TRIGGERS} LIMIT 1")).await?.is_empty() {
         return Ok(None);
     }
     let shapes = database.rows("SELECT count(*) FROM cachekit_shapes").await?;
@@ -33,7 +33,7 @@ pub(in crate::changes) async fn examine(
 
     let mut report = KeyedTables { shapes, ..KeyedTables::default() };
     let rows =
-        database.rows(&script::tables(&format!("(NOT own.is_copy OR {IS_ORDINARY})"))).await?;
+        database.slow_rows(&script::tables(&format!("(target.oid IN (SELECT tgrelid FROM ({TRIGGERS}) AS it WHERE NOT is_copy) OR {IS_ORDINARY})"))).await?;
     for table in
         rows.iter().filter_map(|row| Table::from_json(row.text(0)?, &Prefix::of_any_database()))
     {

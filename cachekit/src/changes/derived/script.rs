@@ -5,30 +5,55 @@ use crate::changes::script::{HOME, SERVER_TRACES, array, literal};
 
 pub(super) const TRIGGERS: &str = include_str!("sql/triggers.sql");
 pub(super) const IS_ORDINARY: &str = include_str!("sql/is_ordinary.sql");
-const SWEEP: &str = include_str!("sql/sweep.sql");
+pub(in crate::changes) const SWEEP: &str = include_str!("sql/sweep.sql");
 
-/// Whether the function of the trigger `own` has the `body` that its table needs. Git may have changed a
-/// migration's line ends.
-const IS_CURRENT: &str = "EXISTS (SELECT FROM pg_proc WHERE oid = own.tgfoid \
-    AND translate(prosrc, chr(13), '') = translate(body, chr(13), ''))";
+/// The tables whose triggers a script sees to.
+#[derive(Clone, Copy)]
+pub(in crate::changes) enum Scope {
+    All,
+    One(u32),
+    None,
+}
 
-pub(in crate::changes) fn install(selection: &Selection) -> String {
+impl Scope {
+    fn condition(self) -> String {
+        match self {
+            Self::All => "true".to_owned(),
+            Self::One(oid) => format!("target.oid = '{oid}'"),
+            Self::None => "false".to_owned(),
+        }
+    }
+}
+
+/// A part of the script that makes the log.
+pub(in crate::changes) fn install(selection: &Selection, scope: Scope) -> String {
+    let (mend, chosen) = (mend(selection, scope), chosen(selection, Scope::All));
+    format!(include_str!("sql/install.sql"), mend = mend, chosen = chosen, sweep = SWEEP)
+}
+
+/// A block that gives tables the triggers that they should have.
+pub(in crate::changes) fn mend(selection: &Selection, scope: Scope) -> String {
+    let (unwanted, needed) = (unwanted(selection, scope), needed(selection, scope));
+    format!(include_str!("sql/mend.sql"), home = HOME, unwanted = unwanted, needed = needed)
+}
+
+/// The number and the name of each table that [`mend`] would lock.
+pub(in crate::changes) fn pending(selection: &Selection) -> String {
     format!(
-        include_str!("sql/install.sql"),
-        chosen = chosen(selection),
-        excepted = oids(&selection.excepted),
-        targets = targets(),
-        triggers = TRIGGERS,
-        fault = fault(),
-        definition = definition(),
-        is_current = IS_CURRENT,
-        sweep = SWEEP,
+        "SELECT oid, oid::regclass FROM (SELECT tgrelid FROM ({}) AS unwanted \
+         UNION SELECT relation::oid FROM ({}) AS needed) AS pending (oid) ORDER BY 1",
+        unwanted(selection, Scope::All),
+        needed(selection, Scope::All),
     )
 }
 
-pub(in crate::changes) fn uninstall(selection: &Selection) -> String {
-    let chosen = chosen(selection);
-    format!(include_str!("sql/uninstall.sql"), chosen = chosen, triggers = TRIGGERS, sweep = SWEEP)
+/// For each trigger of the chosen tables, the statement that drops it, and the name of the table.
+pub(in crate::changes) fn removals(selection: &Selection) -> String {
+    format!(
+        "SELECT format('DROP TRIGGER IF EXISTS %I ON %s', tgname, tgrelid::regclass), tgrelid::regclass \
+         FROM ({TRIGGERS}) AS own WHERE NOT is_copy AND tgrelid = ANY (ARRAY(SELECT oid FROM ({}) AS chosen))",
+        chosen(selection, Scope::All)
+    )
 }
 
 /// A sentence for each table that `selection` names in vain, or cannot take in.
@@ -63,14 +88,35 @@ pub(super) fn definitions() -> String {
     format!(include_str!("sql/definitions.sql"), triggers = TRIGGERS, server = SERVER_TRACES)
 }
 
-fn chosen(selection: &Selection) -> String {
+fn chosen(selection: &Selection, scope: Scope) -> String {
     format!(
-        "\n      SELECT oid FROM ({}      ) AS target\n      WHERE (oid IN ({}) \
+        "\n      SELECT * FROM ({}      ) AS target\n      WHERE {} AND (oid IN ({}) \
          OR {} AND pg_has_role(relowner, 'USAGE') AND {IS_ORDINARY}      ) AND oid NOT IN ({})\n",
         targets(),
+        scope.condition(),
         oids(&selection.named),
         selection.is_all,
         oids(&selection.excepted),
+    )
+}
+
+fn unwanted(selection: &Selection, scope: Scope) -> String {
+    format!(
+        include_str!("sql/unwanted.sql"),
+        triggers = TRIGGERS,
+        chosen = chosen(selection, scope),
+        scope = scope.condition(),
+        excepted = oids(&selection.excepted),
+    )
+}
+
+fn needed(selection: &Selection, scope: Scope) -> String {
+    format!(
+        include_str!("sql/needed.sql"),
+        chosen = chosen(selection, scope),
+        triggers = TRIGGERS,
+        fault = fault(),
+        definition = definition(),
     )
 }
 

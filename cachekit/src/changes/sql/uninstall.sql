@@ -19,7 +19,7 @@ BEGIN
       EXECUTE format('DROP FUNCTION %s CASCADE', doomed);
     END LOOP;
   END LOOP;
-{derived}
+{sweep}
   IF NOT EXISTS (SELECT FROM pg_proc WHERE proname ~ '^cachekit_[0-9a-f]{{16}}$' AND pg_function_is_visible(oid)) THEN
     DROP TABLE IF EXISTS cachekit_changes, cachekit_trimmed, cachekit_followers, cachekit_shapes;
   END IF;

@@ -27,7 +27,7 @@
         FROM candidates JOIN attributes USING (attnum)
         WHERE is_array = (kind = 'items') AND (kind <> 'lower' OR is_text AND collisdeterministic)
           AND (printer IN ('int2out', 'int4out', 'int8out', 'oidout', 'numeric_out', 'boolout', 'uuid_out', 'enum_out',
-            'textout', 'varcharout', 'bpcharout', 'nameout', 'charout', 'byteaout', 'jsonb_out', 'inet_out', 'cidr_out',
+            'textout', 'varcharout', 'bpcharout', 'charout', 'byteaout', 'jsonb_out', 'inet_out', 'cidr_out',
             'macaddr_out', 'date_out', 'time_out', 'timestamp_out', 'timestamptz_out', 'interval_out')
             OR printer IN ('float4out', 'float8out') AND NOT is_array)
         GROUP BY kind, attname, field, collation_name ORDER BY place LIMIT 32

@@ -2,7 +2,8 @@
 SET LOCAL enable_nestloop = off;
 
 -- A digest for each table with a trigger, which its partitions share, of all that changes its rows or their meaning and logs nothing.
--- A row of the catalog gets a new `xmin` whenever it is altered, so a change shows even once it is undone.
+-- A row of the catalog gets a new `xmin` whenever it is altered, so that shows even once it is undone.
+-- What is created and dropped again between two readings leaves no trace.
 WITH triggers AS MATERIALIZED ({triggers}), columns AS (
   SELECT attrelid, sum(xmin::text::int8) AS versions FROM pg_attribute
   WHERE attnum > 0 AND attrelid = ANY (ARRAY(SELECT tgrelid FROM triggers)) GROUP BY attrelid
@@ -43,6 +44,7 @@ UNION ALL
   UNION ALL SELECT oid || ' ' || xmin FROM pg_cast WHERE oid >= 16384
   UNION ALL SELECT oid || ' ' || xmin FROM pg_collation WHERE oid >= 16384
   UNION ALL SELECT sum(xmin::text::int8)::text FROM pg_ts_config_map
+  UNION ALL SELECT sum(xmin::text::int8)::text FROM pg_ts_config
   UNION ALL SELECT sum(xmin::text::int8)::text FROM pg_ts_dict
 )
 SELECT NULL, sum(hashtextextended(trace, 0)) FROM traces)

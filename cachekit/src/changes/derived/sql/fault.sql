@@ -5,7 +5,7 @@
           UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member WHERE target.relkind = 'p'
         )
         SELECT format('the trigger on %s %s', member::regclass, fault)
-        FROM family LEFT JOIN LATERAL (SELECT * FROM ({triggers}        ) AS it WHERE tgrelid = member AND tgfoid = own.tgfoid) AS copy ON true,
+        FROM family LEFT JOIN LATERAL (SELECT * FROM ({triggers}        ) AS it WHERE tgrelid = member AND tgfoid = own.tgfoid OFFSET 0) AS copy ON true,
         LATERAL (SELECT CASE
           WHEN copy.tgname IS NULL THEN 'is missing'
           WHEN NOT copy.is_sound THEN 'is disabled or altered'
