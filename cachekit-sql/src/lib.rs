@@ -29,7 +29,6 @@ mod key_query;
 mod probe;
 mod quoting;
 mod refusal;
-mod returned;
 mod rules;
 mod session;
 mod stamp;
@@ -44,9 +43,8 @@ pub mod __private {
     pub use crate::analyser::{Analyser, Statement};
     pub use crate::explainer::Explainer;
     pub use crate::explanation::{Dependency, Verdict, verdict};
-    pub use crate::key_query::KeyQuery;
+    pub use crate::key_query::{KeyQuery, Returned};
     pub use crate::refusal::Refusal;
-    pub use crate::returned::Returned;
     pub use crate::session::Session;
     pub use crate::text::statements;
 }

@@ -133,18 +133,18 @@ pub(crate) fn plain_literal(text: &str, offset: usize) -> Option<&str> {
         .filter(|inside| !is_continued && !inside.contains('\\'))
 }
 
-/// The number at this offset, if it has only digits and a point.
+/// The number at this offset, if it has only a minus, digits and a point.
 pub(crate) fn plain_number(text: &str, offset: usize) -> Option<&str> {
     let rest = text.get(offset..)?;
-    let (number, after) = rest
-        .split_at(rest.find(|it: char| !it.is_ascii_digit() && it != '.').unwrap_or(rest.len()));
+    let digits = rest.strip_prefix('-').unwrap_or(rest);
+    let after = digits.trim_start_matches(|it: char| it.is_ascii_digit() || it == '.');
     let goes_on = after.starts_with(|it: char| it.is_alphanumeric() || it == '_');
-    (!number.is_empty() && !goes_on).then_some(number)
+    (after.len() < digits.len() && !goes_on).then(|| &rest[..rest.len() - after.len()])
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{plain_literal, statements};
+    use super::{plain_literal, plain_number, statements};
 
     #[test]
     fn only_a_bare_semicolon_ends_a_statement() {
@@ -161,6 +161,18 @@ mod tests {
             assert_eq!(statements(unfinished), [(0, unfinished)]);
         }
         assert_eq!(statements(" /* ; "), []);
+    }
+
+    #[test]
+    fn a_number_is_plain_only_if_all_of_it_is_read() {
+        assert_eq!(
+            ["1.5)", "-.5", "7"].map(|it| plain_number(it, 0)),
+            [Some("1.5"), Some("-.5"), Some("7")]
+        );
+        assert_eq!(
+            ["1e3", "1_000", "0x1f", "-(-1)", "- 1", ""].map(|it| plain_number(it, 0)),
+            [None; 6]
+        );
     }
 
     #[test]

@@ -54,7 +54,8 @@ pub(super) fn known(subject: Subject<'_>, expr: &Expr) -> Option<Known> {
                 [&format!("{}(", function.sql), ")"],
                 [&format!("{}(", function.name), ")"],
             );
-            if is_cast(catalog, oid, ty) {
+            // A cast may round a constant, so it is left out only around a parameter.
+            if is_cast(catalog, oid, ty) && !call.is_constant {
                 call.words = arguments.into_iter().next()?.words;
             }
             (ty, call)

@@ -198,17 +198,13 @@ impl PostgresChanges {
     ///
     /// # Errors
     /// If a table or a column is unknown, a type cannot be rendered, the role does not own the
-    /// tables, or a table stays locked for 15 s. Nothing is installed then, but for the tables that
-    /// had already been made to log their keys.
+    /// tables, or a table stays locked for 15 s. Nothing is installed then, except that tables are made to
+    /// log their keys last, and one at a time. What came before such a failure stays, and works.
     pub async fn install(&self) -> Result<(), Error> {
         let (mut database, tables) = (self.database()?, self.followed()?);
-        let script = script::install(&tables, Scope::None);
-        database.migrate(&script).await?;
+        database.migrate(&script::install(&tables, Scope::None)).await?;
         if let Some(selection) = &tables.selection {
-            if steps::install(&mut database, selection).await? {
-                // It tidies up after them.
-                database.migrate(&script).await?;
-            }
+            steps::install(&mut database, selection).await?;
         }
         risks::warn(&mut database, &tables, &self.as_written).await;
         Ok(())

@@ -68,9 +68,7 @@ pub(super) fn uninstall(rules: &[Rule]) -> String {
 
 /// Statements of PL/pgSQL, which wait for any other installer.
 pub(super) fn step(statements: &str) -> String {
-    block(&format!(
-        "BEGIN PERFORM pg_advisory_xact_lock(hashtext('cachekit_changes')); {statements} END\n"
-    ))
+    block(&format!(include_str!("sql/step.sql"), statements = statements))
 }
 
 /// A row for each rule, with its name, and what keeps it from working or NULL.

@@ -231,7 +231,7 @@ impl World<'_> {
             if let Some(step) = racing {
                 self.take(step).await;
                 // The eviction comes before the fill of some steps, and after that of others.
-                if self.report.writes % 2 == 0 {
+                if self.report.writes.is_multiple_of(2) {
                     self.feed.catch_up().await.unwrap();
                 }
             }

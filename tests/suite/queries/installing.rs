@@ -79,6 +79,29 @@ server_tests! {
         assert_eq!((psql(&server, definitions), keyed_tables(&server)), (installed, "articles ledger likes users".into()));
     }
 
+    async fn a_migration_during_install_or_uninstall_leaves_no_table_out_on_postgres() {
+        let server = server::postgres();
+        psql(
+            &server,
+            "CREATE ROLE owner; GRANT ALL ON SCHEMA public TO owner; SET ROLE owner;
+             CREATE TABLE p (id int) PARTITION BY LIST (id); CREATE TABLE a (); CREATE TABLE b (); CREATE TABLE c ()",
+        );
+        let (writer, changes) = (Client::connect(&server.url).await, all_tables(&server.url));
+        let once_it_waits = async |migration: &str| {
+            eventually("it waits", async || psql(&server, "SELECT count(*) FROM pg_locks WHERE NOT granted") == "1").await;
+            writer.execute(&format!("{migration}; COMMIT")).await.unwrap();
+        };
+
+        writer.execute("SET ROLE owner; BEGIN; LOCK TABLE a").await.unwrap();
+        let migration = "CREATE TABLE p1 PARTITION OF p DEFAULT; DROP TABLE a; ALTER TABLE b RENAME TO a; CREATE TABLE d ()";
+        tokio::join!(changes.install(), once_it_waits(migration)).0.unwrap();
+        assert_eq!(keyed_tables(&server), "a c d p p1");
+
+        writer.execute("BEGIN; LOCK TABLE c").await.unwrap();
+        tokio::join!(changes.uninstall(), once_it_waits("ALTER TABLE c RENAME TO z")).0.unwrap();
+        assert_eq!((keyed_tables(&server), functions(&server)), (String::new(), "0".into()));
+    }
+
     async fn install_follows_tables_that_are_renamed_dropped_or_attached_on_postgres() {
         let (server, node) = site("CREATE TABLE ev (id int PRIMARY KEY); CREATE TABLE gone (id int)").await;
         node.store(&node.client.call("TABLE gone", &[]).await).await;
@@ -108,6 +131,8 @@ server_tests! {
         let node = Node::install(&url).await;
         assert_eq!(logs.count(&["WARN", "does not own public.theirs"]), 2);
         assert_eq!(node.refusal("TABLE theirs", &[]).await, Refusal::NoTrigger("theirs".into()));
+        let error = PostgresChanges::new(&url).tables(["theirs"]).install().await.unwrap_err();
+        assert!(error.to_string().contains("theirs: permission denied") && error.to_string().contains("owns the table"), "{error}");
         let _feed = PostgresChanges::new(&url).tables(["missing"]).follow(&node.cache).await.unwrap();
     }
 

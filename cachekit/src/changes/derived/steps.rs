@@ -5,31 +5,55 @@
 
 use super::Selection;
 use super::script::{self, SWEEP, Scope};
-use crate::Error;
 use crate::changes::database::Database;
 use crate::changes::script::step;
+use crate::{Error, ErrorKind};
 
-/// The log must be there. Says whether any table needed something.
+/// A migration may rename or drop a table while its step waits, so the tables are listed again after each round.
+const MOST_ROUNDS: usize = 4;
+
+/// The log must be there.
 pub(in crate::changes) async fn install(
     database: &mut Database,
     selection: &Selection,
-) -> Result<bool, Error> {
-    let pending = database.slow_rows(&script::pending(selection)).await?;
-    for (oid, table) in pending.iter().filter_map(|row| row.parse(0).zip(row.text(1))) {
-        let step = step(&script::mend(selection, Scope::One(oid)));
-        database.migrate(&step).await.map_err(|error| error.at(table))?;
-    }
-    Ok(!pending.is_empty())
+) -> Result<(), Error> {
+    let mend = |oid: &str| Some(script::mend(selection, Scope::One(oid.parse().ok()?)));
+    until_none_is_left(database, &script::pending(selection), mend).await
 }
 
 pub(in crate::changes) async fn uninstall(
     database: &mut Database,
     selection: &Selection,
 ) -> Result<(), Error> {
-    let removals = database.slow_rows(&script::removals(selection)).await?;
-    for (removal, table) in removals.iter().filter_map(|row| row.text(0).zip(row.text(1))) {
-        let step = step(&format!("{removal};{SWEEP}"));
-        database.migrate(&step).await.map_err(|error| error.at(table))?;
+    until_none_is_left(database, &script::removals(selection), |removal| {
+        Some(format!("{removal};"))
+    })
+    .await
+}
+
+/// Each row of `listing` has what `statements` takes, and the name of a table.
+async fn until_none_is_left(
+    database: &mut Database,
+    listing: &str,
+    statements: impl Fn(&str) -> Option<String> + Send,
+) -> Result<(), Error> {
+    for round in 1..=MOST_ROUNDS {
+        let rows = database.slow_rows(listing).await?;
+        if rows.is_empty() {
+            break;
+        }
+        for row in rows {
+            let Some((statements, table)) = row.text(0).and_then(&statements).zip(row.text(1))
+            else {
+                continue;
+            };
+            match database.migrate(&step(&format!("{statements}{SWEEP}"))).await {
+                Err(error) if error.kind() == ErrorKind::Unavailable || round == MOST_ROUNDS => {
+                    return Err(error.at(table));
+                }
+                _ => {}
+            }
+        }
     }
     Ok(())
 }

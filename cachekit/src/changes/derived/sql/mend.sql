@@ -4,7 +4,6 @@
     home name := ({home});
     statement text;
     needed record;
-    is_new boolean;
     function text;
   BEGIN
     FOR statement IN SELECT command FROM ({unwanted}    ) AS unwanted
@@ -19,19 +18,21 @@
       -- No write that the old function logged may commit after a reader has seen the new one.
       EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', needed.relation);
       function := format('%I.%I()', home, needed.function_name);
-      is_new := to_regprocedure(function) IS NULL;
       EXECUTE format(
         'CREATE OR REPLACE FUNCTION %1$s RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER '
         'SET search_path = pg_catalog, pg_temp AS %2$L; ALTER FUNCTION %1$s OWNER TO CURRENT_USER; COMMENT ON FUNCTION %1$s IS %3$L',
         function, needed.body, json_build_array(needed.label, 'keys'));
-      -- It must not be open to others even until the end of `install`.
+      -- Nobody else may put it to use, but the owner of a partitioned table needs that to add partitions.
       FOR statement IN
-        SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', function, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+        SELECT format('REVOKE ALL ON FUNCTION %s FROM %s CASCADE', function, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
         FROM pg_proc, aclexplode(coalesce(proacl, acldefault('f', proowner)))
-        WHERE is_new AND oid = to_regprocedure(function) AND grantee <> proowner
+        WHERE oid = to_regprocedure(function) AND grantee <> proowner
       LOOP
         EXECUTE statement;
       END LOOP;
+      IF needed.relkind = 'p' THEN
+        EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %s', function, needed.relowner::regrole);
+      END IF;
       DELETE FROM cachekit_shapes AS shapes WHERE shapes.rule = ('x' || right(needed.function_name, 16))::bit(64)::bigint;
 
       CONTINUE WHEN needed.fault IS NULL;

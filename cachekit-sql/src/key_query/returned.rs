@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use super::MOST_VALUES;
 use crate::Oid;
-use crate::key_query::MOST_VALUES;
 
 /// It becomes one more parameter of the key query.
 #[derive(Clone, Debug)]
@@ -17,7 +17,7 @@ pub struct Returned {
 }
 
 impl Returned {
-    pub(crate) fn new(output: usize, item_type: Oid, array_type: Oid) -> Self {
+    pub(super) fn new(output: usize, item_type: Oid, array_type: Oid) -> Self {
         Self { output, array_type, item_type, values: BTreeSet::new() }
     }
 
