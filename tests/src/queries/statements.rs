@@ -344,7 +344,7 @@ impl Statements<'_> {
         let (literal, ty) = (quoted(pick(self.random, kind.values)), kind.bare_type(self.random));
         let tags = format!("{}.tags", column.split('.').next().unwrap());
         let is_text = kind.is_text();
-        match self.random.u8(..18) {
+        match self.random.u8(..22) {
             0 | 1 => format!("{column} = {literal}"),
             2 => format!("{column} = $3::{ty}"),
             3 | 4 => format!("{column}::{ty} = $3::{ty}"),
@@ -367,6 +367,9 @@ impl Statements<'_> {
                 "{column} = ($3::text COLLATE {})",
                 pick(self.random, &["loose", "loose", "\"C\""])
             ),
+            // These casts keep the type's equality, but not every value.
+            16..19 if is_text => format!("{column}::varchar(1) = $3::text"),
+            16..19 if kind.types[0] == "numeric" => format!("{column}::numeric(3, 0) = 0"),
             12 => format!(
                 "{}.z = {}",
                 column.split('.').next().unwrap(),
