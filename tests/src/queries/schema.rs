@@ -130,6 +130,7 @@ impl Schema {
              DO $$ BEGIN
                CREATE COLLATION loose (provider = icu, locale = '@colStrength=secondary', deterministic = false);
              EXCEPTION WHEN feature_not_supported THEN CREATE COLLATION loose FROM \"POSIX\"; END $$;
+             CREATE DOMAIN loose_text AS text COLLATE loose; CREATE DOMAIN bytewise AS text COLLATE \"C\";
              CREATE FUNCTION peek(int8) RETURNS int8 IMMUTABLE LANGUAGE plpgsql
                AS 'BEGIN RETURN (SELECT count(*) FROM c WHERE p = $1); END';",
         );

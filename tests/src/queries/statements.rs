@@ -359,16 +359,12 @@ impl Statements<'_> {
             11 => self
                 .of_kind(items)
                 .map_or("true".to_owned(), |other| format!("{other} = ANY ({tags})")),
-            12 | 13 if is_text => format!(
-                "lower({column}{}) = lower($3)",
-                pick(self.random, &["", "", "::text COLLATE \"C\""])
-            ),
-            14 | 15 if is_text => format!(
-                "{column} = ($3::text COLLATE {})",
-                pick(self.random, &["loose", "loose", "\"C\""])
-            ),
+            12 | 13 if is_text => {
+                format!("lower({column}{}) = lower($3)", pick(self.random, &["", "", "::bytewise"]))
+            }
+            14 | 15 if is_text => format!("{column}::loose_text = $3::text"),
             // These casts keep the type's equality, but not every value.
-            16..19 if is_text => format!("{column}::varchar(1) = $3::text"),
+            16..19 if is_text => format!("{column}::varchar(1) = 'a'"),
             16..19 if kind.types[0] == "numeric" => format!("{column}::numeric(3, 0) = 0"),
             12 => format!(
                 "{}.z = {}",
